@@ -1,0 +1,318 @@
+//! A brick: stores records, and is the authority on which it holds.
+//!
+//! The actor never touches the disk. It answers control requests and cache hits itself, and puts
+//! the rest in one of three [`queue`]s, from which idle [`worker`]s take batches.
+
+mod queue;
+#[cfg(test)]
+mod tests;
+mod version_cache;
+mod voided;
+mod worker;
+
+use std::sync::Arc;
+
+use actix::prelude::*;
+use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
+
+use self::queue::{Job, Queue};
+use self::version_cache::VersionCache;
+use self::voided::VoidedCalls;
+use self::worker::{Finished, SaveManifest};
+use super::Host;
+use crate::bridge::{Caller, ClusterCell, Frame, Requests, Service};
+use crate::config::{BrickConfig, Config};
+use crate::protocol::{
+    Beacon, Founding, Op, QueueKind, Refusal, Reply, Request, Rgid, SizeLimits, Slot, WriteVerdict,
+};
+use crate::storage::{Manifest, Membership, Storage};
+
+const QUEUES: [QueueKind; 3] = [QueueKind::Read, QueueKind::Ts, QueueKind::Put];
+
+/// A started brick. Dropping this stops it.
+pub struct BrickHandle {
+    pub service: Service,
+    cause: oneshot::Receiver<String>,
+}
+
+impl BrickHandle {
+    /// Waits until the brick stops, and says why it did. Call it to completion only once.
+    pub async fn stopped(&mut self) -> String {
+        (&mut self.cause).await.unwrap_or_else(|_| "it panicked".into())
+    }
+
+    /// Closes its connections and stops it, without finishing any work.
+    pub fn kill(&self) {
+        self.service.stopped.cancel();
+    }
+}
+
+impl Drop for BrickHandle {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
+
+pub struct Brick {
+    host: Host,
+    storage: Arc<dyn Storage>,
+    manifest: Manifest,
+    limits: SizeLimits,
+    tolerance_us: u64,
+    offline: bool,
+    /// Indexed by [`QueueKind`].
+    queues: [Queue; 3],
+    cache: VersionCache,
+    voided: VoidedCalls,
+    cluster: ClusterCell,
+    stopped: CancellationToken,
+    cause: Option<oneshot::Sender<String>>,
+}
+
+impl Brick {
+    /// Starts serving at once: there is nothing to replay, copy or warm.
+    pub fn spawn(host: Host, config: &Config, storage: Arc<dyn Storage>) -> BrickHandle {
+        let BrickConfig { timestamp_tolerance, version_cache, .. } = config.brick;
+        let (cause, stopped_because) = oneshot::channel();
+        let (cluster, stopped) = (ClusterCell::default(), CancellationToken::new());
+        let tolerance_us = timestamp_tolerance.as_micros() as u64;
+        let mut brick = Brick {
+            queues: QUEUES
+                .map(|kind| Queue::new(kind, &host, &config.brick, &storage, tolerance_us)),
+            manifest: storage.manifest(),
+            host,
+            storage,
+            limits: config.limits.sizes(),
+            tolerance_us,
+            offline: false,
+            cache: VersionCache::new(version_cache.0),
+            voided: VoidedCalls::default(),
+            cluster: cluster.clone(),
+            stopped: stopped.clone(),
+            cause: Some(cause),
+        };
+        brick.adopt(brick.storage.manifest());
+        let actor = brick.start().recipient();
+        BrickHandle { service: Service { actor, cluster, stopped }, cause: stopped_because }
+    }
+
+    fn adopt(&mut self, manifest: Manifest) {
+        if let Some(membership) = &manifest.membership {
+            self.cluster.get_or_init(|| membership.founding.cluster);
+        }
+        self.manifest = manifest;
+    }
+
+    /// A brick never limps on: it stops, to be started afresh.
+    fn fail(&mut self, cause: String, ctx: &mut Context<Self>) {
+        if let Some(waiter) = self.cause.take() {
+            let _ = waiter.send(cause);
+        }
+        self.stopped.cancel();
+        ctx.stop();
+    }
+
+    fn beacon(&self) -> Beacon {
+        let membership = self.manifest.membership.as_ref();
+        Beacon {
+            brick: self.manifest.brick,
+            name: self.manifest.name.clone(),
+            cluster: membership.map(|m| (m.founding.cluster, m.founding.quorum)),
+            holdings: membership.map(|m| m.holdings.clone()).unwrap_or_default(),
+            offline: self.offline,
+            clock_us: self.host.wall_us(),
+            keys: self.storage.key_counts(),
+            limits: self.limits,
+            pid: std::process::id(),
+        }
+    }
+
+    /// Answers now, or returns `None` and answers later.
+    fn serve(
+        &mut self,
+        caller: &Arc<Caller>,
+        frame: Frame<Request>,
+        ctx: &mut Context<Self>,
+    ) -> Option<Reply> {
+        match frame.body {
+            Request::Data(slot, op) => self.serve_data(caller, frame.id, slot, op),
+            Request::Ping => Some(Reply::Done),
+            Request::Beacon => Some(Reply::Beacon(Box::new(self.beacon()))),
+            Request::Founding => Some(match &self.manifest.membership {
+                Some(membership) => Reply::Founding(Box::new(membership.founding.clone())),
+                None => Reply::Refused(Refusal::Invalid("it is empty".into())),
+            }),
+            Request::Found(founding) => self.found(*founding, caller.clone(), frame.id, ctx),
+            Request::SetOffline(offline) => {
+                self.offline = offline;
+                Some(Reply::Done)
+            }
+            _ => Some(Reply::Refused(Refusal::Unsupported)),
+        }
+    }
+
+    fn serve_data(&mut self, caller: &Arc<Caller>, id: u64, slot: Slot, op: Op) -> Option<Reply> {
+        let admitted = self.check(caller, slot, &op);
+        let cached = admitted.is_ok().then(|| self.answer_from_cache(&op)).flatten();
+        let queue = &mut self.queues[op.queue() as usize];
+        let admitted = admitted.and_then(|rgid| match cached {
+            None if queue.is_full() => Err(Refusal::Overloaded(op.queue())),
+            _ => Ok(rgid),
+        });
+        if matches!(op, Op::Write { .. })
+            && let Err(reply) = caller.admit(id, admitted.clone().map(drop))
+        {
+            return Some(reply);
+        }
+        match (admitted, cached) {
+            (Err(refusal), _) => Some(Reply::Refused(refusal)),
+            (Ok(_), Some(reply)) => Some(reply),
+            (Ok(rgid), None) => {
+                if let Op::Settle { call, .. } = op {
+                    self.voided.insert(call);
+                }
+                queue.push(Job::new(caller.clone(), id, rgid, op));
+                None
+            }
+        }
+    }
+
+    /// The RGID under which `op` may be served.
+    fn check(&self, caller: &Caller, slot: Slot, op: &Op) -> Result<Rgid, Refusal> {
+        let membership = self.manifest.membership.as_ref();
+        let holdings = membership.filter(|m| caller.cluster == Some(m.founding.cluster));
+        let holding = holdings
+            .and_then(|m| {
+                m.holdings.iter().find(|h| h.slot == slot && h.rgid.contains(op.position()))
+            })
+            .ok_or(Refusal::WrongReplicaGroup)?;
+        if self.offline {
+            return Err(Refusal::Offline);
+        }
+        // A repair is exempt from the limits: its value may predate them.
+        if let Op::Write { key, record, call: Some(call) } = op {
+            self.limits.check(key, &record.value).map_err(Refusal::Invalid)?;
+            self.voided.check(*call, caller)?;
+        }
+        Ok(holding.rgid)
+    }
+
+    /// The cache has only synced versions, so its answers need no disk.
+    fn answer_from_cache(&mut self, op: &Op) -> Option<Reply> {
+        match op {
+            Op::ReadTs(key) => self.cache.get(key).map(Reply::Head),
+            Op::ReadVal(key) => {
+                let head = self.cache.get(key).filter(|head| head.value_bytes == 0)?;
+                Some(Reply::Record(head.with_value(bytes::Bytes::new())))
+            }
+            Op::Write { key, record, .. } => {
+                match record.version.judge(self.cache.get(key)?.version, self.tolerance_us) {
+                    WriteVerdict::Store => None,
+                    WriteVerdict::Acknowledge => Some(Reply::Done),
+                    WriteVerdict::Newer(version) => Some(Reply::Newer(version)),
+                }
+            }
+            Op::Settle { .. } | Op::Scan(_) => None,
+        }
+    }
+
+    /// Gives each idle worker all that waits for it. Writes that arrive during one sync thus
+    /// share the next.
+    fn dispatch(&mut self, ctx: &mut Context<Self>) {
+        for kind in QUEUES {
+            while let Some((index, worker, mut batch)) = self.queues[kind as usize].next_batch() {
+                batch.jobs.iter_mut().for_each(|job| self.cache.begin(job));
+                let finished = worker.send(batch).into_actor(self);
+                ctx.spawn(finished.map(move |result, brick, ctx| match result {
+                    Ok(Ok(finished)) => brick.finish(kind, index, finished, ctx),
+                    Ok(Err(error)) => brick.fail(error.to_string(), ctx),
+                    Err(_) => brick.fail(format!("a {kind} worker panicked"), ctx),
+                }));
+            }
+        }
+    }
+
+    /// The one place where work on the disk turns into replies.
+    fn finish(
+        &mut self,
+        kind: QueueKind,
+        worker: usize,
+        finished: Finished,
+        ctx: &mut Context<Self>,
+    ) {
+        for (job, reply) in finished.answered {
+            self.cache.end(&job);
+            job.caller.reply(job.id, reply);
+        }
+        self.queues[kind as usize].release(worker, finished.postponed);
+        self.dispatch(ctx);
+    }
+
+    fn found(
+        &mut self,
+        founding: Founding,
+        caller: Arc<Caller>,
+        id: u64,
+        ctx: &mut Context<Self>,
+    ) -> Option<Reply> {
+        let refuse = |why: &str| Some(Reply::Refused(Refusal::Invalid(why.into())));
+        match &self.manifest.membership {
+            Some(membership) if membership.founding == founding => return Some(Reply::Done),
+            Some(_) => return refuse("it already belongs to a cluster"),
+            None if !founding.is_consistent() => return refuse("the founding record is malformed"),
+            None => {}
+        }
+        let Some(holdings) = founding.holdings_of(self.manifest.brick) else {
+            return refuse("the founding record does not list it");
+        };
+        let membership = Some(Membership { founding, holdings });
+        let manifest = Manifest { membership, ..self.manifest.clone() };
+        let worker = self.queues[QueueKind::Put as usize].any_worker();
+        // Waiting keeps out a second founding; an empty brick has nothing else to do.
+        ctx.wait(worker.send(SaveManifest(manifest.clone())).into_actor(self).map(
+            move |saved, brick, ctx| match saved {
+                Ok(Ok(())) => {
+                    brick.adopt(manifest);
+                    caller.reply(id, Reply::Done);
+                }
+                Ok(Err(error)) => brick.fail(error.to_string(), ctx),
+                Err(_) => brick.fail("a put worker panicked".into(), ctx),
+            },
+        ));
+        None
+    }
+}
+
+impl Actor for Brick {
+    type Context = Context<Self>;
+
+    fn started(&mut self, ctx: &mut Context<Self>) {
+        let killed = self.stopped.clone().cancelled_owned().into_actor(self);
+        ctx.spawn(killed.map(|(), brick, ctx| brick.fail("it was killed".into(), ctx)));
+    }
+}
+
+/// Runs after a panic too, so that no connection stays open to a dead brick.
+impl Drop for Brick {
+    fn drop(&mut self) {
+        self.stopped.cancel();
+    }
+}
+
+impl Handler<Requests> for Brick {
+    type Result = ();
+
+    fn handle(&mut self, Requests { caller, frames }: Requests, ctx: &mut Context<Self>) {
+        if self.stopped.is_cancelled() {
+            return;
+        }
+        for frame in frames {
+            let id = frame.id;
+            if let Some(reply) = self.serve(&caller, frame, ctx) {
+                caller.reply(id, reply);
+            }
+        }
+        self.dispatch(ctx);
+    }
+}

@@ -1,0 +1,229 @@
+//! The queue workers: the only actors that block on a disk.
+
+use std::collections::HashMap;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use actix::prelude::*;
+
+use super::queue::Job;
+use crate::protocol::{
+    Head, Key, Op, Page, QueueKind, Record, Reply, Rgid, ScanRange, WriteVerdict, page_boundary,
+};
+use crate::storage::{Access, Change, Manifest, Storage, StorageError};
+
+/// A batch of reads ends once it holds this much in values.
+const READ_BATCH_BYTES: usize = 4 << 20;
+/// A page ends after this many records of any table, or this much in keys.
+const PAGE_RECORDS: usize = 4096;
+const PAGE_BYTES: usize = 1 << 20;
+/// Only keys made to collide can stretch a page this far past its end.
+const PAGE_CEILING_BYTES: usize = 64 << 20;
+
+/// Jobs of one queue, in the order of their arrival.
+pub struct Batch {
+    pub jobs: Vec<Job>,
+}
+
+impl Message for Batch {
+    /// An error means that nothing may be acknowledged, and that the brick must stop.
+    type Result = Result<Finished, StorageError>;
+}
+
+pub struct Finished {
+    pub answered: Vec<(Job, Reply)>,
+    pub postponed: Vec<Job>,
+}
+
+pub struct SaveManifest(pub Manifest);
+
+impl Message for SaveManifest {
+    type Result = Result<(), StorageError>;
+}
+
+#[derive(Clone)]
+pub struct Worker {
+    pub storage: Arc<dyn Storage>,
+    pub kind: QueueKind,
+    pub tolerance_us: u64,
+}
+
+/// Dropping this ends the worker's thread.
+pub struct WorkerHandle {
+    pub actor: Addr<Worker>,
+    thread: Option<Arbiter>,
+}
+
+impl Drop for WorkerHandle {
+    fn drop(&mut self) {
+        self.thread.as_ref().map(Arbiter::stop);
+    }
+}
+
+impl Worker {
+    pub fn spawn(self, on_own_thread: bool) -> WorkerHandle {
+        let thread = on_own_thread.then(Arbiter::new);
+        let actor = match &thread {
+            Some(thread) => Worker::start_in_arbiter(&thread.handle(), |_| self),
+            None => self.start(),
+        };
+        WorkerHandle { actor, thread }
+    }
+
+    async fn read_batch(&self, jobs: Vec<Job>) -> Finished {
+        self.storage.ready(Access::Read).await;
+        let (mut answered, mut bytes) = (Vec::with_capacity(jobs.len()), 0);
+        let mut jobs = jobs.into_iter();
+        while bytes < READ_BATCH_BYTES
+            && let Some(mut job) = jobs.next()
+        {
+            let reply = self.read(&job);
+            (job.head, bytes) = match &reply {
+                Reply::Record(record) => (Some(record.head()), bytes + record.value.len()),
+                Reply::Head(head) => (Some(*head), bytes),
+                _ => (None, bytes + PAGE_BYTES),
+            };
+            answered.push((job, reply));
+        }
+        Finished { answered, postponed: jobs.collect() }
+    }
+
+    fn read(&self, job: &Job) -> Reply {
+        let reply = match &job.op {
+            Op::ReadVal(key) | Op::Settle { key, .. } => self.storage.get(key).map(Reply::Record),
+            Op::ReadTs(key) | Op::Write { key, .. } => self.storage.head(key).map(Reply::Head),
+            Op::Scan(range) => self.scan(range, job.rgid),
+        };
+        reply.unwrap_or_else(failed)
+    }
+
+    fn scan(&self, range: &ScanRange, rgid: Rgid) -> Result<Reply, StorageError> {
+        let mut page = Page { entries: Vec::new(), through: rgid.last() };
+        let (mut records, mut bytes) = (0, 0);
+        self.storage.scan(range.from..=rgid.last(), &mut |key, head| {
+            let position = key.position();
+            if position > page.through || bytes > PAGE_CEILING_BYTES {
+                return ControlFlow::Break(());
+            }
+            records += 1;
+            if key.table() == range.table {
+                bytes += key.name().len() + size_of::<Head>();
+                page.entries.push((key, head));
+            }
+            if page.entries.len() >= range.limit as usize
+                || records >= PAGE_RECORDS
+                || bytes >= PAGE_BYTES
+            {
+                page.through = page_boundary(position);
+            }
+            ControlFlow::Continue(())
+        })?;
+        if bytes > PAGE_CEILING_BYTES {
+            return Ok(Reply::Failed("too many keys share one hash to be listed".into()));
+        }
+        Ok(Reply::Page(page))
+    }
+
+    /// Group commit: judges each write, syncs once, and only then has replies.
+    async fn put_batch(&self, jobs: Vec<Job>) -> Result<Finished, StorageError> {
+        let mut changes = Changes::default();
+        let mut answered = Vec::with_capacity(jobs.len());
+        for job in jobs {
+            let reply = match &job.op {
+                Op::Write { key, record, .. } => {
+                    self.write(key, record, job.head, &mut changes).unwrap_or_else(failed)
+                }
+                _ => Reply::Done,
+            };
+            answered.push((job, reply));
+        }
+        if !changes.list.is_empty() {
+            self.storage.stage(changes.list);
+            self.storage.ready(Access::Sync).await;
+            self.storage.sync()?;
+        }
+        for (job, reply) in &mut answered {
+            match &job.op {
+                Op::Write { key, .. } => job.head = changes.keys.get(key).map(|state| state.head),
+                _ => *reply = self.read(job),
+            }
+        }
+        Ok(Finished { answered, postponed: Vec::new() })
+    }
+
+    fn write(
+        &self,
+        key: &Key,
+        record: &Record,
+        cached: Option<Head>,
+        changes: &mut Changes,
+    ) -> Result<Reply, StorageError> {
+        let state = match changes.keys.get_mut(key) {
+            Some(state) => state,
+            None => {
+                let head = cached.map_or_else(|| self.storage.head(key), Ok)?;
+                changes.keys.entry(key.clone()).or_insert(KeyState { head, change: None })
+            }
+        };
+        match record.version.judge(state.head.version, self.tolerance_us) {
+            WriteVerdict::Acknowledge => return Ok(Reply::Done),
+            WriteVerdict::Newer(version) => return Ok(Reply::Newer(version)),
+            WriteVerdict::Store => {}
+        }
+        match state.change {
+            Some(index) => changes.list[index].record = record.clone(),
+            None => {
+                state.change = Some(changes.list.len());
+                let replaces = state.head.kind;
+                changes.list.push(Change { key: key.clone(), record: record.clone(), replaces });
+            }
+        }
+        state.head = record.head();
+        Ok(Reply::Done)
+    }
+}
+
+/// What one batch will store: at most one record for each key.
+#[derive(Default)]
+struct Changes {
+    list: Vec<Change>,
+    keys: HashMap<Key, KeyState>,
+}
+
+struct KeyState {
+    /// What the key holds once the batch so far is synced.
+    head: Head,
+    /// Its place in the list of changes.
+    change: Option<usize>,
+}
+
+fn failed(error: StorageError) -> Reply {
+    tracing::error!(%error, "cannot read a record");
+    Reply::Failed(error.to_string())
+}
+
+impl Actor for Worker {
+    type Context = Context<Self>;
+}
+
+impl Handler<Batch> for Worker {
+    type Result = ResponseActFuture<Self, Result<Finished, StorageError>>;
+
+    fn handle(&mut self, Batch { jobs }: Batch, _: &mut Context<Self>) -> Self::Result {
+        let worker = self.clone();
+        Box::pin(fut::wrap_future(async move {
+            match worker.kind {
+                QueueKind::Put => worker.put_batch(jobs).await,
+                QueueKind::Read | QueueKind::Ts => Ok(worker.read_batch(jobs).await),
+            }
+        }))
+    }
+}
+
+impl Handler<SaveManifest> for Worker {
+    type Result = Result<(), StorageError>;
+
+    fn handle(&mut self, message: SaveManifest, _: &mut Context<Self>) -> Self::Result {
+        self.storage.save_manifest(&message.0)
+    }
+}

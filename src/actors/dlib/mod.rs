@@ -1,0 +1,119 @@
+//! A Dlib: coordinates quorum reads and writes, from soft state alone.
+//!
+//! The actor takes calls from any thread and runs each as a task over the shared [`Core`].
+
+mod peer;
+mod poller;
+mod read;
+mod round;
+mod scan;
+mod status;
+mod view;
+mod write;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+use actix::prelude::*;
+use futures_util::future::LocalBoxFuture;
+use tokio::time::Instant;
+
+pub use self::peer::Peer;
+pub use self::read::Found;
+use self::view::View;
+pub use self::write::{Expiry, Put};
+use super::Host;
+use crate::bridge::ClusterCell;
+use crate::protocol::{Address, ClusterTime, HybridClock, Version};
+
+/// A Dlib whose own clock is further than this from the cluster's stamps versions with the
+/// cluster's. Any clock is safe, but a wild one would cost other writers a second round for long.
+const TRUSTED_SKEW_US: u64 = 1_000_000;
+
+/// What a Dlib starts from.
+pub struct Settings {
+    /// Nodes to ask for the others.
+    pub seeds: Vec<Address>,
+    /// The cluster to accept; if empty, the first one met.
+    pub cluster: ClusterCell,
+    /// Used until a node tells its own.
+    pub beacon_period: Duration,
+}
+
+/// The state that all calls of one Dlib share.
+pub struct Core {
+    pub host: Host,
+    pub cluster: ClusterCell,
+    seeds: Vec<Address>,
+    beacon_period: Cell<Duration>,
+    view: RefCell<View>,
+    versions: RefCell<HybridClock>,
+    refreshing: Cell<bool>,
+}
+
+impl Core {
+    /// Starts listening for beacons, until the last reference is dropped.
+    pub fn start(host: Host, settings: Settings) -> Rc<Core> {
+        let core = Rc::new(Core {
+            versions: RefCell::new(HybridClock::new(host.random(1..))),
+            host,
+            cluster: settings.cluster,
+            seeds: settings.seeds,
+            beacon_period: Cell::new(settings.beacon_period),
+            view: RefCell::default(),
+            refreshing: Cell::new(false),
+        });
+        core.update_peers();
+        core
+    }
+
+    /// The cluster's time; `None` before the first beacon.
+    fn time(&self) -> Option<ClusterTime> {
+        let clock = self.view.borrow().clock?;
+        Some(clock.read(self.host.monotonic_us(Instant::now()), self.host.wall_us()))
+    }
+
+    fn next_version(&self, time: ClusterTime, floor: Version) -> Option<Version> {
+        let own_us = self.host.wall_us();
+        let trusted = own_us.abs_diff(time.early_us) <= TRUSTED_SKEW_US;
+        self.versions.borrow_mut().next(if trusted { own_us } else { time.early_us }, floor)
+    }
+}
+
+/// When a call must be over.
+#[derive(Clone, Copy, Debug)]
+pub struct Deadline {
+    pub at: Instant,
+    /// How long the call was given.
+    pub timeout: Duration,
+}
+
+impl Deadline {
+    pub fn after(timeout: Duration) -> Deadline {
+        Deadline { at: Instant::now() + timeout, timeout }
+    }
+}
+
+/// Something to do with a Dlib, on its own thread.
+pub struct Call(pub Box<dyn FnOnce(Rc<Core>) -> LocalBoxFuture<'static, ()> + Send>);
+
+impl Message for Call {
+    type Result = ();
+}
+
+/// The actor behind a [`Client`](crate::Client), which bounds the calls in its mailbox.
+pub struct Dlib(pub Rc<Core>);
+
+impl Actor for Dlib {
+    type Context = Context<Self>;
+}
+
+impl Handler<Call> for Dlib {
+    type Result = ();
+
+    fn handle(&mut self, call: Call, _: &mut Context<Self>) {
+        // Not `ctx.spawn`: an actor polls all of its futures whenever one of them wakes.
+        actix_rt::spawn(call.0(self.0.clone()));
+    }
+}

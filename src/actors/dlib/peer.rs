@@ -1,0 +1,265 @@
+//! What a Dlib knows of one node and its brick, and its links to them.
+
+use std::cell::{Cell, Ref, RefCell};
+use std::rc::{Rc, Weak};
+use std::time::Duration;
+
+use futures_util::future::join;
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout};
+
+use super::Core;
+use super::poller::{Heard, Poller};
+use crate::bridge::{Link, Pending};
+use crate::protocol::{Address, Beacon, ClockSample, Hello, NodeBeacon, Op, Reply, Request, Slot};
+
+/// A refresh waits no longer than this for a peer that has only just stopped answering.
+const REFRESH_PATIENCE: Duration = Duration::from_millis(250);
+/// A clock reading whose round trip took longer is too vague to replace an earlier one.
+const MAX_CLOCK_ROUND_TRIP: Duration = Duration::from_secs(1);
+
+/// The last beacon of a node or a brick.
+pub struct Sighting<B> {
+    pub beacon: B,
+    pub asked: Instant,
+    /// It has since missed two beacons, or lost its link.
+    pub silent: bool,
+}
+
+struct BrickLinks {
+    port: u16,
+    /// Beacons have a connection of their own, so that they never wait behind values.
+    control: Link,
+    /// Opened once the brick is known to be of our cluster.
+    data: RefCell<Option<Link>>,
+}
+
+pub struct Peer {
+    pub address: Address,
+    core: Weak<Core>,
+    node_link: Link,
+    brick_links: RefCell<Option<Rc<BrickLinks>>>,
+    brick_moved: Notify,
+    node: RefCell<Option<Sighting<NodeBeacon>>>,
+    brick: RefCell<Option<Sighting<Beacon>>>,
+    /// Why the brick that answers here is not listened to.
+    stranger: RefCell<Option<Rc<str>>>,
+    pub(super) clock: Cell<Option<ClockSample>>,
+    /// A moving average over reads, which decides who is asked first.
+    pub(super) read_latency: Cell<Duration>,
+}
+
+impl Peer {
+    pub(super) fn new(core: &Rc<Core>, address: Address) -> Peer {
+        Peer {
+            node_link: link(core, &address, address.bridge_port),
+            address,
+            core: Rc::downgrade(core),
+            brick_links: RefCell::default(),
+            brick_moved: Notify::new(),
+            node: RefCell::default(),
+            brick: RefCell::default(),
+            stranger: RefCell::default(),
+            clock: Cell::default(),
+            read_latency: Cell::default(),
+        }
+    }
+
+    pub fn node(&self) -> Ref<'_, Option<Sighting<NodeBeacon>>> {
+        self.node.borrow()
+    }
+
+    pub fn brick(&self) -> Ref<'_, Option<Sighting<Beacon>>> {
+        self.brick.borrow()
+    }
+
+    /// Its node's name, or its address if that is not known.
+    pub fn name(&self) -> String {
+        let from_brick = self.brick().as_ref().map(|seen| seen.beacon.name.clone());
+        let from_node = || self.node().as_ref().map(|seen| seen.beacon.name.clone());
+        from_brick.or_else(from_node).unwrap_or_else(|| self.address.to_string())
+    }
+
+    /// Whether its node answers, or why not.
+    pub fn node_health(&self) -> Result<(), Rc<str>> {
+        self.node_link.health()?;
+        heard(&self.node())
+    }
+
+    /// Whether its brick answers, or why not.
+    pub fn brick_health(&self) -> Result<(), Rc<str>> {
+        match &*self.brick_links.borrow() {
+            Some(links) => links.control.health()?,
+            None => self.node_health()?,
+        }
+        self.stranger.borrow().clone().map_or_else(|| heard(&self.brick()), Err)
+    }
+
+    /// Whether its brick can be sent data requests, or why not.
+    pub fn usable(&self) -> Result<(), Rc<str>> {
+        self.with_data_link(Link::health)
+    }
+
+    /// An error means that `op` was certainly not sent.
+    pub(super) fn call(&self, slot: Slot, op: Op) -> Result<Pending, Rc<str>> {
+        self.with_data_link(|link| link.call(Request::Data(slot, op)))
+    }
+
+    fn with_data_link<T>(
+        &self,
+        work: impl FnOnce(&Link) -> Result<T, Rc<str>>,
+    ) -> Result<T, Rc<str>> {
+        self.brick_health()?;
+        if self.brick().as_ref().is_some_and(|seen| seen.beacon.offline) {
+            return Err("offline".into());
+        }
+        let links = self.brick_links.borrow();
+        let data = links.as_ref().map(|links| links.data.borrow());
+        data.as_deref().and_then(Option::as_ref).map_or_else(|| Err("it is empty".into()), work)
+    }
+
+    /// Sends a control request to its brick.
+    pub fn call_brick(&self, request: Request) -> Result<Pending, Rc<str>> {
+        match &*self.brick_links.borrow() {
+            Some(links) => links.control.call(request),
+            None => Err("its node has not answered yet".into()),
+        }
+    }
+
+    /// Fetches both beacons now, from whichever of the two is not silent.
+    pub(super) async fn refresh(&self) {
+        let asked = Instant::now();
+        let fetch = async |pending: Result<Pending, Rc<str>>| {
+            if let Ok(pending) = pending
+                && let Ok(Ok(reply)) = timeout(REFRESH_PATIENCE, pending).await
+            {
+                self.hear(asked, reply);
+            }
+        };
+        let node = self.node_health().and_then(|()| self.node_link.call(Request::Beacon));
+        let brick = self.brick_health().and_then(|()| self.call_brick(Request::Beacon));
+        join(fetch(node), fetch(brick)).await;
+    }
+
+    /// Keeps the sightings up to date, for ever.
+    pub(super) async fn watch(self: Rc<Self>) {
+        let brick = async {
+            loop {
+                let links = self.brick_links.borrow().clone();
+                tokio::select! {
+                    biased;
+                    () = self.brick_moved.notified() => {}
+                    Some(()) = async { self.poll(&links?.control, &self.brick).await } => {}
+                }
+            }
+        };
+        join(self.poll(&self.node_link, &self.node), brick).await;
+    }
+
+    async fn poll<B>(&self, link: &Link, sighting: &RefCell<Option<Sighting<B>>>) -> Option<()> {
+        let mut poller = Poller::new(link);
+        loop {
+            let period = self.core.upgrade()?.beacon_period.get();
+            match poller.next(period).await {
+                Heard::Beacon { asked, reply } => self.hear(asked, reply),
+                Heard::Silence | Heard::LinkChanged => {
+                    if let Some(seen) = &mut *sighting.borrow_mut() {
+                        seen.silent = true;
+                    }
+                    self.core.upgrade()?.update_map();
+                }
+            }
+        }
+    }
+
+    fn hear(&self, asked: Instant, reply: Reply) {
+        let Some(core) = self.core.upgrade() else { return };
+        match reply {
+            Reply::NodeBeacon(beacon) => self.hear_node(&core, asked, *beacon),
+            Reply::Beacon(beacon) => self.hear_brick(&core, asked, *beacon),
+            _ => {}
+        }
+    }
+
+    fn hear_node(&self, core: &Rc<Core>, asked: Instant, beacon: NodeBeacon) {
+        let port = beacon.brick_port;
+        let period = Duration::from_millis(beacon.beacon_period_ms.clamp(10, 10_000).into());
+        let Some(peers_changed) = replace(&self.node, asked, beacon, |a, b| a.peers != b.peers)
+        else {
+            return;
+        };
+        core.beacon_period.set(period);
+        if self.brick_links.borrow().as_ref().is_none_or(|links| links.port != port) {
+            let control = link(core, &self.address, port);
+            self.brick_links.replace(Some(Rc::new(BrickLinks {
+                port,
+                control,
+                data: None.into(),
+            })));
+            self.brick_moved.notify_one();
+        }
+        if peers_changed {
+            core.update_peers();
+        }
+    }
+
+    fn hear_brick(&self, core: &Rc<Core>, asked: Instant, beacon: Beacon) {
+        // The handshake cannot have checked this if either side had no cluster at the time.
+        let theirs = beacon.cluster.map(|(cluster, _)| cluster);
+        let ours = theirs.map(|theirs| *core.cluster.get_or_init(|| theirs));
+        let stranger = Hello::new(ours).check(&Hello::new(theirs)).err();
+        self.stranger.replace(stranger.as_deref().map(Rc::from));
+        if stranger.is_some() {
+            return;
+        }
+        let at = |instant| core.host.monotonic_us(instant);
+        let sample = ClockSample::new(beacon.clock_us, at(asked), at(Instant::now()));
+        let differs = |a: &Beacon, b: &Beacon| {
+            (a.brick, a.cluster, &a.holdings, a.limits)
+                != (b.brick, b.cluster, &b.holdings, b.limits)
+        };
+        let Some(changed) = replace(&self.brick, asked, beacon, differs) else { return };
+        if self.clock.get().is_none() || asked.elapsed() < MAX_CLOCK_ROUND_TRIP {
+            self.clock.set(Some(sample));
+        }
+        // A brick that was slow gets another chance as the memory of that fades.
+        self.read_latency.update(|latency| latency / 2);
+        if let Some(links) = self.brick_links.borrow().as_ref().filter(|_| theirs.is_some()) {
+            links.data.borrow_mut().get_or_insert_with(|| link(core, &self.address, links.port));
+        }
+        if changed {
+            core.update_map();
+        }
+        core.update_clock();
+    }
+}
+
+fn link(core: &Core, address: &Address, port: u16) -> Link {
+    let (network, seed) = (core.host.network.clone(), core.host.random(..));
+    Link::new(network, address.at(port), core.cluster.clone(), seed)
+}
+
+fn heard<B>(sighting: &Option<Sighting<B>>) -> Result<(), Rc<str>> {
+    match sighting {
+        Some(Sighting { silent: false, .. }) => Ok(()),
+        Some(_) => Err("it misses its beacons".into()),
+        None => Err("no beacon from it yet".into()),
+    }
+}
+
+/// Keeps `beacon` unless a later one is known, and says whether it brings news.
+fn replace<B>(
+    sighting: &RefCell<Option<Sighting<B>>>,
+    asked: Instant,
+    beacon: B,
+    differs: impl Fn(&B, &B) -> bool,
+) -> Option<bool> {
+    let mut sighting = sighting.borrow_mut();
+    let news = match &*sighting {
+        Some(seen) if seen.asked > asked => return None,
+        Some(seen) => seen.silent || differs(&seen.beacon, &beacon),
+        None => true,
+    };
+    *sighting = Some(Sighting { beacon, asked, silent: false });
+    Some(news)
+}

@@ -1,0 +1,121 @@
+//! `get`, with the read-timestamp optimization, hedging and synchronous repair; the settled read.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::round::Round;
+use super::{Core, Deadline};
+use crate::client::Error;
+use crate::protocol::{
+    CallId, Head, Key, Op, QueueKind, Quorum, ReadTally, Reply, Slot, SlotSet, Verdict,
+};
+
+/// A live record.
+#[derive(Debug)]
+pub struct Found {
+    pub head: Head,
+    /// Present if it was asked for.
+    pub value: Option<Bytes>,
+    pub time_to_live: Option<Duration>,
+}
+
+impl Core {
+    pub async fn get(
+        self: &Rc<Self>,
+        key: Key,
+        wants_value: bool,
+        deadline: Deadline,
+    ) -> Result<Option<Found>, Error> {
+        let mut round = Round::begin(self, key.position(), deadline, Quorum::serving).await?;
+        let verdict = consult(&mut round, &key, wants_value).await.map_err(Error::Unavailable)?;
+        commit(&mut round, key, verdict).await
+    }
+
+    /// Reads from all N slots, voiding `call` on each, and commits the newest version.
+    pub async fn get_settled(
+        self: &Rc<Self>,
+        key: Key,
+        call: CallId,
+        deadline: Deadline,
+    ) -> Result<Option<Found>, Error> {
+        let settle = async {
+            let mut round = Round::begin(self, key.position(), deadline, Quorum::replicas).await?;
+            let all = round.quorum.replicas();
+            let mut tally = ReadTally::new(round.quorum, all, true);
+            let op = Op::Settle { key: key.clone(), call };
+            let accept =
+                |slot, reply| matches!(reply, Reply::Record(_)) && count(&mut tally, slot, reply);
+            round
+                .broadcast(op, SlotSet::default(), all, accept)
+                .await
+                .map_err(Error::Unavailable)?;
+            let verdict = tally
+                .verdict()
+                .ok_or_else(|| Error::Unavailable("no replica had a value".into()))?;
+            commit(&mut round, key, verdict).await
+        };
+        settle.await.map_err(|error| match error {
+            Error::Unavailable(why) => Error::CannotSettle(why),
+            other => other,
+        })
+    }
+}
+
+/// Asks slots until some version is safe to return.
+async fn consult(round: &mut Round<'_>, key: &Key, wants_value: bool) -> Result<Verdict, String> {
+    let quorum = round.quorum;
+    let order = round.by_latency();
+    let mut tally = ReadTally::new(quorum, quorum.read(), wants_value);
+    loop {
+        let answered = tally.answered();
+        if answered.len() < quorum.read() {
+            let lacks_value = tally.lacks_value();
+            round.hedge(&order, answered, quorum.read(), |value_is_coming| {
+                if lacks_value && !value_is_coming {
+                    Op::ReadVal(key.clone())
+                } else {
+                    Op::ReadTs(key.clone())
+                }
+            });
+        } else if let Some(verdict) = tally.verdict() {
+            return Ok(verdict);
+        } else if !round.prompt_reads().any(|queue| queue == QueueKind::Read) {
+            tally
+                .value_sources()
+                .into_iter()
+                .find(|&slot| round.ask(slot, || Op::ReadVal(key.clone())));
+        }
+        if let Some((slot, reply)) = round.next(answered, quorum.read(), true).await?
+            && !count(&mut tally, slot, reply)
+        {
+            round.reject(slot);
+        }
+    }
+}
+
+fn count(tally: &mut ReadTally, slot: Slot, reply: Reply) -> bool {
+    match reply {
+        Reply::Head(head) => tally.count(slot, head, None),
+        Reply::Record(record) => tally.count(slot, record.head(), Some(record.value)),
+        _ => return false,
+    }
+    true
+}
+
+/// Repairs until a write quorum holds the verdict or something newer, so that no later read can
+/// return anything older.
+async fn commit(round: &mut Round<'_>, key: Key, verdict: Verdict) -> Result<Option<Found>, Error> {
+    let Verdict { head, value, holders } = verdict;
+    let needed = round.quorum.write();
+    if let Some(value) = value.as_ref().filter(|_| holders.len() < needed) {
+        let repair = Op::Write { key, record: head.with_value(value.clone()), call: None };
+        let holds = |_, reply| matches!(reply, Reply::Done | Reply::Newer(_));
+        round.broadcast(repair, holders, needed, holds).await.map_err(Error::Unavailable)?;
+    }
+    let time = round.time()?;
+    let left = |at: u64| Duration::from_millis(at.saturating_sub(time.late_ms()));
+    let time_to_live = head.expires_at_ms.map(left);
+    Ok(head.is_live(time.early_ms()).then_some(Found { head, value, time_to_live }))
+}

@@ -1,0 +1,85 @@
+//! Listing a table's keys, a page at a time.
+
+use std::rc::Rc;
+
+use futures_util::stream::{self, StreamExt, TryStreamExt};
+
+use super::round::Round;
+use super::{Core, Deadline};
+use crate::client::Error;
+use crate::protocol::{Head, Key, Op, Position, Quorum, Reply, ScanRange, SlotSet, merge_pages};
+
+const CONCURRENT_REPAIRS: usize = 32;
+/// One step gives up looking for more live keys after this many pages.
+const MAX_PAGES: usize = 16;
+/// A step takes on no more keys that need a repair, so that it ends within its time-out.
+const MAX_REPAIRS: usize = 256;
+
+impl Core {
+    /// About `range.limit` live keys, and the position through which they are all that there is.
+    pub async fn scan(
+        self: &Rc<Self>,
+        mut range: ScanRange,
+        deadline: Deadline,
+    ) -> Result<(Vec<(Key, Head)>, Position), Error> {
+        let mut keys = Vec::new();
+        let mut pages = 0;
+        loop {
+            let through = self.scan_page(range, deadline, &mut keys).await?;
+            pages += 1;
+            let hurried = tokio::time::Instant::now() + deadline.timeout * 3 / 4 > deadline.at;
+            if through == Position::MAX
+                || keys.len() >= range.limit as usize
+                || pages == MAX_PAGES
+                || hurried
+            {
+                return Ok((keys, through));
+            }
+            range.from = through + 1;
+        }
+    }
+
+    async fn scan_page(
+        self: &Rc<Self>,
+        range: ScanRange,
+        deadline: Deadline,
+        keys: &mut Vec<(Key, Head)>,
+    ) -> Result<Position, Error> {
+        let mut round = Round::begin(self, range.from, deadline, Quorum::serving).await?;
+        let (needed, order) = (round.quorum.serving(), round.by_latency());
+        let (mut answered, mut pages) = (SlotSet::default(), Vec::new());
+        while answered.len() < needed {
+            round.hedge(&order, answered, needed, |_| Op::Scan(range));
+            match round.next(answered, needed, true).await.map_err(Error::Unavailable)? {
+                Some((slot, _)) if answered.contains(slot) => {}
+                Some((slot, Reply::Page(page))) if page.through >= range.from => {
+                    answered.insert(slot);
+                    pages.push(page);
+                }
+                Some((slot, _)) => round.reject(slot),
+                None => {}
+            }
+        }
+        let (mut merged, mut through) = merge_pages(pages, round.quorum.write());
+        if let Some((key, _)) = merged.iter().filter(|(_, head)| head.is_none()).nth(MAX_REPAIRS) {
+            through = through.min(crate::protocol::page_boundary(key.position()));
+            merged.retain(|(key, _)| key.position() <= through);
+        }
+        let now_ms = round.time()?.early_ms();
+        let mut disputed = Vec::new();
+        for (key, head) in merged {
+            match head {
+                Some(head) => keys.extend(head.is_live(now_ms).then_some((key, head))),
+                None => disputed.push(key),
+            }
+        }
+        let read = async |key: Key| {
+            let found = self.get(key.clone(), false, deadline).await?;
+            Ok::<_, Error>(found.map(|found| (key, found.head)))
+        };
+        let repaired: Vec<_> =
+            stream::iter(disputed).map(read).buffered(CONCURRENT_REPAIRS).try_collect().await?;
+        keys.extend(repaired.into_iter().flatten());
+        Ok(through)
+    }
+}

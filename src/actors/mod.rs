@@ -1,0 +1,12 @@
+//! The actors: [`brick`]s store, a [`dlib`] coordinates calls, and a [`node`] looks after a brick.
+//!
+//! They touch the world only through a [`Host`], a storage engine and a brick driver, so the same
+//! code runs on a real host, in `dstore up` and in the simulator. To keep a simulation repeatable,
+//! they iterate only over ordered maps and use only biased `select!`.
+
+pub mod brick;
+pub mod dlib;
+mod host;
+pub mod node;
+
+pub use host::{Clock, Host, entropy};

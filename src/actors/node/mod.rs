@@ -1,0 +1,166 @@
+//! A node: holds no data, keeps its brick running, and tells others where the bricks are.
+
+mod driver;
+mod founding;
+mod supervisor;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+use actix::prelude::*;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+pub use self::driver::{BrickDriver, InProcess, RunningBrick, StartError};
+use self::supervisor::Supervisor;
+use super::Host;
+use super::dlib::{Core, Settings};
+use crate::bridge::{ClusterCell, Port, Requests, Service};
+use crate::protocol::{Address, ClusterId, NodeBeacon, Quorum, Refusal, Reply, Request};
+
+const MAX_STATUS_CALLS: usize = 64;
+const READY_POLL: Duration = Duration::from_millis(10);
+
+/// Who and where a node is.
+#[derive(Clone)]
+pub struct NodePlan {
+    pub name: String,
+    /// How the node reaches itself.
+    pub address: Address,
+    pub brick_port: u16,
+    pub peers: Vec<Address>,
+    /// The thresholds to found a cluster with.
+    pub quorum: Quorum,
+    pub beacon_period: Duration,
+    /// The cluster that its data directory belongs to, if any.
+    pub cluster: Option<ClusterId>,
+}
+
+/// What a node's duties share.
+struct State {
+    plan: NodePlan,
+    dlib: Rc<Core>,
+    restarts: Cell<u64>,
+    proposal: Cell<Option<ClusterId>>,
+    brick_trouble: RefCell<Option<String>>,
+    founding_trouble: RefCell<Option<String>>,
+}
+
+impl State {
+    fn beacon(&self) -> NodeBeacon {
+        let trouble = self.brick_trouble.borrow().clone();
+        NodeBeacon {
+            name: self.plan.name.clone(),
+            pid: std::process::id(),
+            brick_port: self.plan.brick_port,
+            peers: self.plan.peers.clone(),
+            beacon_period_ms: self.plan.beacon_period.as_millis() as u32,
+            proposal: self.proposal.get(),
+            restarts: self.restarts.get(),
+            trouble: trouble.or_else(|| self.founding_trouble.borrow().clone()),
+        }
+    }
+}
+
+/// A running node. Dropping this kills it and its brick.
+pub struct NodeHandle {
+    state: Rc<State>,
+    stopping: CancellationToken,
+    supervisor: AbortOnDropHandle<()>,
+    _founding: AbortOnDropHandle<()>,
+    _serving: tokio_util::sync::DropGuard,
+}
+
+impl NodeHandle {
+    /// Starts the brick, and serves the node's bridge behind `port`. Fails only if the brick cannot
+    /// start for a reason that needs a person.
+    pub async fn start(
+        host: Host,
+        plan: NodePlan,
+        port: &Port,
+        driver: Box<dyn BrickDriver>,
+    ) -> Result<NodeHandle, String> {
+        let first = match driver.start().await {
+            Err(StartError::NeedsPerson(why)) => return Err(why),
+            first => first,
+        };
+        let cluster = ClusterCell::new(plan.cluster.map(Into::into).unwrap_or_default());
+        let seeds = plan.peers.iter().chain([&plan.address]).cloned().collect();
+        let settings =
+            Settings { seeds, cluster: cluster.clone(), beacon_period: plan.beacon_period };
+        let state = Rc::new(State {
+            plan,
+            dlib: Core::start(host, settings),
+            restarts: Cell::new(0),
+            proposal: Cell::new(None),
+            brick_trouble: RefCell::default(),
+            founding_trouble: RefCell::default(),
+        });
+        let (stopping, stopped) = (CancellationToken::new(), CancellationToken::new());
+        let actor = Node { state: state.clone(), status_calls: 0 }.start().recipient();
+        port.open(Service { actor, cluster, stopped: stopped.clone() });
+        let supervisor = Supervisor { state: state.clone(), driver, stopping: stopping.clone() };
+        Ok(NodeHandle {
+            supervisor: AbortOnDropHandle::new(actix_rt::spawn(supervisor.run(first))),
+            _founding: AbortOnDropHandle::new(actix_rt::spawn(founding::found(state.clone()))),
+            _serving: stopped.drop_guard(),
+            state,
+            stopping,
+        })
+    }
+
+    /// The node's own Dlib, which its gateway uses.
+    pub fn dlib(&self) -> &Rc<Core> {
+        &self.state.dlib
+    }
+
+    /// Waits until every key can be read and written through this node.
+    pub async fn available(&self) {
+        while !self.dlib().is_available() {
+            tokio::time::sleep(READY_POLL).await;
+        }
+    }
+
+    /// Kills the brick and waits until it is gone.
+    pub async fn stop(self) {
+        self.stopping.cancel();
+        let _ = self.supervisor.await;
+    }
+}
+
+/// Answers the node's bridge.
+struct Node {
+    state: Rc<State>,
+    status_calls: usize,
+}
+
+impl Actor for Node {
+    type Context = Context<Self>;
+}
+
+impl Handler<Requests> for Node {
+    type Result = ();
+
+    fn handle(&mut self, Requests { caller, frames }: Requests, ctx: &mut Context<Self>) {
+        for frame in frames {
+            let reply = match frame.body {
+                Request::Ping => Reply::Done,
+                Request::Beacon => Reply::NodeBeacon(Box::new(self.state.beacon())),
+                Request::Status if self.status_calls < MAX_STATUS_CALLS => {
+                    self.status_calls += 1;
+                    let (dlib, caller) = (self.state.dlib.clone(), caller.clone());
+                    let answer = async move {
+                        dlib.refresh().await;
+                        caller.reply(frame.id, Reply::Status(Box::new(dlib.status())));
+                    };
+                    ctx.spawn(answer.into_actor(self).map(|(), node, _| node.status_calls -= 1));
+                    continue;
+                }
+                Request::Status => Reply::Status(Box::new(self.state.dlib.status())),
+                _ => Reply::Refused(Refusal::Unsupported),
+            };
+            caller.reply(frame.id, reply);
+        }
+    }
+}

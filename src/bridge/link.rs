@@ -1,0 +1,201 @@
+//! The calling side of a connection: many requests in flight, and reconnects with back-off.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::sync::{Notify, oneshot};
+use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::pipe::{Receiver, SendError, Sender};
+use super::{ClientEnd, ClusterCell, Frame, Network};
+use crate::protocol::{Endpoint, Hello, Reply, Request};
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(2);
+const FIRST_RETRY: Duration = Duration::from_millis(10);
+/// Short, because it adds to the time that a rebooted brick goes unused.
+const LAST_RETRY: Duration = Duration::from_millis(200);
+const MAX_IN_FLIGHT: usize = 1 << 16;
+const TICK: Duration = Duration::from_secs(1);
+/// A connection that is silent for this many ticks is given up. Ticks are counted rather than
+/// time measured, so that a pause of our own does not count against the peer.
+const SILENT_TICKS: u32 = 8;
+/// A request that got no reply in this time is forgotten.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// A reply on its way. An error means that the request may or may not have arrived.
+pub type Pending = oneshot::Receiver<Reply>;
+
+struct Connection {
+    requests: Sender<Request>,
+    last_id: u64,
+    in_flight: BTreeMap<u64, (Instant, oneshot::Sender<Reply>)>,
+}
+
+struct Shared {
+    /// The connection, or why there is none.
+    state: RefCell<Result<Connection, Rc<str>>>,
+    changed: Notify,
+}
+
+/// Keeps one connection to an endpoint open until it is dropped.
+pub struct Link {
+    shared: Rc<Shared>,
+    _task: AbortOnDropHandle<()>,
+}
+
+impl Link {
+    /// `seed` spreads the retries of different links.
+    pub fn new(network: Rc<dyn Network>, to: Endpoint, cluster: ClusterCell, seed: u64) -> Link {
+        let state = RefCell::new(Err("not connected yet".into()));
+        let shared = Rc::new(Shared { state, changed: Notify::new() });
+        let task = actix_rt::spawn(shared.clone().maintain(network, to, cluster, seed));
+        Link { shared, _task: AbortOnDropHandle::new(task) }
+    }
+
+    /// Sends a request. An error means that it was certainly not sent.
+    pub fn call(&self, request: Request) -> Result<Pending, Rc<str>> {
+        self.shared.call(request)
+    }
+
+    /// Whether the link is connected, or why not.
+    pub fn health(&self) -> Result<(), Rc<str>> {
+        self.shared.state.borrow().as_ref().map(|_| ()).map_err(Rc::clone)
+    }
+
+    /// Waits for the link to go up or down. For one waiter, who misses no change.
+    pub async fn changed(&self) {
+        self.shared.changed.notified().await;
+    }
+}
+
+impl Shared {
+    fn call(&self, body: Request) -> Result<Pending, Rc<str>> {
+        let mut state = self.state.borrow_mut();
+        let connection = state.as_mut().map_err(|why| why.clone())?;
+        let id = connection.last_id + 1;
+        let sent = match connection.in_flight.len() {
+            MAX_IN_FLIGHT.. => Err(SendError::Full),
+            _ => connection.requests.send(Frame { id, body }),
+        };
+        sent.map_err(|error| match error {
+            SendError::Full => "overloaded, too many requests to it are waiting",
+            SendError::Closed => "the connection closed",
+        })?;
+        let (sender, pending) = oneshot::channel();
+        connection.last_id = id;
+        connection.in_flight.insert(id, (Instant::now(), sender));
+        Ok(pending)
+    }
+
+    fn set(&self, state: Result<Connection, Rc<str>>) {
+        drop(self.state.replace(state));
+        self.changed.notify_one();
+    }
+
+    async fn maintain(
+        self: Rc<Self>,
+        network: Rc<dyn Network>,
+        to: Endpoint,
+        cluster: ClusterCell,
+        seed: u64,
+    ) {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut retry = FIRST_RETRY;
+        loop {
+            let why = match handshake(&*network, &to, Hello::new(cluster.get().copied())).await {
+                Ok(end) => {
+                    let (requests, in_flight) = (end.outgoing, BTreeMap::new());
+                    self.set(Ok(Connection { requests, last_id: 0, in_flight }));
+                    let since = Instant::now();
+                    let why = self.receive(end.incoming).await;
+                    if since.elapsed() > LAST_RETRY {
+                        retry = FIRST_RETRY;
+                    }
+                    why.to_owned()
+                }
+                Err(why) => why,
+            };
+            self.set(Err(why.into()));
+            sleep(retry.mul_f64(0.5 + random.f64() / 2.0)).await;
+            retry = LAST_RETRY.min(retry * 2);
+        }
+    }
+
+    /// Hands out replies until the connection ends, and says why it did.
+    async fn receive(&self, mut replies: Receiver<Reply>) -> &'static str {
+        let mut ticks = interval_at(Instant::now() + TICK, TICK);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut silent_ticks = 0;
+        loop {
+            tokio::select! {
+                biased;
+                _ = ticks.tick() => {
+                    silent_ticks += 1;
+                    if silent_ticks >= SILENT_TICKS {
+                        return "it stopped answering";
+                    } else if silent_ticks > 1 {
+                        let _ = self.call(Request::Ping);
+                    }
+                    self.forget_unanswered();
+                }
+                frames = replies.recv() => {
+                    let Some(frames) = frames else { return "the connection closed" };
+                    silent_ticks = 0;
+                    self.deliver(frames);
+                }
+            }
+        }
+    }
+
+    fn deliver(&self, frames: Vec<Frame<Reply>>) {
+        let Ok(connection) = &mut *self.state.borrow_mut() else { return };
+        for frame in frames {
+            if let Some((_, waiter)) = connection.in_flight.remove(&frame.id) {
+                let _ = waiter.send(frame.body);
+            }
+        }
+    }
+
+    fn forget_unanswered(&self) {
+        if let Ok(connection) = &mut *self.state.borrow_mut() {
+            connection.in_flight.retain(|_, (sent, _)| sent.elapsed() < REPLY_TIMEOUT);
+        }
+    }
+}
+
+async fn handshake(network: &dyn Network, to: &Endpoint, ours: Hello) -> Result<ClientEnd, String> {
+    let attempt = async {
+        let mut end = network.dial(to).await.map_err(|error| error.to_string())?;
+        match exchange(&mut end, 0, Request::Hello(ours)).await {
+            Some(Reply::Hello(theirs)) => ours.check(&theirs).map(|()| end),
+            _ => Err("it hung up during the handshake".to_owned()),
+        }
+    };
+    timeout(HANDSHAKE_TIMEOUT, attempt).await.unwrap_or_else(|_| Err("it does not answer".into()))
+}
+
+async fn exchange(end: &mut ClientEnd, id: u64, body: Request) -> Option<Reply> {
+    end.outgoing.send(Frame { id, body }).ok()?;
+    loop {
+        if let Some(frame) = end.incoming.recv().await?.into_iter().find(|frame| frame.id == id) {
+            return Some(frame.body);
+        }
+    }
+}
+
+/// Makes one request on a connection of its own, to a peer of any cluster.
+pub async fn call_once(
+    network: &dyn Network,
+    to: &Endpoint,
+    request: Request,
+    patience: Duration,
+) -> Result<Reply, String> {
+    let mut end = handshake(network, to, Hello::new(None)).await?;
+    match timeout(patience, exchange(&mut end, 1, request)).await {
+        Ok(reply) => reply.ok_or_else(|| "the connection closed".into()),
+        Err(_) => Err("it does not answer".into()),
+    }
+}

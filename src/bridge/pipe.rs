@@ -1,0 +1,128 @@
+//! A queue of frames, bounded in bytes and read in batches.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::frame::{Frame, Wire};
+
+struct State<T> {
+    frames: Vec<Frame<T>>,
+    bytes: usize,
+    closed: bool,
+}
+
+struct Shared<T> {
+    state: Mutex<State<T>>,
+    limit_bytes: usize,
+    readable: Notify,
+    writable: Notify,
+}
+
+impl<T> Shared<T> {
+    fn close(&self) {
+        self.state.lock().closed = true;
+        self.readable.notify_one();
+        self.writable.notify_waiters();
+    }
+}
+
+pub struct Sender<T>(Arc<Shared<T>>);
+pub struct Receiver<T>(Arc<Shared<T>>);
+
+/// Why a frame was not queued.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SendError {
+    Full,
+    Closed,
+}
+
+pub fn new<T>(limit_bytes: usize) -> (Sender<T>, Receiver<T>) {
+    let shared = Arc::new(Shared {
+        state: Mutex::new(State { frames: Vec::new(), bytes: 0, closed: false }),
+        limit_bytes,
+        readable: Notify::new(),
+        writable: Notify::new(),
+    });
+    (Sender(shared.clone()), Receiver(shared))
+}
+
+impl<T: Wire> Sender<T> {
+    /// Queues `frame` unless the limit has been reached.
+    pub fn send(&self, frame: Frame<T>) -> Result<(), SendError> {
+        self.send_within(frame, self.0.limit_bytes)
+    }
+
+    /// Queues `frame` unless `limit_bytes` are waiting already.
+    pub fn send_within(&self, frame: Frame<T>, limit_bytes: usize) -> Result<(), SendError> {
+        let mut state = self.0.state.lock();
+        if state.closed {
+            return Err(SendError::Closed);
+        } else if state.bytes >= limit_bytes {
+            return Err(SendError::Full);
+        }
+        state.bytes += size_of::<Frame<T>>() + frame.body.payload_bytes();
+        state.frames.push(frame);
+        if state.frames.len() == 1 {
+            self.0.readable.notify_one();
+        }
+        Ok(())
+    }
+
+    /// Waits until the pipe is below its limit, or closed.
+    pub async fn room(&self) {
+        self.wait(|state| state.closed || state.bytes < self.0.limit_bytes).await;
+    }
+
+    pub async fn closed(&self) {
+        self.wait(|state| state.closed).await;
+    }
+
+    pub fn close(&self) {
+        self.0.close();
+    }
+
+    async fn wait(&self, done: impl Fn(&State<T>) -> bool) {
+        loop {
+            let changed = self.0.writable.notified();
+            if done(&self.0.state.lock()) {
+                return;
+            }
+            changed.await;
+        }
+    }
+}
+
+impl<T> Receiver<T> {
+    /// Every frame that is waiting; `None` once the pipe is closed and empty. Cancel-safe.
+    pub async fn recv(&mut self) -> Option<Vec<Frame<T>>> {
+        loop {
+            {
+                let mut state = self.0.state.lock();
+                if !state.frames.is_empty() {
+                    if std::mem::take(&mut state.bytes) >= self.0.limit_bytes {
+                        self.0.writable.notify_waiters();
+                    }
+                    return Some(std::mem::take(&mut state.frames));
+                } else if state.closed {
+                    return None;
+                }
+            }
+            self.0.readable.notified().await;
+        }
+    }
+}
+
+impl<T> Drop for Sender<T> {
+    fn drop(&mut self) {
+        self.0.close();
+    }
+}
+
+impl<T> Drop for Receiver<T> {
+    fn drop(&mut self) {
+        self.0.close();
+        self.0.state.lock().frames = Vec::new();
+    }
+}

@@ -1,0 +1,115 @@
+//! `get`, `put` and `del`.
+
+use std::ffi::OsString;
+use std::io::{IsTerminal, Read};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::time::Duration;
+
+use clap::Args;
+
+use super::{Exit, Failure, Target, print};
+use crate::protocol::VALUE_CEILING_BYTES;
+use crate::{Client, Cookie, PutOptions, WriteMode};
+
+#[derive(Args)]
+struct TableArgs {
+    #[command(flatten)]
+    target: Target,
+    /// The table, which Redis calls a database
+    #[arg(long, default_value_t = 0, value_parser = clap::value_parser!(u8).range(0..16))]
+    table: u8,
+}
+
+impl TableArgs {
+    async fn connect(&self) -> Result<Client, Failure> {
+        let client = Client::connect(self.target.addr.iter().map(ToString::to_string)).await?;
+        Ok(client.with_table(self.table)?)
+    }
+}
+
+#[derive(Args)]
+pub struct GetArgs {
+    /// The key
+    key: OsString,
+    /// First settle the write with this cookie, whose outcome was unknown
+    #[arg(long, value_name = "COOKIE")]
+    settle: Option<Cookie>,
+    #[command(flatten)]
+    table: TableArgs,
+}
+
+#[derive(Args)]
+pub struct PutArgs {
+    /// The key
+    key: OsString,
+    /// The value [default: standard input]
+    #[arg(allow_negative_numbers = true)]
+    value: Option<OsString>,
+    /// Let the key expire after this long, such as 90s or 2h
+    #[arg(long, value_parser = humantime::parse_duration, value_name = "TIME")]
+    ttl: Option<Duration>,
+    /// Take two round trips, so that even a racing write takes effect exactly once
+    #[arg(long)]
+    linearizable: bool,
+    #[command(flatten)]
+    table: TableArgs,
+}
+
+#[derive(Args)]
+pub struct DelArgs {
+    /// The keys
+    #[arg(required = true)]
+    keys: Vec<OsString>,
+    #[command(flatten)]
+    table: TableArgs,
+}
+
+pub async fn get(args: GetArgs) -> Result<(), Failure> {
+    let (client, key) = (args.table.connect().await?, args.key.as_bytes());
+    let value = match args.settle {
+        Some(cookie) => client.get_settled(key, cookie).await?,
+        None => client.get(key).await?,
+    };
+    print(
+        value.ok_or_else(|| Failure(Exit::Negative, format!("there is no key {:?}", args.key)))?,
+    )?;
+    // A pipe or a file gets the exact bytes.
+    if std::io::stdout().is_terminal() { print("\n") } else { Ok(()) }
+}
+
+pub async fn put(args: PutArgs) -> Result<(), Failure> {
+    let value = args.value.map_or_else(read_stdin, |value| Ok(value.into_vec()))?;
+    let mode = if args.linearizable { WriteMode::Linearizable } else { WriteMode::SinglePhase };
+    let options = PutOptions::new().mode(mode);
+    let options = args.ttl.map_or(options, |ttl| options.expire_after(ttl));
+    args.table.connect().await?.put_with(args.key.as_bytes(), value, options).await?;
+    print("OK\n")
+}
+
+fn read_stdin() -> Result<Vec<u8>, Failure> {
+    let usage = |why: String| Failure(Exit::Usage, why);
+    if std::io::stdin().is_terminal() {
+        return Err(usage("give the value after the key, or pipe it in".into()));
+    }
+    let mut value = Vec::new();
+    match std::io::stdin().take(VALUE_CEILING_BYTES as u64 + 1).read_to_end(&mut value) {
+        Ok(bytes) if bytes <= VALUE_CEILING_BYTES => Ok(value),
+        Ok(_) => {
+            Err(usage("the input is over any limit that limits.max_value can set; split it".into()))
+        }
+        Err(error) => Err(usage(format!("cannot read the value: {error}"))),
+    }
+}
+
+pub async fn del(args: DelArgs) -> Result<(), Failure> {
+    let client = args.table.connect().await?;
+    let mut existed = 0;
+    for (done, key) in args.keys.iter().enumerate() {
+        existed += usize::from(client.delete(key.as_bytes()).await.map_err(|error| {
+            let Failure(exit, why) = error.into();
+            let partly = format!("the {done} keys before {key:?} were deleted, then: {why}");
+            if done == 0 { Failure(exit, why) } else { Failure(Exit::Unknown, partly) }
+        })?);
+    }
+    print(format!("{existed}\n"))
+}

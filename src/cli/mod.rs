@@ -1,0 +1,141 @@
+//! The `dstore` command.
+
+mod data;
+mod servers;
+mod simulate;
+mod status;
+
+use std::io::{IsTerminal, Write};
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+use tracing_subscriber::EnvFilter;
+
+use crate::Error;
+use crate::protocol::Address;
+
+const DEFAULT_LOG: &str = "info,fjall=warn,lsm_tree=warn,sfa=warn";
+const EXIT_CODES: &str = "Exit codes: 0 success; 1 no such key, or a failed check; 2 wrong usage or setting; \
+    3 the cluster is unavailable and nothing was changed; 4 the write's outcome is unknown.";
+
+/// A durable, replicated key-value store for Redis clients.
+#[derive(Parser)]
+#[command(name = "dstore", version, after_help = EXIT_CODES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a whole cluster in this process
+    Up(servers::ClusterArgs),
+    /// Run a cluster of real processes on this host
+    Launch(servers::ClusterArgs),
+    /// Run one node of a cluster
+    Node(servers::NodeArgs),
+    /// Print the value of a key
+    Get(data::GetArgs),
+    /// Store a value
+    Put(data::PutArgs),
+    /// Delete keys, and print how many existed
+    Del(data::DelArgs),
+    /// Show the bricks and whether the cluster is healthy
+    Status(status::StatusArgs),
+    /// Run simulated clusters under random faults, and check their histories
+    Simulate(simulate::SimulateArgs),
+    #[command(hide = true)]
+    Brick(servers::BrickArgs),
+}
+
+/// Which cluster to talk to.
+#[derive(Args)]
+struct Target {
+    /// A node of the cluster; list several to ride over one that is down
+    #[arg(
+        long,
+        env = "DSTORE_ADDR",
+        value_name = "HOST:PORT",
+        value_delimiter = ',',
+        default_value = "127.0.0.1:6379"
+    )]
+    addr: Vec<Address>,
+}
+
+/// Why a command did not succeed. The numbers are its exit codes.
+#[derive(Clone, Copy)]
+enum Exit {
+    Negative = 1,
+    Usage = 2,
+    Unavailable = 3,
+    Unknown = 4,
+}
+
+struct Failure(Exit, String);
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Failure {
+        match &error {
+            Error::Invalid(_) => Failure(Exit::Usage, error.to_string()),
+            Error::Unavailable(_) | Error::CannotSettle(_) => {
+                Failure(Exit::Unavailable, error.to_string())
+            }
+            Error::Unknown { cookie, .. } => Failure(
+                Exit::Unknown,
+                format!(
+                    "{error}\nWrite it again, or find out with `dstore get KEY --settle {cookie}`."
+                ),
+            ),
+        }
+    }
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    start_logging(if matches!(command, Command::Simulate(_)) { "off" } else { DEFAULT_LOG });
+    let result = match command {
+        Command::Up(args) => block_on(servers::up(args)),
+        Command::Launch(args) => block_on(servers::launch(args)),
+        Command::Node(args) => block_on(servers::node(args)),
+        Command::Brick(args) => block_on(servers::brick(args)),
+        Command::Get(args) => block_on(data::get(args)),
+        Command::Put(args) => block_on(data::put(args)),
+        Command::Del(args) => block_on(data::del(args)),
+        Command::Status(args) => block_on(status::status(args)),
+        Command::Simulate(args) => simulate::simulate(&args),
+    };
+    let Err(Failure(exit, message)) = result else { return ExitCode::SUCCESS };
+    let _ = writeln!(std::io::stderr(), "error: {message}");
+    ExitCode::from(exit as u8)
+}
+
+fn block_on<T>(work: impl Future<Output = T>) -> T {
+    let system = actix_rt::System::new();
+    let result = system.block_on(work);
+    // Dropping a runtime waits for its blocking calls, such as a name lookup that hangs.
+    std::mem::forget(system);
+    result
+}
+
+fn start_logging(default: &str) {
+    let filter = EnvFilter::try_from_env("DSTORE_LOG").unwrap_or_else(|_| EnvFilter::new(default));
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+}
+
+/// Writes to stdout. A reader that has gone, as after `| head`, is no error.
+fn print(bytes: impl AsRef<[u8]>) -> Result<(), Failure> {
+    let mut stdout = std::io::stdout().lock();
+    match stdout.write_all(bytes.as_ref()).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
+            Err(Failure(Exit::Usage, format!("cannot write the output: {error}")))
+        }
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,244 @@
+//! The public client: a `Send` handle to a Dlib.
+
+mod connect;
+mod error;
+mod types;
+
+use std::fmt;
+use std::ops::RangeInclusive;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix::{Actor, Addr};
+use bytes::Bytes;
+use tokio::sync::{Semaphore, oneshot};
+use tokio::time::timeout_at;
+
+pub use error::{Cookie, Error};
+pub use types::{Metadata, PutOptions, ScanPage, WriteMode};
+
+use crate::actors::dlib::{Call, Core, Deadline, Dlib, Found, Put};
+use crate::protocol::status::Status;
+use crate::protocol::{Address, Key, Kind, ScanRange, Table, cursor_after, cursor_start};
+
+pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(3);
+pub const TIMEOUT_RANGE: RangeInclusive<Duration> =
+    Duration::from_millis(1)..=Duration::from_secs(60);
+
+/// Calls in progress share this many units, and further ones wait their turn. A call takes one
+/// unit, and one more for each [`UNIT_BYTES`] that it writes.
+const UNITS: u32 = 4096;
+const UNIT_BYTES: usize = 12 << 10;
+const MAX_SCAN_COUNT: usize = 4096;
+
+struct Shared {
+    dlib: Addr<Dlib>,
+    units: Arc<Semaphore>,
+    /// Dropping this ends the Dlib's thread, if it has its own.
+    _alive: Option<oneshot::Sender<()>>,
+}
+
+/// A connection to a DStore cluster. Clones are cheap and share it.
+///
+/// It talks to the bricks directly, learns of all of them from any one node, and reconnects by
+/// itself. It needs a tokio runtime with timers, of any kind.
+///
+/// Dropping the future of a write does not take the write back: its outcome is then unknown.
+#[derive(Clone)]
+pub struct Client {
+    shared: Arc<Shared>,
+    table: Table,
+    timeout: Duration,
+    mode: WriteMode,
+}
+
+impl Client {
+    /// Connects through nodes' addresses (`host:port`), of which one must be up.
+    pub async fn connect(
+        nodes: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Client, Error> {
+        let seeds: Result<Vec<Address>, _> =
+            nodes.into_iter().map(|node| node.as_ref().parse()).collect();
+        match seeds.map_err(Error::Invalid)? {
+            seeds if seeds.is_empty() => {
+                Err(Error::Invalid("give at least one node address".into()))
+            }
+            seeds => connect::connect(seeds, DEFAULT_TIMEOUT).await,
+        }
+    }
+
+    /// A client of `core`, which keeps running on this thread.
+    pub(crate) fn new(core: Rc<Core>, alive: Option<oneshot::Sender<()>>) -> Client {
+        let units = Arc::new(Semaphore::new(UNITS as usize));
+        let shared = Arc::new(Shared { dlib: Dlib(core).start(), units, _alive: alive });
+        Client {
+            shared,
+            table: Table::default(),
+            timeout: DEFAULT_TIMEOUT,
+            mode: WriteMode::default(),
+        }
+    }
+
+    /// A client for table `number`, 0 to 15: the database of Redis's `SELECT`. The default is 0.
+    pub fn with_table(&self, number: u8) -> Result<Client, Error> {
+        Ok(Client { table: number.try_into().map_err(Error::Invalid)?, ..self.clone() })
+    }
+
+    /// A client whose calls give up after `timeout`, kept within 1 ms to 60 s. The default is 3 s.
+    #[must_use]
+    pub fn with_timeout(&self, timeout: Duration) -> Client {
+        Client {
+            timeout: timeout.clamp(*TIMEOUT_RANGE.start(), *TIMEOUT_RANGE.end()),
+            ..self.clone()
+        }
+    }
+
+    /// A client whose puts use `mode`.
+    #[must_use]
+    pub fn with_write_mode(&self, mode: WriteMode) -> Client {
+        Client { mode, ..self.clone() }
+    }
+
+    /// Stores `value` under `key`. On `Ok`, a write quorum has it on disk.
+    pub async fn put(&self, key: impl AsRef<[u8]>, value: impl Into<Bytes>) -> Result<(), Error> {
+        self.put_with(key, value, PutOptions::new()).await
+    }
+
+    /// Like [`put`](Self::put), with an expiry, a write mode or a cookie.
+    pub async fn put_with(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl Into<Bytes>,
+        options: PutOptions,
+    ) -> Result<(), Error> {
+        let (key, value, expiry) = (self.key(key)?, value.into(), options.expiry);
+        let (mode, call) =
+            (options.mode.unwrap_or(self.mode), options.cookie.map(|cookie| cookie.0));
+        self.write(Put { key, kind: Kind::String, value, expiry, mode, call }).await.map(drop)
+    }
+
+    /// Deletes `key`, and says whether it existed. Deletes that race may each say so.
+    pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool, Error> {
+        let (key, mode) = (self.key(key)?, WriteMode::Linearizable);
+        self.write(Put {
+            key,
+            kind: Kind::Tombstone,
+            value: Bytes::new(),
+            expiry: None,
+            mode,
+            call: None,
+        })
+        .await
+    }
+
+    /// The value of `key`: that of the last acknowledged write, or of a later one.
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>, Error> {
+        Ok(self.read(self.key(key)?, true).await?.and_then(|found| found.value))
+    }
+
+    /// The size and expiry of `key`, without fetching its value.
+    pub async fn metadata(&self, key: impl AsRef<[u8]>) -> Result<Option<Metadata>, Error> {
+        Ok(self.read(self.key(key)?, false).await?.map(|found| Metadata {
+            value_bytes: found.head.value_bytes as usize,
+            time_to_live: found.time_to_live,
+        }))
+    }
+
+    /// Reads `key` and settles the write that `cookie` names: afterwards that write has either
+    /// taken effect or never will. Call it once the write has returned or its process has died.
+    ///
+    /// This needs every replica of the key, and otherwise fails with [`Error::CannotSettle`].
+    pub async fn get_settled(
+        &self,
+        key: impl AsRef<[u8]>,
+        cookie: Cookie,
+    ) -> Result<Option<Bytes>, Error> {
+        let key = self.key(key)?;
+        let found =
+            self.call(0, async move |core, by| core.get_settled(key, cookie.0, by).await).await;
+        Ok(found.unwrap_or_else(stopped)?.and_then(|found| found.value))
+    }
+
+    /// Lists about `count` keys from `cursor` on. Start with 0, and go on until the page's cursor
+    /// is 0. A key that exists throughout is listed exactly once, in no useful order.
+    pub async fn scan(&self, cursor: u64, count: usize) -> Result<ScanPage, Error> {
+        let from = cursor_start(cursor).ok_or_else(|| Error::Invalid("invalid cursor".into()))?;
+        let range =
+            ScanRange { table: self.table, from, limit: count.clamp(1, MAX_SCAN_COUNT) as u32 };
+        let page = self.call(0, async move |core, by| core.scan(range, by).await).await;
+        let (entries, through) = page.unwrap_or_else(stopped)?;
+        let keys = entries.into_iter().map(|(key, _)| key.name().clone()).collect();
+        Ok(ScanPage { keys, cursor: cursor_after(through) })
+    }
+
+    /// The cluster as this client sees it, from fresh beacons.
+    pub async fn status(&self) -> Result<Status, Error> {
+        let status = self.call(0, async |core, _| {
+            core.refresh().await;
+            Ok(core.status())
+        });
+        status.await.unwrap_or_else(stopped)
+    }
+
+    fn key(&self, name: impl AsRef<[u8]>) -> Result<Key, Error> {
+        // A copy, so that a cached key never keeps the caller's larger buffer alive.
+        Key::new(self.table, Bytes::copy_from_slice(name.as_ref())).map_err(Error::Invalid)
+    }
+
+    async fn read(&self, key: Key, wants_value: bool) -> Result<Option<Found>, Error> {
+        let found = self.call(0, async move |core, by| core.get(key, wants_value, by).await);
+        found.await.unwrap_or_else(stopped)
+    }
+
+    async fn write(&self, put: Put) -> Result<bool, Error> {
+        let cookie = put.call.map(Cookie);
+        let written = self.call(put.value.len(), async |core, by| core.put(put, by).await);
+        written.await.unwrap_or_else(|| {
+            Err(Error::Unknown {
+                reason: STOPPED.into(),
+                cookie: cookie.unwrap_or_else(Cookie::random),
+            })
+        })
+    }
+
+    /// Runs `work` on the Dlib. `None` means that the Dlib died before it answered.
+    async fn call<T: Send + 'static>(
+        &self,
+        bytes: usize,
+        work: impl AsyncFnOnce(Rc<Core>, Deadline) -> Result<T, Error> + Send + 'static,
+    ) -> Option<Result<T, Error>> {
+        let deadline = Deadline::after(self.timeout);
+        let units = (1 + bytes / UNIT_BYTES).min(UNITS as usize) as u32;
+        let turn = timeout_at(deadline.at, self.shared.units.clone().acquire_many_owned(units));
+        let Ok(Ok(turn)) = turn.await else {
+            return Some(Err(Error::Unavailable(
+                "overloaded: too many calls are in progress".into(),
+            )));
+        };
+        let (answer, answered) = oneshot::channel();
+        self.shared.dlib.do_send(Call(Box::new(move |core| {
+            Box::pin(async move {
+                let _ = answer.send(work(core, deadline).await);
+                drop(turn);
+            })
+        })));
+        answered.await.ok()
+    }
+}
+
+const STOPPED: &str = "the client's Dlib has stopped";
+
+fn stopped<T>() -> Result<T, Error> {
+    Err(Error::Unavailable(STOPPED.into()))
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client")
+            .field("table", &self.table.number())
+            .field("timeout", &self.timeout)
+            .field("mode", &self.mode)
+            .finish_non_exhaustive()
+    }
+}

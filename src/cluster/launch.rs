@@ -1,0 +1,123 @@
+//! `dstore launch`: a cluster of real processes on one host.
+//!
+//! A node that exits stays down, as its host would: each node respawns only its own brick.
+
+use std::path::Path;
+use std::time::Duration;
+
+use futures_util::future::{join_all, select_all, try_join_all};
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::process::Child;
+use tokio::time::{sleep, timeout};
+
+use super::child;
+use super::layout::Layout;
+use super::serve::{self, STRAGGLER_PATIENCE, StopSignals};
+use super::site::{Door, Site};
+use crate::bridge::call_once;
+use crate::bridge::tcp::TcpNetwork;
+use crate::config::Config;
+use crate::protocol::{Reply, Request};
+
+const STOP_PATIENCE: Duration = Duration::from_secs(3);
+
+struct Node {
+    site: Site,
+    process: Child,
+}
+
+/// The nodes read `config_file` and the variables again; only their own flags differ.
+pub async fn run(config: Config, config_file: Option<&Path>) -> Result<(), String> {
+    let mut signals = StopSignals::new()?;
+    let layout = Layout::claim(&config)?;
+    let sites = layout.nodes.iter().map(Site::new).collect::<Result<Vec<_>, _>>()?;
+    // Tried here first, so that a mistake gets one message and not one from each node.
+    let trial = |site: &Site| {
+        Ok((
+            site.claim(&config)?,
+            site.listen(Door::Clients)?,
+            site.listen(Door::Bridge)?,
+            site.listen(Door::Brick)?,
+        ))
+    };
+    drop(sites.iter().map(trial).collect::<Result<Vec<_>, String>>()?);
+    let start = |(site, node)| spawn(site, node, config_file);
+    let mut nodes =
+        sites.into_iter().zip(&layout.nodes).map(start).collect::<Result<Vec<_>, _>>()?;
+    let result = tokio::select! {
+        biased;
+        () = signals.received() => Ok(()),
+        result = watch(&mut nodes, &layout.dir) => result,
+    };
+    join_all(nodes.iter_mut().map(stop)).await;
+    result
+}
+
+fn spawn(site: Site, config: &Config, config_file: Option<&Path>) -> Result<Node, String> {
+    let mut command = child::command("node");
+    let peers: Vec<_> = config.peers.iter().map(ToString::to_string).collect();
+    command.args([
+        "--name",
+        &site.name,
+        "--bind",
+        &site.bind.to_string(),
+        "--port",
+        &site.port.to_string(),
+    ]);
+    command.args(["--peers", &peers.join(",")]).arg("--dir").arg(Path::new(".").join(&site.dir));
+    command.args(config.cluster.replicas.map(|replicas| format!("--replicas={replicas}")));
+    if let Some(file) = config_file {
+        command.arg("--config").arg(Path::new(".").join(file));
+    }
+    command.env("DSTORE_BRIDGE_PORT", site.bridge_port.to_string());
+    command.env("DSTORE_BRICK_PORT", site.brick_port.to_string());
+    let process =
+        command.spawn().map_err(|error| format!("cannot start {}: {error}", site.name))?;
+    Ok(Node { site, process })
+}
+
+/// Announces the cluster, and returns only when it cannot start or no node is left.
+async fn watch(nodes: &mut Vec<Node>, dir: &Path) -> Result<(), String> {
+    let ready = async |node: &mut Node| {
+        child::first_line(&mut node.process)
+            .await
+            .ok_or_else(|| format!("{} did not start", node.site.name))
+    };
+    try_join_all(nodes.iter_mut().map(ready)).await?;
+    let _ =
+        timeout(STRAGGLER_PATIENCE, join_all(nodes.iter().map(|node| healthy(&node.site)))).await;
+    let addresses: Vec<_> =
+        nodes.iter().map(|node| node.site.address().at(node.site.port).to_string()).collect();
+    let (count, addresses, dir) = (nodes.len(), addresses.join(", "), dir.display());
+    serve::announce(&format!(
+        "ready: {count} nodes serve Redis clients on {addresses}, with data in {dir}"
+    ));
+    while !nodes.is_empty() {
+        let (why, index, _) =
+            select_all(nodes.iter_mut().map(|node| Box::pin(child::exited(&mut node.process))))
+                .await;
+        tracing::warn!(node = %nodes.remove(index).site.name, "exited ({why}); `dstore node` can start it again");
+    }
+    Err("every node has exited".into())
+}
+
+async fn healthy(site: &Site) {
+    loop {
+        match call_once(&TcpNetwork, &site.address().bridge(), Request::Status, STRAGGLER_PATIENCE)
+            .await
+        {
+            Ok(Reply::Status(status)) if status.healthy => return,
+            _ => sleep(Duration::from_millis(10)).await,
+        }
+    }
+}
+
+async fn stop(node: &mut Node) {
+    if let Some(pid) = node.process.id().and_then(|pid| Pid::from_raw(pid as i32)) {
+        // A frozen node must wake to see the first.
+        let _ = [Signal::TERM, Signal::CONT].map(|signal| kill_process(pid, signal));
+    }
+    if timeout(STOP_PATIENCE, node.process.wait()).await.is_err() {
+        let _ = node.process.kill().await;
+    }
+}

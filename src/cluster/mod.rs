@@ -1,0 +1,12 @@
+//! Wires the actors into processes: [`node`], its [`brick`] child, [`up`] and [`launch`].
+
+pub mod brick;
+mod child;
+pub mod launch;
+mod layout;
+pub mod node;
+mod serve;
+mod site;
+pub mod up;
+
+pub use child::die_with_parent;

@@ -1,0 +1,43 @@
+//! `dstore node`: one node of a real cluster, with its brick as a child process.
+
+use std::rc::Rc;
+
+use super::brick::ChildProcess;
+use super::serve::{self, StopSignals};
+use super::site::{Door, Site};
+use crate::actors::Host;
+use crate::actors::node::NodeHandle;
+use crate::bridge::Port;
+use crate::bridge::tcp::{self, TcpNetwork};
+use crate::config::Config;
+use crate::protocol::founding::check_founder_count;
+
+pub async fn run(config: Config) -> Result<(), String> {
+    let mut signals = StopSignals::new()?;
+    let site = Site::new(&config)?;
+    if config.peers.is_empty() {
+        return Err(
+            "a node needs --peers: the address of every founder, its own too if it is one".into()
+        );
+    }
+    let (_lock, plan) = site.claim(&config)?;
+    if plan.cluster.is_none() && plan.peers.contains(&plan.address) {
+        check_founder_count(plan.peers.len(), plan.quorum)
+            .map_err(|why| format!("--peers lists the founders, and {why}"))?;
+    }
+    let (clients, bridge) = (site.listen(Door::Clients)?, site.listen(Door::Bridge)?);
+    let (host, port) = (Host::real(Rc::new(TcpNetwork)), Port::default());
+    let node = tokio::select! {
+        node = NodeHandle::start(host, plan, &port, Box::new(ChildProcess(config.clone()))) => node?,
+        () = signals.received() => return Ok(()),
+    };
+    actix_rt::spawn(tcp::listen(bridge, port));
+    tracing::info!(node = %site.name, address = %site.address(), dir = ?site.dir, "started");
+    let ready = async {
+        node.available().await;
+        format!("ready: {} serves Redis clients on {}", site.name, site.address().at(site.port))
+    };
+    serve::gateway(&config, &node, clients, signals, ready).await;
+    node.stop().await;
+    Ok(())
+}

@@ -1,0 +1,106 @@
+//! One node's name, directory and ports, checked and claimed.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+
+use tokio::net::TcpListener;
+
+use crate::actors::entropy;
+use crate::actors::node::NodePlan;
+use crate::bridge::tcp;
+use crate::config::Config;
+use crate::protocol::{Address, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, BrickId, derive_port};
+use crate::storage::directory::{self, DirectoryLock, Owner};
+use crate::storage::{FjallStorage, StorageError};
+
+/// The parts of a [`Config`] that a node cannot do without.
+#[derive(Clone, Debug)]
+pub struct Site {
+    pub name: String,
+    pub dir: PathBuf,
+    pub bind: IpAddr,
+    pub port: u16,
+    pub bridge_port: u16,
+    pub brick_port: u16,
+}
+
+/// A node's three listening ports.
+#[derive(Clone, Copy)]
+pub enum Door {
+    Clients,
+    Bridge,
+    Brick,
+}
+
+impl Site {
+    pub fn new(config: &Config) -> Result<Site, String> {
+        let port =
+            |set: Option<u16>, offset| set.map_or_else(|| derive_port(config.port, offset), Ok);
+        let site = Site {
+            name: config.name.clone().ok_or("a node needs a name; give --name")?,
+            dir: config.dir.clone().ok_or("a node needs a data directory; give --dir")?,
+            bind: config.bind,
+            port: config.port,
+            bridge_port: port(config.bridge_port, BRIDGE_PORT_OFFSET)?,
+            brick_port: port(config.brick_port, BRICK_PORT_OFFSET)?,
+        };
+        let Site { port, bridge_port, brick_port, .. } = site;
+        if port == bridge_port || port == brick_port || bridge_port == brick_port {
+            return Err(format!(
+                "port, bridge_port and brick_port are {port}, {bridge_port} and {brick_port}; make them differ"
+            ));
+        }
+        Ok(site)
+    }
+
+    pub fn address(&self) -> Address {
+        Address { host: self.bind.to_string(), port: self.port, bridge_port: self.bridge_port }
+    }
+
+    pub fn listen(&self, door: Door) -> Result<TcpListener, String> {
+        let (port, role, setting) = match door {
+            Door::Clients => (self.port, "Redis clients", ""),
+            Door::Bridge => (self.bridge_port, "the node's bridge", ", or set bridge_port"),
+            Door::Brick => (self.brick_port, "the brick's bridge", ", or set brick_port"),
+        };
+        let address = SocketAddr::new(self.bind, port);
+        tcp::bind(address).map_err(|error| match error.kind() {
+            std::io::ErrorKind::AddrInUse => format!(
+                "{address}, the port for {role}, is already in use; \
+                 stop what listens there or choose another --port{setting}"
+            ),
+            _ => format!("cannot listen on {address} for {role}: {error}; check --bind and --port"),
+        })
+    }
+
+    /// Locks the directory for a node, and plans that node.
+    pub fn claim(&self, config: &Config) -> Result<(DirectoryLock, NodePlan), String> {
+        let (lock, manifest) = directory::claim_for_node(&self.dir, &self.name, Owner::Node)
+            .map_err(|error| error.to_string())?;
+        let founding =
+            manifest.and_then(|manifest| manifest.membership).map(|member| member.founding);
+        if let Some(founding) = &founding {
+            config.cluster.check_against(founding.quorum)?;
+        }
+        let plan = NodePlan {
+            name: self.name.clone(),
+            address: self.address(),
+            brick_port: self.brick_port,
+            peers: config.peers.clone(),
+            quorum: config.cluster.quorum()?,
+            beacon_period: config.cluster.beacon_period,
+            cluster: founding.map(|founding| founding.cluster),
+        };
+        Ok((lock, plan))
+    }
+
+    /// Blocks while the engine recovers.
+    pub fn open_storage(&self, config: &Config) -> Result<FjallStorage, StorageError> {
+        FjallStorage::open(
+            &self.dir,
+            &self.name,
+            BrickId(entropy()),
+            config.brick.block_cache.0 as u64,
+        )
+    }
+}

@@ -1,0 +1,205 @@
+//! Reads a config file and lays the `DSTORE_*` variables over it.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::Config;
+
+const MAX_FILE_BYTES: u64 = 1 << 20;
+const PREFIX: &str = "DSTORE_";
+/// Read by the command line, not by the config.
+const OTHER_VARIABLES: [&str; 3] = ["DSTORE_ADDR", "DSTORE_CONFIG", "DSTORE_LOG"];
+
+/// The defaults, under the file, under the variables. A variable for which `overridden` holds is
+/// not even read: a flag has replaced it.
+pub fn load(
+    file: Option<&Path>,
+    variables: impl Iterator<Item = (String, String)>,
+    overridden: impl Fn(&str) -> bool,
+) -> Result<Config, String> {
+    let mut config = file.map_or_else(|| Ok(Config::default()), read_file)?;
+    for (name, text) in
+        variables.filter(|(name, text)| name.starts_with(PREFIX) && !text.is_empty())
+    {
+        let key = name[PREFIX.len()..].to_lowercase();
+        if OTHER_VARIABLES.contains(&name.as_str()) || overridden(&key) {
+            continue;
+        }
+        match with_variable(&config, &key, &text) {
+            Some(result) => config = result.map_err(|why| format!("the variable {name}: {why}"))?,
+            // Only a warning: Kubernetes sets such variables for a service named `dstore`.
+            None => tracing::warn!("ignoring the variable {name:?}, which names no setting"),
+        }
+    }
+    Ok(config)
+}
+
+fn read_file(path: &Path) -> Result<Config, String> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(|error| format!("cannot read the config {}: {error}", path.display()))?;
+    parse(&bytes).map_err(|why| format!("the config {}, {why}", path.display()))
+}
+
+fn parse(bytes: &[u8]) -> Result<Config, String> {
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        return Err("which is over 1 MiB, cannot be one; check the path".into());
+    }
+    let text = decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
+    toml::from_str(&text).map_err(|error| {
+        let line = line_of(text.as_bytes(), error.span().map_or(0, |span| span.start));
+        let source: String =
+            text.lines().nth(line - 1).unwrap_or("").trim().chars().take(60).collect();
+        format!(
+            "line {line} ({}): {}",
+            source.escape_debug().to_string().replace("\\\"", "\""),
+            error.message()
+        )
+    })
+}
+
+/// UTF-8, or the UTF-16 that a byte-order mark announces.
+fn decode(bytes: &[u8]) -> Result<String, String> {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
+        String::from_utf16(&units).map_err(|_| 0)
+    };
+    let text = match bytes {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        _ => str::from_utf8(bytes).map(String::from).map_err(|error| error.valid_up_to()),
+    };
+    text.and_then(|text| if text.contains('\0') { Err(0) } else { Ok(text) })
+        .map(|text| text.trim_start_matches('\u{feff}').to_owned())
+        .map_err(|at| {
+            format!("line {}: not UTF-8 text; save the file as UTF-8", line_of(bytes, at))
+        })
+}
+
+fn line_of(bytes: &[u8], offset: usize) -> usize {
+    1 + bytes.iter().take(offset).filter(|&&byte| byte == b'\n').count()
+}
+
+/// `config` with `key` (`port`, `limits_max_key`) set to `text`; `None` if there is no such key.
+fn with_variable(config: &Config, key: &str, text: &str) -> Option<Result<Config, String>> {
+    let mut tree = serde_json::to_value(config).ok()?;
+    let in_section = key.split_once('_').map(|(section, key)| format!("/{section}/{key}"));
+    let path = [Some(format!("/{key}")), in_section]
+        .into_iter()
+        .flatten()
+        .find(|path| tree.pointer(path).is_some_and(|value| !value.is_object()))?;
+    let readings = if tree.pointer(&path)?.is_array() {
+        vec![text.split(',').collect()]
+    } else {
+        // A variable has no type, so `7` may be a number or a name.
+        let scalar =
+            serde_json::from_str(text).ok().filter(|v: &Value| v.is_number() || v.is_boolean());
+        scalar.into_iter().chain([text.into()]).collect()
+    };
+    let mut first_error = None;
+    for reading in readings {
+        *tree.pointer_mut(&path)? = reading;
+        match Config::deserialize(&tree) {
+            Ok(config) => return Some(Ok(config)),
+            Err(error) => first_error.get_or_insert(error.to_string()),
+        };
+    }
+    first_error.map(Err)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::config::Size;
+
+    fn with(variables: &[(&str, &str)]) -> Result<Config, String> {
+        let variables = variables.iter().map(|&(name, text)| (name.to_owned(), text.to_owned()));
+        load(None, variables, |key| key == "bind")
+    }
+
+    /// Uncomments the lines that show a setting.
+    fn uncommented(text: &str) -> String {
+        let setting = |line: &'_ str| match line.strip_prefix('#') {
+            Some(rest) if !rest.is_empty() && !rest.starts_with(' ') => format!("{rest}\n"),
+            _ => format!("{line}\n"),
+        };
+        text.lines().map(setting).collect()
+    }
+
+    #[test]
+    fn the_reference_config_shows_every_key_and_its_true_default() {
+        let text = uncommented(include_str!("../../config/dstore.toml"));
+        let shown: Value = toml::from_str(&text).unwrap();
+        let parsed = serde_json::to_value(parse(text.as_bytes()).unwrap()).unwrap();
+        fn compare(defaults: &Value, shown: &Value, parsed: &Value) {
+            for (key, default) in defaults.as_object().unwrap() {
+                assert!(shown.get(key).is_some(), "{key} is not documented");
+                match default {
+                    Value::Object(_) => compare(default, &shown[key], &parsed[key]),
+                    Value::Null | Value::Array(_) => {}
+                    _ => assert_eq!(default, &parsed[key], "{key}"),
+                }
+            }
+        }
+        compare(&serde_json::to_value(Config::default()).unwrap(), &shown, &parsed);
+    }
+
+    #[test]
+    fn every_shipped_config_is_valid() {
+        let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/config")).unwrap();
+        let checked = files.map(|file| read_file(&file.unwrap().path()).unwrap().check().unwrap());
+        assert!(checked.count() >= 3);
+    }
+
+    #[test]
+    fn byte_order_marks_and_line_endings_make_no_difference() {
+        let text = "# café\nport = 7000\n[limits]\nmax_key = \"1KiB\"\n";
+        let expected = parse(text.as_bytes()).unwrap();
+        assert_eq!((expected.port, expected.limits.max_key), (7000, Size(1024)));
+        let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+        let variants = [
+            windows.clone().into_bytes(),
+            text.replace('\n', "\r").into_bytes(),
+            windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        ];
+        for bytes in variants {
+            assert_eq!(parse(&bytes).as_ref(), Ok(&expected));
+        }
+        assert!(parse(b"port = 1\n# caf\xe9").unwrap_err().starts_with("line 2: not UTF-8"));
+    }
+
+    #[test]
+    fn a_mistyped_key_is_named_with_its_line_and_the_right_ones() {
+        let error = parse(b"port = 1\n[brick]\nput_wokers = 2\n").unwrap_err();
+        assert!(error.starts_with("line 3") && error.contains("put_wokers"), "{error}");
+        assert!(error.contains("`put_workers`") && !error.contains('\n'), "{error}");
+    }
+
+    #[test]
+    fn variables_set_keys_of_every_type() {
+        let config = with(&[
+            ("DSTORE_NAME", "7"),
+            ("DSTORE_BRICK_PORT", "9000"),
+            ("DSTORE_BRICK_PUT_WORKERS", "4"),
+            ("DSTORE_PEERS", "a:1, b:2"),
+            ("DSTORE_CLIENT_TIMEOUT", "250ms"),
+            ("DSTORE_LIMITS_MAX_VALUE", "1MiB"),
+            ("DSTORE_SERVICE_HOST", "ignored"),
+            ("DSTORE_BIND", "replaced by a flag"),
+        ])
+        .unwrap();
+        assert_eq!((config.name.as_deref(), config.brick_port), (Some("7"), Some(9000)));
+        assert_eq!((config.brick.put_workers, config.peers.len()), (4, 2));
+        assert_eq!(config.client.timeout, Duration::from_millis(250));
+        assert_eq!(config.limits.max_value, Size(1 << 20));
+        assert!(with(&[("DSTORE_PORT", "70000")]).unwrap_err().contains("DSTORE_PORT"));
+    }
+}

@@ -1,0 +1,271 @@
+//! Every setting, with its default and its bounds. `config/dstore.toml` documents them.
+
+mod load;
+mod size;
+
+use std::fmt::Display;
+use std::net::{IpAddr, Ipv4Addr};
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+pub use load::load;
+pub use size::Size;
+
+use crate::client::{DEFAULT_TIMEOUT, TIMEOUT_RANGE, WriteMode};
+use crate::protocol::{Address, KEY_CEILING_BYTES, Quorum, SizeLimits, VALUE_CEILING_BYTES};
+
+const MAX_NAME_BYTES: usize = 128;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub name: Option<String>,
+    pub dir: Option<PathBuf>,
+    pub bind: IpAddr,
+    pub port: u16,
+    pub bridge_port: Option<u16>,
+    pub brick_port: Option<u16>,
+    pub peers: Vec<Address>,
+    pub bricks: Option<usize>,
+    pub cluster: ClusterConfig,
+    pub client: ClientConfig,
+    pub brick: BrickConfig,
+    pub limits: Limits,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Config {
+            name: None,
+            dir: None,
+            bind: Ipv4Addr::LOCALHOST.into(),
+            port: 6379,
+            bridge_port: None,
+            brick_port: None,
+            peers: Vec::new(),
+            bricks: None,
+            cluster: ClusterConfig::default(),
+            client: ClientConfig::default(),
+            brick: BrickConfig::default(),
+            limits: Limits::default(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ClusterConfig {
+    pub replicas: Option<u8>,
+    pub write_threshold: Option<u8>,
+    pub read_threshold: Option<u8>,
+    #[serde(with = "humantime_serde")]
+    pub beacon_period: Duration,
+}
+
+impl Default for ClusterConfig {
+    fn default() -> Self {
+        ClusterConfig {
+            replicas: None,
+            write_threshold: None,
+            read_threshold: None,
+            beacon_period: Duration::from_millis(500),
+        }
+    }
+}
+
+impl ClusterConfig {
+    /// The thresholds to found a cluster with.
+    pub fn quorum(&self) -> Result<Quorum, String> {
+        Quorum::new(self.replicas.unwrap_or(3), self.write_threshold, self.read_threshold)
+    }
+
+    /// Refuses thresholds that were set and are not the ones that the cluster was founded with.
+    pub fn check_against(&self, founded: Quorum) -> Result<(), String> {
+        let settings = [
+            ("replicas", self.replicas, founded.replicas()),
+            ("write_threshold", self.write_threshold, founded.write()),
+            ("read_threshold", self.read_threshold, founded.read()),
+        ];
+        for (key, set, fixed) in settings {
+            if let Some(set) = set.filter(|&set| usize::from(set) != fixed) {
+                return Err(format!(
+                    "cluster.{key} is {set}, but this cluster was founded with {fixed} \
+                     and that cannot change; remove the setting"
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ClientConfig {
+    pub write_mode: WriteMode,
+    #[serde(with = "humantime_serde")]
+    pub timeout: Duration,
+}
+
+impl Default for ClientConfig {
+    fn default() -> Self {
+        ClientConfig { write_mode: WriteMode::default(), timeout: DEFAULT_TIMEOUT }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct BrickConfig {
+    pub read_workers: usize,
+    pub ts_workers: usize,
+    pub put_workers: usize,
+    pub read_queue: usize,
+    pub ts_queue: usize,
+    pub put_queue: usize,
+    pub queue_memory: Size,
+    pub version_cache: Size,
+    pub block_cache: Size,
+    #[serde(with = "humantime_serde")]
+    pub timestamp_tolerance: Duration,
+}
+
+impl Default for BrickConfig {
+    fn default() -> Self {
+        BrickConfig {
+            read_workers: 2,
+            ts_workers: 1,
+            put_workers: 1,
+            read_queue: 8192,
+            ts_queue: 8192,
+            put_queue: 8192,
+            queue_memory: Size(64 << 20),
+            version_cache: Size(32 << 20),
+            block_cache: Size(64 << 20),
+            timestamp_tolerance: Duration::ZERO,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    pub max_key: Size,
+    pub max_value: Size,
+    pub max_arguments: usize,
+    pub max_command: Size,
+    pub max_clients: usize,
+    pub max_output: Size,
+    pub max_buffered: Size,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Limits {
+            max_key: Size(4 << 10),
+            max_value: Size(16 << 20),
+            max_arguments: 1 << 20,
+            max_command: Size(256 << 20),
+            max_clients: 10_000,
+            max_output: Size(256 << 20),
+            max_buffered: Size(1 << 30),
+        }
+    }
+}
+
+impl Limits {
+    pub fn sizes(&self) -> SizeLimits {
+        SizeLimits { key_bytes: self.max_key.0, value_bytes: self.max_value.0 }
+    }
+}
+
+impl Config {
+    /// Refuses values that cannot work, naming the key.
+    pub fn check(&self) -> Result<(), String> {
+        if let Some(name) = &self.name {
+            let allowed = |b: u8| b.is_ascii_alphanumeric() || b"-._:".contains(&b);
+            if name.is_empty() || name.len() > MAX_NAME_BYTES || !name.bytes().all(allowed) {
+                return Err(format!(
+                    "the name {name:?} is not allowed; use 1 to {MAX_NAME_BYTES} letters, \
+                     digits and -._:"
+                ));
+            }
+        }
+        if self.dir.as_ref().is_some_and(|dir| dir.as_os_str().is_empty()) {
+            return Err("dir is empty; name a directory".into());
+        }
+        let ports = [
+            ("port", Some(self.port)),
+            ("bridge_port", self.bridge_port),
+            ("brick_port", self.brick_port),
+        ];
+        for (key, port) in ports {
+            port.map_or(Ok(()), |port| within(key, port, 1..=u16::MAX))?;
+        }
+        self.cluster.quorum()?;
+        let beacon_range = Duration::from_millis(10)..=Duration::from_secs(10);
+        within_time("cluster.beacon_period", self.cluster.beacon_period, beacon_range)?;
+        within_time("client.timeout", self.client.timeout, TIMEOUT_RANGE)?;
+        self.brick.check()?;
+        self.limits.check()
+    }
+}
+
+impl BrickConfig {
+    fn check(&self) -> Result<(), String> {
+        let queues = [
+            ("read", self.read_workers, self.read_queue),
+            ("ts", self.ts_workers, self.ts_queue),
+            ("put", self.put_workers, self.put_queue),
+        ];
+        for (queue, workers, length) in queues {
+            within(&format!("brick.{queue}_workers"), workers, 1..=256)?;
+            within(&format!("brick.{queue}_queue"), length, 1..=1 << 20)?;
+        }
+        within("brick.queue_memory", self.queue_memory, Size(1 << 10)..=Size::MAX)?;
+        within("brick.version_cache", self.version_cache, Size(0)..=Size::MAX)?;
+        within("brick.block_cache", self.block_cache, Size(0)..=Size::MAX)?;
+        let tolerance_range = Duration::ZERO..=Duration::from_secs(1);
+        within_time("brick.timestamp_tolerance", self.timestamp_tolerance, tolerance_range)
+    }
+}
+
+impl Limits {
+    fn check(&self) -> Result<(), String> {
+        within("limits.max_key", self.max_key, Size(1)..=Size(KEY_CEILING_BYTES))?;
+        within("limits.max_value", self.max_value, Size(1)..=Size(VALUE_CEILING_BYTES))?;
+        within("limits.max_arguments", self.max_arguments, 8..=1 << 24)?;
+        within("limits.max_clients", self.max_clients, 1..=1 << 20)?;
+        // Each must leave room for the one before it.
+        let value = self.max_value.max(Size(1 << 10));
+        within("limits.max_command", self.max_command, value..=Size::MAX)?;
+        within("limits.max_output", self.max_output, value..=Size::MAX)?;
+        within("limits.max_buffered", self.max_buffered, value..=Size::MAX)
+    }
+}
+
+fn within<T: PartialOrd + Display>(
+    key: &str,
+    value: T,
+    range: RangeInclusive<T>,
+) -> Result<(), String> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    Err(format!("{key} is {value}; use {} to {}", range.start(), range.end()))
+}
+
+/// Refuses a duration outside `range`, naming the key.
+pub fn within_time(
+    key: &str,
+    value: Duration,
+    range: RangeInclusive<Duration>,
+) -> Result<(), String> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    let [value, least, most] =
+        [value, *range.start(), *range.end()].map(humantime::format_duration);
+    Err(format!("{key} is {value}; use {least} to {most}"))
+}

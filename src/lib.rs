@@ -1,0 +1,50 @@
+//! DStore is a durable, replicated key-value store. This crate is its Rust client, and also the
+//! `dstore` binary that runs a cluster.
+//!
+//! ```no_run
+//! # async fn example() -> Result<(), dstore::Error> {
+//! use std::time::Duration;
+//! use dstore::{Client, PutOptions};
+//!
+//! let client = Client::connect(["127.0.0.1:6379"]).await?;
+//! client.put("profile:7", "Ada").await?;
+//! assert_eq!(client.get("profile:7").await?.as_deref(), Some(&b"Ada"[..]));
+//!
+//! let for_an_hour = PutOptions::new().expire_after(Duration::from_secs(3600));
+//! client.put_with("login:7", "token", for_an_hour).await?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! Start at [`Client`]; [`Error`] explains the three outcomes of a write.
+//!
+//! # A map of the source
+//!
+//! | Module | Holds |
+//! |---|---|
+//! | `protocol` | messages, versions, records, RGIDs and quorum rules: no I/O, clock or actix |
+//! | `storage` | the `Storage` trait, its engines, and the data directory |
+//! | `bridge` | connections between actors, in one process or over TCP |
+//! | `actors` | the brick and its workers, the Dlib, and the node |
+//! | `client` | the public handle to a Dlib |
+//! | `resp` | the Redis gateway, built on that handle |
+//! | `config` | settings, from files and variables |
+//! | `cluster` | the wiring of `node`, `up` and `launch` |
+//! | `sim` | the same actors under virtual time and seeded faults |
+//! | `cli` | the commands |
+
+mod actors;
+mod bridge;
+mod cli;
+mod client;
+mod cluster;
+mod config;
+mod protocol;
+mod resp;
+mod storage;
+
+pub use bytes::Bytes;
+#[doc(hidden)]
+pub use cli::main as run_command_line;
+pub use client::{Client, Cookie, Error, Metadata, PutOptions, ScanPage, WriteMode};
+pub use protocol::status::{BrickState, BrickStatus, HoldingStatus, Status};

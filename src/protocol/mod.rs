@@ -1,0 +1,34 @@
+//! Messages, versions, records, the RGID map and the quorum rules.
+//!
+//! Nothing here does I/O, reads a clock or knows of actix.
+
+mod address;
+mod beacon;
+mod cluster_clock;
+pub mod founding;
+mod ids;
+mod key;
+mod map;
+mod message;
+mod quorum;
+mod read_tally;
+mod record;
+mod rgid;
+mod scan;
+pub mod status;
+mod version;
+
+pub use address::{Address, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, Endpoint, derive_port};
+pub use beacon::{Beacon, KeyCounts, NodeBeacon, SizeLimits};
+pub use cluster_clock::{ClockSample, ClusterClock, ClusterTime};
+pub use founding::Founding;
+pub use ids::{BrickId, CallId, ClusterId};
+pub use key::{KEY_CEILING_BYTES, Key, Position, TABLES, Table};
+pub use map::RgidMap;
+pub use message::{Hello, Op, QueueKind, Refusal, Reply, Request};
+pub use quorum::{Quorum, Slot, SlotSet};
+pub use read_tally::{ReadTally, Verdict};
+pub use record::{Head, Kind, Record, VALUE_CEILING_BYTES};
+pub use rgid::{Holding, Rgid};
+pub use scan::{Page, ScanRange, cursor_after, cursor_start, merge_pages, page_boundary};
+pub use version::{HybridClock, Version, WriteVerdict};

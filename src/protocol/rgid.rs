@@ -1,0 +1,104 @@
+//! Replica group ids: hash suffixes, each one contiguous range of positions.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Position, Slot};
+
+const MAX_BITS: u8 = 32;
+
+/// The keys whose hash ends in some bits. It is written as those bits; `""` is every key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Rgid {
+    first: Position,
+    bits: u8,
+}
+
+/// One slot of one RGID: the unit that a brick holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Holding {
+    pub rgid: Rgid,
+    pub slot: Slot,
+}
+
+impl Rgid {
+    /// The RGID of `bits` bits that contains `position`.
+    pub fn around(position: Position, bits: u8) -> Rgid {
+        let bits = bits.min(MAX_BITS);
+        Rgid { first: position & !(u64::MAX >> bits), bits }
+    }
+
+    pub fn bits(self) -> u8 {
+        self.bits
+    }
+
+    pub fn first(self) -> Position {
+        self.first
+    }
+
+    pub fn last(self) -> Position {
+        self.first | u64::MAX >> self.bits
+    }
+
+    pub fn contains(self, position: Position) -> bool {
+        (self.first..=self.last()).contains(&position)
+    }
+
+    /// The fraction of the keyspace that this covers.
+    pub fn share(self) -> f64 {
+        0.5f64.powi(self.bits.into())
+    }
+}
+
+impl fmt::Display for Rgid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let suffix = self.first.reverse_bits();
+        (0..self.bits).rev().try_for_each(|bit| write!(f, "{}", suffix >> bit & 1))
+    }
+}
+
+impl FromStr for Rgid {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.len() > MAX_BITS.into() || !text.bytes().all(|b| b == b'0' || b == b'1') {
+            return Err(format!("an RGID is at most {MAX_BITS} binary digits"));
+        }
+        let suffix = text.bytes().fold(0, |suffix, b| suffix << 1 | u64::from(b - b'0'));
+        Ok(Rgid { first: suffix.reverse_bits(), bits: text.len() as u8 })
+    }
+}
+
+impl TryFrom<String> for Rgid {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl From<Rgid> for String {
+    fn from(rgid: Rgid) -> String {
+        rgid.to_string()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_rgid_contains_exactly_the_hashes_that_end_in_it() {
+        for text in ["", "0", "1", "01", "110"] {
+            let rgid: Rgid = text.parse().unwrap();
+            assert_eq!(rgid.to_string(), text);
+            for hash in (0..64).chain([u64::MAX]) {
+                let expected = format!("{hash:064b}").ends_with(text);
+                assert_eq!(rgid.contains(hash.reverse_bits()), expected, "{text} {hash}");
+            }
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Versions, the clock that issues them, and the rule that orders writes.
+
+use serde::{Deserialize, Serialize};
+
+/// Orders the writes of one key. A brick keeps the highest.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Version {
+    /// Hybrid clock time in microseconds. Never used for expiry.
+    pub time: u64,
+    /// Random for each start of a Dlib.
+    pub writer: u64,
+    /// Reserved for atomic updates; 0 in a put.
+    pub step: u64,
+}
+
+/// What a brick does with a write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WriteVerdict {
+    Store,
+    /// Acknowledge without storing: the brick has this version, or one within Δts above it.
+    Acknowledge,
+    /// The paper's `TIMESTAMP_ERROR`.
+    Newer(Version),
+}
+
+impl Version {
+    /// The version of a key that was never written.
+    pub const ZERO: Version = Version { time: 0, writer: 0, step: 0 };
+
+    /// Judges a write of this version against the version `held`, with the paper's Δts.
+    pub fn judge(self, held: Version, tolerance_us: u64) -> WriteVerdict {
+        if self > held {
+            WriteVerdict::Store
+        } else if self == held || held.time - self.time < tolerance_us {
+            WriteVerdict::Acknowledge
+        } else {
+            WriteVerdict::Newer(held)
+        }
+    }
+}
+
+/// Issues versions that follow the wall clock and never repeat.
+#[derive(Debug)]
+pub struct HybridClock {
+    writer: u64,
+    last_us: u64,
+}
+
+impl HybridClock {
+    pub fn new(writer: u64) -> Self {
+        HybridClock { writer, last_us: 0 }
+    }
+
+    /// A version above `floor` and above all issued so far; `None` if time has run out of bits.
+    pub fn next(&mut self, now_us: u64, floor: Version) -> Option<Version> {
+        self.last_us = self.last_us.max(floor.time).checked_add(1)?.max(now_us);
+        Some(Version { time: self.last_us, writer: self.writer, step: 0 })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(time: u64, writer: u64) -> Version {
+        Version { time, writer, step: 0 }
+    }
+
+    #[test]
+    fn versions_rise_when_the_clock_stands_or_goes_back() {
+        let mut clock = HybridClock::new(1);
+        let times = [100, 100, 5, 200].map(|now| clock.next(now, Version::ZERO).unwrap().time);
+        assert_eq!(times, [100, 101, 102, 200]);
+        assert!(clock.next(0, at(900, 7)).unwrap() > at(900, 7));
+        assert_eq!(clock.next(0, at(u64::MAX, 7)), None);
+    }
+
+    #[test]
+    fn without_tolerance_every_older_write_learns_of_the_newer_one() {
+        assert_eq!(at(5, 1).judge(at(5, 2), 0), WriteVerdict::Newer(at(5, 2)));
+        assert_eq!(at(5, 2).judge(at(5, 2), 0), WriteVerdict::Acknowledge);
+        assert_eq!(at(5, 3).judge(at(5, 2), 0), WriteVerdict::Store);
+    }
+
+    #[test]
+    fn tolerance_drops_only_slightly_older_writes() {
+        assert_eq!(at(5, 1).judge(at(14, 1), 10), WriteVerdict::Acknowledge);
+        assert_eq!(at(5, 1).judge(at(15, 1), 10), WriteVerdict::Newer(at(15, 1)));
+    }
+}

@@ -1,0 +1,159 @@
+//! Commands about the connection itself.
+
+use bytes::Bytes;
+
+use super::server::REDIS_VERSION;
+use super::{Failure, Outcome, help, integer, is, quote};
+use crate::resp::decoder::parse_integer;
+use crate::resp::session::{Identity, Session};
+use crate::resp::value::{Protocol, Value};
+
+const MAX_LABEL_BYTES: usize = 256;
+
+pub fn ping(_: &mut Session, arguments: &[Bytes]) -> Outcome {
+    match arguments {
+        [_] => Ok(Value::Simple("PONG")),
+        [_, message] => Ok(Value::Bulk(message.clone())),
+        _ => Err(Failure::arity("ping")),
+    }
+}
+
+pub fn echo(_: &mut Session, arguments: &[Bytes]) -> Outcome {
+    Ok(Value::Bulk(arguments[1].clone()))
+}
+
+pub fn quit(session: &mut Session, _: &[Bytes]) -> Outcome {
+    session.closing = true;
+    Ok(Value::OK)
+}
+
+pub fn select(session: &mut Session, arguments: &[Bytes]) -> Outcome {
+    let out_of_range = || Failure::err("DB index is out of range");
+    let table = u8::try_from(integer(&arguments[1])?).map_err(|_| out_of_range())?;
+    session.client = session.client.with_table(table).map_err(|_| out_of_range())?;
+    session.identity.table.set(table);
+    Ok(Value::OK)
+}
+
+/// As in a Redis without a password: there is only the default user.
+pub fn auth(_: &mut Session, arguments: &[Bytes]) -> Outcome {
+    match arguments {
+        [_, _] => Err(Failure::err(
+            "AUTH <password> called without any password configured for the default user. \
+             Are you sure your configuration is correct?",
+        )),
+        [_, user, _] => check_user(user).map(|()| Value::OK),
+        _ => Err(Failure::syntax()),
+    }
+}
+
+fn check_user(user: &[u8]) -> Result<(), Failure> {
+    let wrong =
+        || Failure::Reply("WRONGPASS invalid username-password pair or user is disabled.".into());
+    (user == b"default").then_some(()).ok_or_else(wrong)
+}
+
+pub fn hello(session: &mut Session, arguments: &[Bytes]) -> Outcome {
+    let identity = &session.identity;
+    let protocol = match arguments.get(1).map(|version| parse_integer(version)) {
+        None => identity.protocol.get(),
+        Some(Some(2)) => Protocol::Resp2,
+        Some(Some(3)) => Protocol::Resp3,
+        Some(Some(_)) => return Err(Failure::Reply("NOPROTO unsupported protocol version".into())),
+        Some(None) => {
+            return Err(Failure::err("Protocol version is not an integer or out of range"));
+        }
+    };
+    let mut options = arguments.get(2..).unwrap_or_default();
+    loop {
+        options = match options {
+            [] => break,
+            [option, user, _, rest @ ..] if is(option, "auth") => {
+                check_user(user).map(|()| rest)?
+            }
+            [option, name, rest @ ..] if is(option, "setname") => {
+                set_name(identity, name).map(|_| rest)?
+            }
+            [option, ..] => {
+                return Err(Failure::err(format!(
+                    "Syntax error in HELLO option '{}'",
+                    quote(option)
+                )));
+            }
+        };
+    }
+    identity.protocol.set(protocol);
+    Ok(Value::fields([
+        ("server", Value::text("redis")),
+        ("version", Value::text(REDIS_VERSION)),
+        ("proto", Value::Integer(protocol as i64)),
+        ("id", Value::count(identity.id)),
+        ("mode", Value::text("standalone")),
+        ("role", Value::text("master")),
+        ("modules", Value::Array(Vec::new())),
+    ]))
+}
+
+pub fn client(session: &mut Session, arguments: &[Bytes]) -> Outcome {
+    let identity = &session.identity;
+    match (quote(&arguments[1]).to_ascii_lowercase().as_str(), &arguments[2..]) {
+        ("id", []) => Ok(Value::count(identity.id)),
+        ("getname", []) => {
+            Ok(Some(identity.name.borrow().clone().into()).filter(|n: &Bytes| !n.is_empty()).into())
+        }
+        ("setname", [name]) => set_name(identity, name),
+        ("setinfo", [field, value]) if is(field, "lib-name") => {
+            identity.library.replace(label("lib-name", value)?);
+            Ok(Value::OK)
+        }
+        ("setinfo", [field, value]) if is(field, "lib-ver") => {
+            identity.library_version.replace(label("lib-ver", value)?);
+            Ok(Value::OK)
+        }
+        ("info", []) => Ok(Value::Verbatim(describe(identity))),
+        ("list", []) => Ok(Value::Verbatim(
+            session.gateway.clients.borrow().values().map(|c| describe(c)).collect(),
+        )),
+        // Nothing is ever evicted, so there is nothing to switch.
+        ("no-evict" | "no-touch", [switch]) if is(switch, "on") || is(switch, "off") => {
+            Ok(Value::OK)
+        }
+        ("help", []) => help(&[
+            "CLIENT ID | GETNAME | INFO | LIST",
+            "CLIENT SETNAME <name>",
+            "CLIENT SETINFO LIB-NAME|LIB-VER <text>",
+            "CLIENT NO-EVICT|NO-TOUCH ON|OFF",
+        ]),
+        _ => Err(Failure::subcommand("CLIENT", &arguments[1])),
+    }
+}
+
+fn set_name(identity: &Identity, name: &[u8]) -> Outcome {
+    identity.name.replace(label("Client names", name)?);
+    Ok(Value::OK)
+}
+
+/// Text that is safe in a line of `CLIENT LIST`.
+fn label(what: &str, text: &[u8]) -> Result<String, Failure> {
+    if !text.iter().all(u8::is_ascii_graphic) {
+        Err(Failure::err(format!("{what} cannot contain spaces, newlines or special characters.")))
+    } else if text.len() > MAX_LABEL_BYTES {
+        Err(Failure::err(format!("{what} cannot be longer than {MAX_LABEL_BYTES} bytes.")))
+    } else {
+        Ok(String::from_utf8_lossy(text).into_owned())
+    }
+}
+
+fn describe(identity: &Identity) -> String {
+    format!(
+        "id={} addr={} name={} age={} flags=N db={} user=default resp={} lib-name={} lib-ver={}\n",
+        identity.id,
+        identity.peer.map(|peer| peer.to_string()).unwrap_or_default(),
+        identity.name.borrow(),
+        identity.connected.elapsed().as_secs(),
+        identity.table.get(),
+        identity.protocol.get() as u8,
+        identity.library.borrow(),
+        identity.library_version.borrow(),
+    )
+}

@@ -1,0 +1,173 @@
+//! Moves one Redis client's bytes.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::rc::Rc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::BytesMut;
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+use tokio_util::io::{poll_read_buf, poll_write_buf};
+use tokio_util::sync::CancellationToken;
+
+use super::Gateway;
+use super::decoder::{Decoded, Decoder, ProtocolError};
+use super::flow::{Flow, RATION_BYTES};
+use super::pipeline::Pipeline;
+use super::session::Session;
+use super::value::Value;
+
+const READ_BYTES: usize = 16 << 10;
+/// A client that is at a limit and moves no byte for this long is dropped.
+const STALL_TIMEOUT: Duration = Duration::from_secs(10);
+/// Closing a socket with unread input resets it, which can destroy our last reply.
+const LINGER: Duration = Duration::from_millis(500);
+
+struct Connection {
+    session: Session,
+    flow: Rc<Flow>,
+    pipeline: Pipeline,
+    decoder: Decoder,
+    input: BytesMut,
+    output: BytesMut,
+    /// Whether `output` has grown large since it was last empty.
+    output_grew: bool,
+    /// This connection's part of the gateway's total.
+    counted_bytes: usize,
+}
+
+pub async fn serve(
+    gateway: Rc<Gateway>,
+    id: u64,
+    mut socket: TcpStream,
+    stopping: CancellationToken,
+) {
+    let _ = socket.set_nodelay(true);
+    let flow = Rc::new(Flow::new(gateway.clone()));
+    let mut connection = Connection {
+        decoder: Decoder::new(gateway.limits),
+        session: Session::new(gateway, id, socket.peer_addr().ok()),
+        pipeline: Pipeline::new(flow.clone()),
+        flow,
+        input: BytesMut::new(),
+        output: BytesMut::new(),
+        output_grew: false,
+        counted_bytes: 0,
+    };
+    let result = connection.run(&mut socket, &stopping).await;
+    drop(connection);
+    match result {
+        Ok(()) if !stopping.is_cancelled() && socket.shutdown().await.is_ok() => {
+            let _ = timeout(LINGER, tokio::io::copy(&mut socket, &mut tokio::io::sink())).await;
+        }
+        Ok(()) => {}
+        Err(error) => tracing::debug!(id, %error, "a client's connection broke"),
+    }
+}
+
+impl Connection {
+    async fn run(
+        &mut self,
+        socket: &mut TcpStream,
+        stopping: &CancellationToken,
+    ) -> io::Result<()> {
+        let mut stopped = pin!(stopping.cancelled());
+        loop {
+            let wants_input = self.start_commands();
+            self.account();
+            if self.session.closing && self.pipeline.is_idle() && self.output.is_empty() {
+                return Ok(());
+            }
+            let closing = self.session.closing;
+            let may_stall = self.counted_bytes > RATION_BYTES || self.flow.output_is_full();
+            tokio::select! {
+                biased;
+                () = &mut stopped, if !closing => self.session.closing = true,
+                moved = poll_fn(|cx| self.poll_progress(cx, socket, wants_input)) => moved?,
+                () = async { sleep(STALL_TIMEOUT).await }, if may_stall => self.check_stall()?,
+            }
+        }
+    }
+
+    /// Starts the commands that have arrived. Returns whether more input is wanted.
+    fn start_commands(&mut self) -> bool {
+        while !self.session.closing && self.pipeline.has_room() {
+            let error = match self.decoder.decode(&mut self.input, self.flow.ration()) {
+                Ok(None) => return true,
+                Ok(Some(Decoded::Command(arguments))) => {
+                    self.pipeline.start(&mut self.session, arguments);
+                    continue;
+                }
+                Ok(Some(Decoded::Refused(error))) => error,
+                Err(ProtocolError(why)) => {
+                    self.session.closing = true;
+                    format!("ERR Protocol error: {why}")
+                }
+            };
+            self.pipeline.answer(&self.session, Value::Error(error), 0);
+        }
+        false
+    }
+
+    /// Collects replies, writes and reads, as far as each can go without waiting.
+    fn poll_progress(
+        &mut self,
+        cx: &mut Context<'_>,
+        socket: &mut TcpStream,
+        wants_input: bool,
+    ) -> Poll<io::Result<()>> {
+        let mut moved = self.pipeline.poll_replies(cx, &mut self.output).is_ready();
+        self.output_grew |= self.output.len() > RATION_BYTES;
+        if !self.output.is_empty()
+            && poll_write_buf(Pin::new(socket), cx, &mut self.output)?.is_ready()
+        {
+            if self.output.is_empty() && std::mem::take(&mut self.output_grew) {
+                self.output = BytesMut::new();
+            }
+            self.flow.advance(0, self.output.len());
+            moved = true;
+        }
+        if wants_input && socket.poll_read_ready(cx)?.is_ready() {
+            self.input.reserve(if self.input.is_empty() { READ_BYTES / 4 } else { READ_BYTES });
+            if let Poll::Ready(read) = poll_read_buf(Pin::new(socket), cx, &mut self.input)? {
+                self.session.closing |= read == 0;
+                moved = true;
+            }
+        }
+        if moved { Poll::Ready(Ok(())) } else { Poll::Pending }
+    }
+
+    fn account(&mut self) {
+        let held = self.input.len()
+            + self.decoder.held_bytes()
+            + self.pipeline.held_bytes()
+            + self.output.len();
+        let before = std::mem::replace(&mut self.counted_bytes, held);
+        self.session.gateway.buffered_bytes.update(|total| total + held - before);
+    }
+
+    fn check_stall(&self) -> io::Result<()> {
+        let waits_for_client = !self.output.is_empty() || self.pipeline.is_idle();
+        if waits_for_client && (self.flow.output_is_full() || self.flow.ration().is_some()) {
+            let (id, bytes) = (self.session.identity.id, self.counted_bytes);
+            tracing::warn!(
+                id,
+                bytes,
+                "dropped a stalled client that is over limits.max_output or limits.max_buffered"
+            );
+            return Err(io::ErrorKind::TimedOut.into());
+        }
+        self.flow.advance(0, self.output.len());
+        Ok(())
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.session.gateway.buffered_bytes.update(|total| total - self.counted_bytes);
+    }
+}

@@ -1,0 +1,305 @@
+//! Cuts a client's bytes into commands, within limits and never allocating for a claimed length.
+//!
+//! A command over a limit is refused as soon as its header shows that. The rest of it is skipped,
+//! so the client gets to read the error and the connection stays usable.
+
+use bytes::{Buf, Bytes, BytesMut};
+
+use super::inline;
+use crate::config::{Limits, Size};
+
+const MAX_INLINE_BYTES: usize = 64 << 10;
+const MAX_HEADER_BYTES: usize = 32;
+/// Past these a claim is taken for garbage, as Redis does.
+const CREDIBLE_BULK_BYTES: i64 = 512 << 20;
+const CREDIBLE_ARGUMENTS: i64 = i32::MAX as i64;
+/// Command names and options must pass however low the limits are.
+const LEAST_ARGUMENT_BYTES: usize = 1 << 10;
+/// Larger arguments take their part of the buffer with them rather than being copied.
+const COPY_BYTES: usize = 64 << 10;
+const ARGUMENT_OVERHEAD_BYTES: usize = size_of::<Bytes>();
+
+#[derive(Debug, PartialEq)]
+pub enum Decoded {
+    /// Never empty.
+    Command(Vec<Bytes>),
+    /// The error reply to a command that is being skipped.
+    Refused(String),
+}
+
+/// The stream makes no sense from here on.
+#[derive(Debug, PartialEq)]
+pub struct ProtocolError(pub String);
+
+pub struct Decoder {
+    limits: Limits,
+    arguments: Vec<Bytes>,
+    /// What `arguments` holds.
+    bytes: usize,
+    /// Arguments whose header has yet to be read.
+    awaited: usize,
+    /// What is left of the argument whose header has been read, with its line end.
+    bulk: Option<usize>,
+    skipping: bool,
+}
+
+impl Decoder {
+    pub fn new(limits: Limits) -> Decoder {
+        Decoder { limits, arguments: Vec::new(), bytes: 0, awaited: 0, bulk: None, skipping: false }
+    }
+
+    /// The memory that a partly read command holds.
+    pub fn held_bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// The next command. While memory is short, `ration` is the most that one may take.
+    pub fn decode(
+        &mut self,
+        input: &mut BytesMut,
+        ration: Option<usize>,
+    ) -> Result<Option<Decoded>, ProtocolError> {
+        loop {
+            if let Some(left) = self.bulk {
+                if let Some(refusal) = self.check_bulk(left, ration) {
+                    return Ok(Some(self.refuse(refusal)));
+                } else if !self.read_bulk(input, left)? {
+                    return Ok(None);
+                }
+            } else if self.awaited > 0 {
+                let Some(length) = header(input, b'$', "bulk")? else { return Ok(None) };
+                if !(0..=CREDIBLE_BULK_BYTES).contains(&length) {
+                    return Err(ProtocolError("invalid bulk length".into()));
+                }
+                (self.awaited, self.bulk) = (self.awaited - 1, Some(length as usize + 2));
+            } else if !self.arguments.is_empty() {
+                self.bytes = 0;
+                return Ok(Some(Decoded::Command(std::mem::take(&mut self.arguments))));
+            } else {
+                self.skipping = false;
+                let count = match input.first() {
+                    None => None,
+                    Some(b'*') => self.read_count(input)?,
+                    Some(_) => self.read_inline(input)?,
+                };
+                let limit = self.limits.max_arguments;
+                match count {
+                    None => return Ok(None),
+                    Some(count) if count <= limit => {}
+                    Some(count) => {
+                        return Ok(Some(self.refuse(format!(
+                            "ERR the command has {count} arguments and the limit is {limit}; \
+                             split it or raise limits.max_arguments"
+                        ))));
+                    }
+                }
+            }
+        }
+    }
+
+    fn read_count(&mut self, input: &mut BytesMut) -> Result<Option<usize>, ProtocolError> {
+        let Some(count) = header(input, b'*', "multibulk")? else { return Ok(None) };
+        if count > CREDIBLE_ARGUMENTS {
+            return Err(ProtocolError("invalid multibulk length".into()));
+        }
+        self.awaited = count.max(0) as usize;
+        Ok(Some(self.awaited))
+    }
+
+    fn read_inline(&mut self, input: &mut BytesMut) -> Result<Option<usize>, ProtocolError> {
+        let Some(end) = input.iter().take(MAX_INLINE_BYTES).position(|&byte| byte == b'\n') else {
+            let too_long = input.len() >= MAX_INLINE_BYTES;
+            return if too_long {
+                Err(ProtocolError("too big inline request".into()))
+            } else {
+                Ok(None)
+            };
+        };
+        let words = inline::split(&input[..end]);
+        self.arguments =
+            words.ok_or_else(|| ProtocolError("unbalanced quotes in request".into()))?;
+        input.advance(end + 1);
+        Ok(Some(self.arguments.len()))
+    }
+
+    fn check_bulk(&self, left: usize, ration: Option<usize>) -> Option<String> {
+        if self.skipping {
+            return None;
+        }
+        let Limits { max_key, max_value, max_command, .. } = self.limits;
+        let (length, total) = (left - 2, self.bytes + left - 2);
+        if length > max_value.max(max_key).0.max(LEAST_ARGUMENT_BYTES) {
+            Some(format!(
+                "ERR an argument has {length} bytes and the limit is {max_value}; \
+                 use a smaller value or raise limits.max_value"
+            ))
+        } else if Size(total) > max_command {
+            Some(format!(
+                "ERR the command is over the limit of {max_command}; split it or raise limits.max_command"
+            ))
+        } else {
+            ration.filter(|&ration| total > ration).map(|_| super::flow::SHORT_OF_MEMORY.into())
+        }
+    }
+
+    /// Whether the argument is complete.
+    fn read_bulk(&mut self, input: &mut BytesMut, left: usize) -> Result<bool, ProtocolError> {
+        if self.skipping {
+            let skipped = left.min(input.len());
+            input.advance(skipped);
+            self.bulk = Some(left - skipped).filter(|&left| left > 0);
+            return Ok(self.bulk.is_none());
+        }
+        let Some(bulk) = input.get(..left) else { return Ok(false) };
+        let Some(argument) = bulk.strip_suffix(b"\r\n") else {
+            return Err(ProtocolError("an argument is longer than its stated length".into()));
+        };
+        self.bytes += argument.len() + ARGUMENT_OVERHEAD_BYTES;
+        if argument.len() < COPY_BYTES {
+            self.arguments.push(Bytes::copy_from_slice(argument));
+            input.advance(left);
+        } else {
+            self.arguments.push(input.split_to(left).freeze().slice(..left - 2));
+            *input = BytesMut::from(&input[..]);
+        }
+        self.bulk = None;
+        Ok(true)
+    }
+
+    fn refuse(&mut self, error: String) -> Decoded {
+        (self.arguments, self.bytes, self.skipping) = (Vec::new(), 0, true);
+        Decoded::Refused(error)
+    }
+}
+
+/// The number in a line such as `$5`, once the line is whole.
+fn header(input: &mut BytesMut, marker: u8, what: &str) -> Result<Option<i64>, ProtocolError> {
+    let invalid = || ProtocolError(format!("invalid {what} length"));
+    if let Some(first) = input.first().filter(|&&first| first != marker) {
+        return Err(ProtocolError(format!(
+            "expected '{}', got '{}'",
+            char::from(marker),
+            first.escape_ascii()
+        )));
+    }
+    let Some(end) = input.iter().take(MAX_HEADER_BYTES).position(|&byte| byte == b'\n') else {
+        return if input.len() < MAX_HEADER_BYTES { Ok(None) } else { Err(invalid()) };
+    };
+    let number = input[1..end].strip_suffix(b"\r").and_then(parse_integer).ok_or_else(invalid)?;
+    input.advance(end + 1);
+    Ok(Some(number))
+}
+
+/// An integer as Redis accepts one: no plus sign, spaces or leading zeros.
+pub fn parse_integer(text: &[u8]) -> Option<i64> {
+    match text {
+        [b'0'] | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] => {
+            str::from_utf8(text).ok()?.parse().ok()
+        }
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn small() -> Limits {
+        let (max_key, max_value, max_command) = (Size(8), Size(2000), Size(3000));
+        Limits { max_key, max_value, max_command, max_arguments: 8, ..Limits::default() }
+    }
+
+    /// Feeds `bytes` in pieces of `step`.
+    fn decode_all(bytes: &[u8], step: usize) -> Result<Vec<Decoded>, ProtocolError> {
+        let (mut decoder, mut input, mut decoded) =
+            (Decoder::new(small()), BytesMut::new(), Vec::new());
+        for piece in bytes.chunks(step) {
+            input.extend_from_slice(piece);
+            while let Some(next) = decoder.decode(&mut input, None)? {
+                decoded.push(next);
+            }
+            assert!(input.len() + decoder.held_bytes() < 4000 + step);
+        }
+        Ok(decoded)
+    }
+
+    fn command(words: &[&'static str]) -> Decoded {
+        Decoded::Command(words.iter().map(|&word| word.into()).collect())
+    }
+
+    fn multibulk(lengths: &[usize]) -> String {
+        let bulks: String =
+            lengths.iter().map(|&n| format!("${n}\r\n{}\r\n", "x".repeat(n))).collect();
+        format!("*{}\r\n{bulks}", lengths.len())
+    }
+
+    #[test]
+    fn commands_are_the_same_however_the_bytes_are_cut() {
+        let bytes = b"*2\r\n$3\r\nGET\r\n$0\r\n\r\n\r\n*0\r\n*-1\r\nSET a \"b c\"\nPING\r\n";
+        for step in 1..bytes.len() {
+            let expected =
+                [command(&["GET", ""]), command(&["SET", "a", "b c"]), command(&["PING"])];
+            assert_eq!(decode_all(bytes, step).unwrap(), expected);
+        }
+    }
+
+    #[test]
+    fn a_command_over_a_limit_is_skipped_and_the_next_one_runs() {
+        let cases = [
+            (&[3, 50_000, 2][..], "max_value"),
+            (&[2000, 2000], "max_command"),
+            (&[1; 9], "max_arguments"),
+        ];
+        for ((lengths, limit), step) in cases.into_iter().flat_map(|case| [(case, 1), (case, 500)])
+        {
+            let decoded = decode_all((multibulk(lengths) + "PING\n").as_bytes(), step).unwrap();
+            assert!(
+                matches!(&decoded[0], Decoded::Refused(error) if error.contains(limit)),
+                "{decoded:?}"
+            );
+            assert_eq!(decoded[1..], [command(&["PING"])]);
+        }
+    }
+
+    #[test]
+    fn the_refusal_comes_with_the_header() {
+        for claim in ["*1\r\n$400000000\r\n", "*2000000000\r\n"] {
+            assert!(matches!(decode_all(claim.as_bytes(), 64).unwrap()[..], [Decoded::Refused(_)]));
+        }
+    }
+
+    #[test]
+    fn garbage_is_a_protocol_error() {
+        let cases = [
+            "*x\r\n",
+            "*1\n",
+            "*1\r\n:1\r\n",
+            "*1\r\n$-1\r\n",
+            "*1\r\n$1\r\nab\r\n",
+            "*1\r\n$99999999999\r\n",
+            "a \"b\n",
+        ];
+        for bytes in cases {
+            assert!(decode_all(bytes.as_bytes(), 64).is_err(), "{bytes:?}");
+        }
+        assert!(decode_all(&[b'a'; MAX_INLINE_BYTES], MAX_INLINE_BYTES).is_err());
+    }
+
+    #[test]
+    fn random_bytes_decode_alike_in_any_pieces_and_never_panic() {
+        let mut random = fastrand::Rng::with_seed(2);
+        let parts = [
+            "*", "$", "\r\n", "\n", "1", "2", "0", "-", "9999", "a", "\"", "\\", " ", "*1\r\n",
+            "$1\r\n",
+        ];
+        for _ in 0..20_000 {
+            let bytes: String =
+                (0..random.usize(1..16)).map(|_| parts[random.usize(..parts.len())]).collect();
+            assert_eq!(
+                decode_all(bytes.as_bytes(), 1),
+                decode_all(bytes.as_bytes(), 100),
+                "{bytes:?}"
+            );
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! The Redis gateway: RESP2 and RESP3 on top of the public [`Client`].
+
+mod commands;
+mod connection;
+mod decoder;
+mod flow;
+mod glob;
+mod inline;
+mod pipeline;
+mod session;
+mod value;
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::rc::Rc;
+use std::time::Instant;
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use self::session::Identity;
+use crate::Client;
+use crate::bridge::tcp;
+use crate::config::Limits;
+
+/// What all of one node's Redis connections share.
+pub struct Gateway {
+    client: Client,
+    limits: Limits,
+    port: u16,
+    started: Instant,
+    clients: RefCell<BTreeMap<u64, Rc<Identity>>>,
+    connections_received: Cell<u64>,
+    connections_rejected: Cell<u64>,
+    commands_processed: Cell<u64>,
+    /// What all connections hold in memory, against `limits.max_buffered`.
+    buffered_bytes: Cell<usize>,
+}
+
+impl Gateway {
+    pub fn new(client: Client, limits: Limits, port: u16) -> Gateway {
+        Gateway {
+            client,
+            limits,
+            port,
+            started: Instant::now(),
+            clients: RefCell::default(),
+            connections_received: Cell::new(0),
+            connections_rejected: Cell::new(0),
+            commands_processed: Cell::new(0),
+            buffered_bytes: Cell::new(0),
+        }
+    }
+
+    /// Serves until `stopping` is cancelled, and then until running commands have been answered.
+    pub async fn serve(self, listener: TcpListener, stopping: CancellationToken) {
+        let (gateway, connections) = (Rc::new(self), TaskTracker::new());
+        while let Some(socket) = stopping.run_until_cancelled(tcp::accept(&listener)).await {
+            gateway.connections_received.update(|count| count + 1);
+            if connections.len() >= gateway.limits.max_clients {
+                gateway.connections_rejected.update(|count| count + 1);
+                reject(socket);
+            } else {
+                let id = gateway.connections_received.get();
+                // A token of its own, so that connections do not share one list of waiters.
+                connections.spawn_local(connection::serve(
+                    gateway.clone(),
+                    id,
+                    socket,
+                    stopping.child_token(),
+                ));
+            }
+        }
+        drop(listener);
+        connections.close();
+        connections.wait().await;
+    }
+
+    fn is_short_of_memory(&self) -> bool {
+        self.buffered_bytes.get() > self.limits.max_buffered.0
+    }
+}
+
+fn reject(socket: TcpStream) {
+    // Clients recognize these very words. A new socket has room for them.
+    if let Ok(mut socket) = socket.into_std() {
+        let _ = socket.write(b"-ERR max number of clients reached\r\n");
+    }
+}

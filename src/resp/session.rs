@@ -1,0 +1,62 @@
+//! The state of one Redis connection.
+
+use std::cell::{Cell, RefCell};
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Instant;
+
+use super::Gateway;
+use super::value::Protocol;
+use crate::Client;
+
+/// What `CLIENT LIST` shows of a connection.
+pub struct Identity {
+    pub id: u64,
+    pub peer: Option<SocketAddr>,
+    pub connected: Instant,
+    pub table: Cell<u8>,
+    pub protocol: Cell<Protocol>,
+    pub name: RefCell<String>,
+    pub library: RefCell<String>,
+    pub library_version: RefCell<String>,
+}
+
+pub struct Session {
+    pub gateway: Rc<Gateway>,
+    pub identity: Rc<Identity>,
+    /// The client for the selected table.
+    pub client: Client,
+    /// Between `MULTI` and `EXEC` or `DISCARD`.
+    pub in_transaction: bool,
+    /// No further command is read.
+    pub closing: bool,
+}
+
+impl Session {
+    pub fn new(gateway: Rc<Gateway>, id: u64, peer: Option<SocketAddr>) -> Session {
+        let identity = Rc::new(Identity {
+            id,
+            peer,
+            connected: Instant::now(),
+            table: Cell::new(0),
+            protocol: Cell::new(Protocol::Resp2),
+            name: RefCell::default(),
+            library: RefCell::default(),
+            library_version: RefCell::default(),
+        });
+        gateway.clients.borrow_mut().insert(id, identity.clone());
+        Session {
+            client: gateway.client.clone(),
+            gateway,
+            identity,
+            in_transaction: false,
+            closing: false,
+        }
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.gateway.clients.borrow_mut().remove(&self.identity.id);
+    }
+}

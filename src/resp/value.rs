@@ -1,0 +1,126 @@
+//! Replies, and their encoding in RESP2 and RESP3.
+
+use std::fmt::Write;
+
+use bytes::{BufMut, Bytes, BytesMut};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    Resp2 = 2,
+    Resp3 = 3,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Value {
+    Simple(&'static str),
+    /// Starts with its code, such as `ERR`.
+    Error(String),
+    Integer(i64),
+    Bulk(Bytes),
+    /// Text for a person; a bulk string in RESP2.
+    Verbatim(String),
+    Null,
+    Array(Vec<Value>),
+    Set(Vec<Value>),
+    Map(Vec<(Value, Value)>),
+}
+
+impl Value {
+    pub const OK: Value = Value::Simple("OK");
+
+    pub fn text(text: impl Into<String>) -> Value {
+        Value::Bulk(text.into().into())
+    }
+
+    pub fn count(count: impl TryInto<i64>) -> Value {
+        Value::Integer(count.try_into().unwrap_or(i64::MAX))
+    }
+
+    pub fn fields(fields: impl IntoIterator<Item = (&'static str, Value)>) -> Value {
+        Value::Map(fields.into_iter().map(|(name, value)| (Value::text(name), value)).collect())
+    }
+
+    pub fn encode(&self, protocol: Protocol, out: &mut BytesMut) {
+        let resp3 = protocol == Protocol::Resp3;
+        match self {
+            Value::Simple(text) => line(out, &[b"+", text.as_bytes()]),
+            // An error may quote what the user sent, which must not end the line.
+            Value::Error(text) => {
+                line(out, &[b"-", text.replace(char::is_control, " ").as_bytes()])
+            }
+            Value::Integer(number) => header(out, ':', number),
+            Value::Bulk(bytes) => blob(out, '$', b"", bytes),
+            Value::Verbatim(text) if resp3 => blob(out, '=', b"txt:", text.as_bytes()),
+            Value::Verbatim(text) => blob(out, '$', b"", text.as_bytes()),
+            Value::Null => line(out, &[if resp3 { b"_" } else { b"$-1" }]),
+            Value::Array(items) | Value::Set(items) => {
+                header(
+                    out,
+                    if resp3 && matches!(self, Value::Set(_)) { '~' } else { '*' },
+                    items.len(),
+                );
+                items.iter().for_each(|item| item.encode(protocol, out));
+            }
+            Value::Map(pairs) => {
+                if resp3 {
+                    header(out, '%', pairs.len())
+                } else {
+                    header(out, '*', 2 * pairs.len())
+                }
+                for (key, value) in pairs {
+                    key.encode(protocol, out);
+                    value.encode(protocol, out);
+                }
+            }
+        }
+    }
+}
+
+impl From<Option<Bytes>> for Value {
+    fn from(bytes: Option<Bytes>) -> Value {
+        bytes.map_or(Value::Null, Value::Bulk)
+    }
+}
+
+fn header(out: &mut BytesMut, marker: char, number: impl std::fmt::Display) {
+    // Writing to memory cannot fail.
+    let _ = write!(out, "{marker}{number}\r\n");
+}
+
+fn line(out: &mut BytesMut, parts: &[&[u8]]) {
+    out.reserve(parts.iter().map(|part| part.len()).sum::<usize>() + 2);
+    parts.iter().for_each(|part| out.put_slice(part));
+    out.put_slice(b"\r\n");
+}
+
+fn blob(out: &mut BytesMut, marker: char, prefix: &[u8], bytes: &[u8]) {
+    header(out, marker, prefix.len() + bytes.len());
+    line(out, &[prefix, bytes]);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn encoded(value: &Value, protocol: Protocol) -> BytesMut {
+        let mut out = BytesMut::new();
+        value.encode(protocol, &mut out);
+        out
+    }
+
+    #[test]
+    fn each_protocol_has_its_own_null_map_set_and_text() {
+        let items = vec![Value::Null, Value::Verbatim("x".into())];
+        let value = Value::fields([("k", Value::Set(items))]);
+        assert_eq!(encoded(&value, Protocol::Resp2), "*2\r\n$1\r\nk\r\n*2\r\n$-1\r\n$1\r\nx\r\n");
+        assert_eq!(encoded(&value, Protocol::Resp3), "%1\r\n$1\r\nk\r\n~2\r\n_\r\n=5\r\ntxt:x\r\n");
+    }
+
+    #[test]
+    fn an_error_cannot_smuggle_in_a_second_reply() {
+        assert_eq!(
+            encoded(&Value::Error("ERR a\r\n+OK".into()), Protocol::Resp2),
+            "-ERR a  +OK\r\n"
+        );
+    }
+}

@@ -1,0 +1,79 @@
+//! A brick's identity and holdings, and the file that keeps them.
+
+use std::fs::{self, File};
+use std::io::{ErrorKind, Read, Write};
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{FORMAT_VERSION, StorageError, directory};
+use crate::protocol::{BrickId, Founding, Holding};
+
+pub const FILE: &str = "brick.json";
+pub const DRAFT_FILE: &str = "brick.json.new";
+const MAX_FILE_BYTES: u64 = 16 << 20;
+
+/// Who a brick is. It lives with the data, never in an address.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Manifest {
+    pub brick: BrickId,
+    pub name: String,
+    /// `None` while the brick is empty.
+    pub membership: Option<Membership>,
+}
+
+/// A brick's place in its cluster.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Membership {
+    pub founding: Founding,
+    pub holdings: Vec<Holding>,
+}
+
+/// Covers the content and not its spelling: object keys come out sorted.
+fn checksum(manifest: &Value) -> String {
+    format!("{:016x}", xxh3_64(manifest.to_string().as_bytes()))
+}
+
+impl Manifest {
+    /// The manifest in `dir`, if there is one.
+    pub fn load(dir: &Path) -> Result<Option<Manifest>, StorageError> {
+        let path = dir.join(FILE);
+        let mut bytes = Vec::new();
+        match File::open(&path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            read => read.map_err(StorageError::io("read", &path))?,
+        };
+        let file: Value = serde_json::from_slice(&bytes).unwrap_or_default();
+        if let Some(format) = file["format"].as_u64().filter(|&f| f > FORMAT_VERSION.into()) {
+            return Err(StorageError::Unusable(format!(
+                "{} has data format {format}, and this build reads up to {FORMAT_VERSION}; \
+                 run the newer release that wrote it",
+                dir.display()
+            )));
+        }
+        let intact = file["checksum"] == checksum(&file["manifest"]);
+        match Manifest::deserialize(&file["manifest"]) {
+            Ok(manifest) if intact => Ok(Some(manifest)),
+            _ => Err(StorageError::Damaged(format!(
+                "{} fails its checksum; move the directory aside to start this node empty",
+                path.display()
+            ))),
+        }
+    }
+
+    pub fn save(&self, dir: &Path) -> Result<(), StorageError> {
+        let (draft, path) = (dir.join(DRAFT_FILE), dir.join(FILE));
+        let write = || {
+            let manifest = serde_json::to_value(self)?;
+            let content = json!({"format": FORMAT_VERSION, "checksum": checksum(&manifest), "manifest": manifest});
+            let mut file = File::create(&draft)?;
+            file.write_all(format!("{content:#}\n").as_bytes())?;
+            file.sync_all()?;
+            fs::rename(&draft, &path)
+        };
+        write().map_err(StorageError::io("write", &path))?;
+        directory::sync(dir)
+    }
+}

@@ -1,0 +1,112 @@
+//! The [`Storage`] trait, its engines, and a brick's data directory.
+//!
+//! What we assume of a disk: bytes that `fdatasync` has confirmed survive a power cut, a rename is
+//! atomic, and any byte may still rot, which checksums turn into an error.
+
+mod codec;
+#[cfg(test)]
+mod contract;
+pub mod directory;
+mod fjall;
+mod manifest;
+pub mod memory;
+mod witness;
+
+use std::io;
+use std::ops::{ControlFlow, RangeInclusive};
+use std::path::Path;
+
+use futures_util::future::BoxFuture;
+
+pub use self::fjall::FjallStorage;
+pub use manifest::{Manifest, Membership};
+
+use crate::protocol::{Head, Key, KeyCounts, Kind, Position, Record};
+
+/// The version of everything in a data directory.
+pub const FORMAT_VERSION: u32 = 1;
+
+/// Why storage could not do something.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum StorageError {
+    /// The directory cannot be used until a person acts. Nothing in it was changed.
+    #[error("{0}")]
+    Unusable(String),
+    /// Stored bytes are wrong or missing.
+    #[error("damaged data: {0}")]
+    Damaged(String),
+    #[error("disk error: {0}")]
+    Io(String),
+}
+
+impl StorageError {
+    fn io(action: &str, path: &Path) -> impl FnOnce(io::Error) -> StorageError {
+        move |error| StorageError::Io(format!("cannot {action} {}: {error}", path.display()))
+    }
+}
+
+/// A record to store, whatever the key holds.
+#[derive(Clone, Debug)]
+pub struct Change {
+    pub key: Key,
+    pub record: Record,
+    /// The kind of the record that it replaces, to keep the counts without a second lookup.
+    pub replaces: Kind,
+}
+
+impl Change {
+    fn adjust(&self, counts: &mut KeyCounts) {
+        let counted = |kind| i64::from(kind != Kind::Tombstone);
+        let count = &mut counts[usize::from(self.key.table().number())];
+        *count = count.saturating_add_signed(counted(self.record.kind) - counted(self.replaces));
+    }
+}
+
+/// What a worker is about to do with the disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Sync,
+}
+
+/// Where a brick keeps its records. Calls may block, and may come from many threads.
+///
+/// The contract, which one test checks for every engine:
+/// - Reads show only what has been synced, also after a crash.
+/// - Once `get` or `head` has shown a record, neither shows an earlier one of that key.
+/// - After a failed sync every later one fails too, until the engine is opened again.
+/// - A damaged record is an error, never an absent key.
+pub trait Storage: Send + Sync {
+    /// The record, or [`Record::ABSENT`].
+    fn get(&self, key: &Key) -> Result<Record, StorageError>;
+
+    /// The head of what `get` returns, at a cost that does not depend on the value.
+    fn head(&self, key: &Key) -> Result<Head, StorageError>;
+
+    /// Visits the heads in `range` in key order, until told to stop.
+    fn scan(
+        &self,
+        range: RangeInclusive<Position>,
+        visit: &mut dyn FnMut(Key, Head) -> ControlFlow<()>,
+    ) -> Result<(), StorageError>;
+
+    /// Queues changes for the next sync. A key is staged at most once between syncs.
+    fn stage(&self, changes: Vec<Change>);
+
+    /// Makes all staged changes durable, and then visible.
+    fn sync(&self) -> Result<(), StorageError>;
+
+    /// Does not block.
+    fn key_counts(&self) -> KeyCounts;
+
+    /// The brick's identity and holdings. Does not block.
+    fn manifest(&self) -> Manifest;
+
+    /// Replaces the manifest, atomically and durably.
+    fn save_manifest(&self, manifest: &Manifest) -> Result<(), StorageError>;
+
+    /// Workers await this before they use the disk. A simulated disk spends its time here.
+    fn ready(&self, _access: Access) -> BoxFuture<'_, ()> {
+        Box::pin(std::future::ready(()))
+    }
+}
