@@ -41,6 +41,7 @@ mod cluster;
 mod config;
 mod protocol;
 mod resp;
+mod sim;
 mod storage;
 
 pub use bytes::Bytes;

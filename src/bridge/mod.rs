@@ -18,7 +18,7 @@ use std::sync::{Arc, OnceLock};
 
 use futures_util::future::LocalBoxFuture;
 
-pub use frame::Frame;
+pub use frame::{Frame, Wire};
 pub use link::{Link, Pending, call_once};
 pub use service::{Caller, Port, Requests, Service};
 

@@ -132,6 +132,11 @@ impl Port {
         self.service.replace(Some(service));
     }
 
+    /// Stops whoever is behind the port.
+    pub fn stop_service(&self) {
+        self.service.borrow().iter().for_each(|service| service.stopped.cancel());
+    }
+
     /// Serves `end`, unless nobody is behind the port or it has too many connections.
     pub fn accept(&self, end: ServerEnd) -> bool {
         let service = self.service.borrow().clone().filter(|s| !s.stopped.is_cancelled());

@@ -1,6 +1,67 @@
-use super::Failure;
-#[derive(clap::Args)]
-pub struct SimulateArgs {}
-pub fn simulate(_: &SimulateArgs) -> Result<(), Failure> {
-    Ok(())
+//! `simulate`: a soak of seeded runs, or the replay of one.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use clap::Args;
+
+use super::{Exit, Failure, print};
+use crate::sim::scenario::{self, Report};
+
+#[derive(Args)]
+pub struct SimulateArgs {
+    /// The first seed
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+    /// How many seeds to run; with 1, DSTORE_LOG=info tells the story
+    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(1..=1 << 40))]
+    runs: u64,
+}
+
+pub fn simulate(args: &SimulateArgs) -> Result<(), Failure> {
+    let next = AtomicU64::new(0);
+    let soak = || {
+        let mut total = Report::default();
+        while let run = next.fetch_add(1, Ordering::Relaxed)
+            && run < args.runs
+        {
+            let seed = args.seed.wrapping_add(run);
+            add(&mut total, scenario::run(seed).map_err(|why| {
+                next.store(args.runs, Ordering::Relaxed);
+                format!("{why}\nseed {seed} failed; replay it with `dstore simulate --seed {seed} --runs 1`")
+            })?);
+        }
+        Ok(total)
+    };
+    let threads = std::thread::available_parallelism().map_or(1, usize::from);
+    let totals: Vec<Result<Report, String>> = std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..threads).map(|_| scope.spawn(soak)).collect();
+        threads
+            .into_iter()
+            .map(|thread| thread.join().unwrap_or_else(|_| Err("the simulator panicked".into())))
+            .collect()
+    });
+    let mut total = Report::default();
+    for part in totals {
+        add(&mut total, part.map_err(|why| Failure(Exit::Negative, why))?);
+    }
+    let Report { reads, acknowledged, unknown, not_applied, faults, virtual_time, trace } = total;
+    print(format!(
+        "{} runs passed: {} s of virtual time, {} faults, trace {trace:016x}\n\
+         {reads} reads; writes: {acknowledged} acknowledged, {unknown} unknown, {not_applied} not applied\n",
+        args.runs,
+        virtual_time.as_secs(),
+        faults.values().sum::<usize>(),
+    ))
+}
+
+fn add(total: &mut Report, run: Report) {
+    total.reads += run.reads;
+    total.acknowledged += run.acknowledged;
+    total.unknown += run.unknown;
+    total.not_applied += run.not_applied;
+    total.virtual_time += run.virtual_time;
+    total.trace ^= run.trace;
+    run.faults
+        .into_iter()
+        .for_each(|(name, count)| *total.faults.entry(name).or_default() += count);
 }

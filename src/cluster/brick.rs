@@ -22,11 +22,6 @@ use crate::config::Config;
 
 /// Runs the brick until it fails or is killed. It has no orderly way to stop, and needs none.
 pub async fn run() -> ! {
-    let report_panic = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report_panic(panic);
-        std::process::exit(101);
-    }));
     // Ctrl-C reaches the whole process group. The node stops us once its clients are answered.
     let _interrupts = signal(SignalKind::interrupt());
     serve::raise_file_limit();
@@ -34,6 +29,12 @@ pub async fn run() -> ! {
     let report = serde_json::to_string(&started.as_ref().map(drop));
     serve::announce(&report.unwrap_or_default());
     if let Ok(mut brick) = started {
+        // A panic on any thread, the engine's too, must not leave a half-alive brick.
+        let report_panic = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            report_panic(panic);
+            std::process::exit(101);
+        }));
         tracing::error!("the brick stops: {}", brick.stopped().await);
     }
     std::process::exit(1)

@@ -90,9 +90,8 @@ fn driver(host: &Host, config: &Config, site: &Site, port: &Port) -> InProcess {
         let settings = settings.clone();
         let opening = actix_rt::task::spawn_blocking(move || settings.0.open_storage(&settings.1));
         Box::pin(async {
-            let storage = opening
-                .await
-                .map_err(|_| StorageError::Damaged("the engine panicked".into()))??;
+            let storage =
+                opening.await.map_err(|_| StorageError::Io("opening was interrupted".into()))??;
             Ok(Arc::new(storage) as Arc<dyn Storage>)
         }) as _
     };

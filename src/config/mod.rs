@@ -126,6 +126,7 @@ pub struct BrickConfig {
     pub put_queue: usize,
     pub queue_memory: Size,
     pub version_cache: Size,
+    pub value_cache: Size,
     pub block_cache: Size,
     #[serde(with = "humantime_serde")]
     pub timestamp_tolerance: Duration,
@@ -142,7 +143,8 @@ impl Default for BrickConfig {
             put_queue: 8192,
             queue_memory: Size(64 << 20),
             version_cache: Size(32 << 20),
-            block_cache: Size(64 << 20),
+            value_cache: Size(128 << 20),
+            block_cache: Size(32 << 20),
             timestamp_tolerance: Duration::ZERO,
         }
     }
@@ -225,6 +227,7 @@ impl BrickConfig {
         }
         within("brick.queue_memory", self.queue_memory, Size(1 << 10)..=Size::MAX)?;
         within("brick.version_cache", self.version_cache, Size(0)..=Size::MAX)?;
+        within("brick.value_cache", self.value_cache, Size(0)..=Size::MAX)?;
         within("brick.block_cache", self.block_cache, Size(0)..=Size::MAX)?;
         let tolerance_range = Duration::ZERO..=Duration::from_secs(1);
         within_time("brick.timestamp_tolerance", self.timestamp_tolerance, tolerance_range)

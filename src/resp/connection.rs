@@ -7,11 +7,11 @@ use std::rc::Rc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use bytes::BytesMut;
-use tokio::io::AsyncWriteExt;
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
-use tokio_util::io::{poll_read_buf, poll_write_buf};
+use tokio_util::io::poll_read_buf;
 use tokio_util::sync::CancellationToken;
 
 use super::Gateway;
@@ -123,8 +123,9 @@ impl Connection {
         let mut moved = self.pipeline.poll_replies(cx, &mut self.output).is_ready();
         self.output_grew |= self.output.len() > RATION_BYTES;
         if !self.output.is_empty()
-            && poll_write_buf(Pin::new(socket), cx, &mut self.output)?.is_ready()
+            && let Poll::Ready(written) = Pin::new(&mut *socket).poll_write(cx, &self.output)?
         {
+            self.output.advance(written);
             if self.output.is_empty() && std::mem::take(&mut self.output_grew) {
                 self.output = BytesMut::new();
             }

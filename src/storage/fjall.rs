@@ -5,11 +5,14 @@
 
 use std::fs;
 use std::ops::{ControlFlow, RangeInclusive};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::{Buf, BufMut, Bytes};
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode};
+use fjall::{
+    CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode,
+};
 use parking_lot::Mutex;
 
 use super::directory::{self, DirectoryLock, Owner};
@@ -106,18 +109,23 @@ impl FjallStorage {
         } else if !fresh && !engine_dir.exists() {
             return Err(lost_data(dir, "its engine directory is gone"));
         }
-        let database = Database::builder(&engine_dir)
+        let builder = Database::builder(&engine_dir)
             .worker_threads(ENGINE_THREADS)
             .max_journaling_size(JOURNAL_BYTES)
-            .cache_size(cache_bytes)
-            .open()?;
+            .cache_size(cache_bytes);
+        // Recovery asserts things of the files that damage can make untrue.
+        let database = catch_unwind(AssertUnwindSafe(|| builder.open())).map_err(|_| {
+            StorageError::Damaged("the engine cannot make sense of its files".into())
+        })??;
         if !fresh && !["records", "heads"].iter().all(|name| database.keyspace_exists(name)) {
             return Err(lost_data(dir, "part of its engine directory is gone"));
         }
         let records = database.keyspace("records", || {
             KeyspaceCreateOptions::default()
                 .max_memtable_size(RECORDS_MEMTABLE_BYTES)
-                .with_kv_separation(Some(KvSeparationOptions::default()))
+                .with_kv_separation(Some(
+                    KvSeparationOptions::default().compression(CompressionType::None),
+                ))
         })?;
         let heads = database.keyspace("heads", || {
             KeyspaceCreateOptions::default().max_memtable_size(HEADS_MEMTABLE_BYTES)

@@ -3,10 +3,10 @@
 //! The actor never touches the disk. It answers control requests and cache hits itself, and puts
 //! the rest in one of three [`queue`]s, from which idle [`worker`]s take batches.
 
+mod cache;
 mod queue;
 #[cfg(test)]
 mod tests;
-mod version_cache;
 mod voided;
 mod worker;
 
@@ -16,8 +16,8 @@ use actix::prelude::*;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
+use self::cache::Cache;
 use self::queue::{Job, Queue};
-use self::version_cache::VersionCache;
 use self::voided::VoidedCalls;
 use self::worker::{Finished, SaveManifest};
 use super::Host;
@@ -63,7 +63,7 @@ pub struct Brick {
     offline: bool,
     /// Indexed by [`QueueKind`].
     queues: [Queue; 3],
-    cache: VersionCache,
+    cache: Cache,
     voided: VoidedCalls,
     cluster: ClusterCell,
     stopped: CancellationToken,
@@ -73,7 +73,7 @@ pub struct Brick {
 impl Brick {
     /// Starts serving at once: there is nothing to replay, copy or warm.
     pub fn spawn(host: Host, config: &Config, storage: Arc<dyn Storage>) -> BrickHandle {
-        let BrickConfig { timestamp_tolerance, version_cache, .. } = config.brick;
+        let BrickConfig { timestamp_tolerance, version_cache, value_cache, .. } = config.brick;
         let (cause, stopped_because) = oneshot::channel();
         let (cluster, stopped) = (ClusterCell::default(), CancellationToken::new());
         let tolerance_us = timestamp_tolerance.as_micros() as u64;
@@ -86,7 +86,7 @@ impl Brick {
             limits: config.limits.sizes(),
             tolerance_us,
             offline: false,
-            cache: VersionCache::new(version_cache.0),
+            cache: Cache::new(version_cache.0, value_cache.0),
             voided: VoidedCalls::default(),
             cluster: cluster.clone(),
             stopped: stopped.clone(),
@@ -201,13 +201,10 @@ impl Brick {
     /// The cache has only synced versions, so its answers need no disk.
     fn answer_from_cache(&mut self, op: &Op) -> Option<Reply> {
         match op {
-            Op::ReadTs(key) => self.cache.get(key).map(Reply::Head),
-            Op::ReadVal(key) => {
-                let head = self.cache.get(key).filter(|head| head.value_bytes == 0)?;
-                Some(Reply::Record(head.with_value(bytes::Bytes::new())))
-            }
+            Op::ReadTs(key) => self.cache.head(key).map(Reply::Head),
+            Op::ReadVal(key) => self.cache.record(key).map(Reply::Record),
             Op::Write { key, record, .. } => {
-                match record.version.judge(self.cache.get(key)?.version, self.tolerance_us) {
+                match record.version.judge(self.cache.head(key)?.version, self.tolerance_us) {
                     WriteVerdict::Store => None,
                     WriteVerdict::Acknowledge => Some(Reply::Done),
                     WriteVerdict::Newer(version) => Some(Reply::Newer(version)),
@@ -242,7 +239,7 @@ impl Brick {
         ctx: &mut Context<Self>,
     ) {
         for (job, reply) in finished.answered {
-            self.cache.end(&job);
+            self.cache.end(&job, &reply);
             job.caller.reply(job.id, reply);
         }
         self.queues[kind as usize].release(worker, finished.postponed);

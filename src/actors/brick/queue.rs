@@ -9,7 +9,7 @@ use super::worker::{Batch, Worker, WorkerHandle};
 use crate::actors::Host;
 use crate::bridge::Caller;
 use crate::config::BrickConfig;
-use crate::protocol::{Head, Key, Op, QueueKind, Rgid};
+use crate::protocol::{Head, Op, QueueKind, Rgid};
 use crate::storage::Storage;
 
 /// Small enough that a burst spreads over the workers and its first replies leave early.
@@ -24,24 +24,15 @@ pub struct Job {
     /// The holding that admitted it; a scan stops at its end.
     pub rgid: Rgid,
     pub op: Op,
-    /// The key's synced head: from the cache before the job runs, from the worker after.
+    /// For a write, the key's synced head: from the cache before the job runs, from the worker after.
     pub head: Option<Head>,
-    /// The version cache's note of when the job began.
+    /// The cache's note of when the job began.
     pub ticket: u64,
 }
 
 impl Job {
     pub fn new(caller: Arc<Caller>, id: u64, rgid: Rgid, op: Op) -> Job {
         Job { caller, id, rgid, op, head: None, ticket: 0 }
-    }
-
-    pub fn key(&self) -> Option<&Key> {
-        match &self.op {
-            Op::Write { key, .. } | Op::Settle { key, .. } | Op::ReadVal(key) | Op::ReadTs(key) => {
-                Some(key)
-            }
-            Op::Scan(_) => None,
-        }
     }
 }
 

@@ -75,13 +75,13 @@ impl Worker {
         let (mut answered, mut bytes) = (Vec::with_capacity(jobs.len()), 0);
         let mut jobs = jobs.into_iter();
         while bytes < READ_BATCH_BYTES
-            && let Some(mut job) = jobs.next()
+            && let Some(job) = jobs.next()
         {
             let reply = self.read(&job);
-            (job.head, bytes) = match &reply {
-                Reply::Record(record) => (Some(record.head()), bytes + record.value.len()),
-                Reply::Head(head) => (Some(*head), bytes),
-                _ => (None, bytes + PAGE_BYTES),
+            bytes += match &reply {
+                Reply::Record(record) => record.value.len(),
+                Reply::Page(_) => PAGE_BYTES,
+                _ => 0,
             };
             answered.push((job, reply));
         }

@@ -1,0 +1,178 @@
+//! The bounded caches of versions and of small values. They start empty and fill on demand.
+//!
+//! An entry is always exactly what the disk has. A key leaves the caches while a worker writes it,
+//! and a read that overlapped a write of its stripe may be stale, so it is not cached.
+
+use bytes::Bytes;
+use lru::LruCache;
+
+use super::queue::Job;
+use crate::protocol::{Head, Key, Op, Record, Reply};
+
+const STRIPES: usize = 1024;
+const MAX_VALUE_BYTES: usize = 32 << 10;
+/// The list and table nodes and the allocations, beyond the bytes of the key and the value.
+const ENTRY_OVERHEAD_BYTES: usize = size_of::<(Key, Record)>() + 96;
+
+/// Forgets the least recently used entries to stay within a size.
+struct Shelf<T> {
+    entries: LruCache<Key, T>,
+    value_bytes: fn(&T) -> usize,
+    bytes: usize,
+    max_bytes: usize,
+}
+
+impl<T> Shelf<T> {
+    fn new(max_bytes: usize, value_bytes: fn(&T) -> usize) -> Self {
+        Shelf { entries: LruCache::unbounded(), value_bytes, bytes: 0, max_bytes }
+    }
+
+    fn size(&self, key: &Key, entry: &T) -> usize {
+        key.name().len() + (self.value_bytes)(entry) + ENTRY_OVERHEAD_BYTES
+    }
+
+    fn remove(&mut self, key: &Key) -> Option<T> {
+        self.entries.pop(key).inspect(|entry| self.bytes -= self.size(key, entry))
+    }
+
+    fn insert(&mut self, key: &Key, entry: T) {
+        self.bytes += self.size(key, &entry);
+        if let Some(replaced) = self.entries.put(key.clone(), entry) {
+            self.bytes -= self.size(key, &replaced);
+        }
+        while self.bytes > self.max_bytes
+            && let Some((key, entry)) = self.entries.pop_lru()
+        {
+            self.bytes -= self.size(&key, &entry);
+        }
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Stripe {
+    writing: u32,
+    finished_writes: u64,
+}
+
+pub struct Cache {
+    heads: Shelf<Head>,
+    records: Shelf<Record>,
+    stripes: Vec<Stripe>,
+}
+
+impl Cache {
+    pub fn new(version_bytes: usize, value_bytes: usize) -> Self {
+        Cache {
+            heads: Shelf::new(version_bytes, |_| 0),
+            records: Shelf::new(value_bytes, |record| record.value.len()),
+            stripes: vec![Stripe::default(); STRIPES],
+        }
+    }
+
+    pub fn head(&mut self, key: &Key) -> Option<Head> {
+        self.heads.entries.get(key).copied()
+    }
+
+    pub fn record(&mut self, key: &Key) -> Option<Record> {
+        self.records.entries.get(key).cloned().or_else(|| {
+            let empty = self.head(key).filter(|head| head.value_bytes == 0)?;
+            Some(empty.with_value(Bytes::new()))
+        })
+    }
+
+    /// Call when `job` goes to a worker.
+    pub fn begin(&mut self, job: &mut Job) {
+        match &job.op {
+            Op::Write { key, .. } => job.head = self.begin_write(key),
+            Op::ReadVal(key) | Op::ReadTs(key) => job.ticket = self.stripe(key).finished_writes,
+            Op::Settle { .. } | Op::Scan(_) => {}
+        }
+    }
+
+    /// Call when `job` has been done.
+    pub fn end(&mut self, job: &Job, reply: &Reply) {
+        match (&job.op, reply) {
+            (Op::Write { key, record, .. }, _) => self.end_write(key, job.head, record),
+            (Op::ReadTs(key), Reply::Head(head)) => self.end_read(key, *head, None, job.ticket),
+            (Op::ReadVal(key), Reply::Record(record)) => {
+                self.end_read(key, record.head(), Some(&record.value), job.ticket);
+            }
+            _ => {}
+        }
+    }
+
+    fn stripe(&mut self, key: &Key) -> &mut Stripe {
+        &mut self.stripes[key.position() as usize % STRIPES]
+    }
+
+    fn begin_write(&mut self, key: &Key) -> Option<Head> {
+        self.stripe(key).writing += 1;
+        self.records.remove(key);
+        self.heads.remove(key)
+    }
+
+    /// `head` is what the disk has now, which need not be what was `written`.
+    fn end_write(&mut self, key: &Key, head: Option<Head>, written: &Record) {
+        let stripe = self.stripe(key);
+        stripe.writing -= 1;
+        stripe.finished_writes += 1;
+        if let Some(head) = head {
+            self.insert(key, head, (head.version == written.version).then_some(&written.value));
+        }
+    }
+
+    fn end_read(&mut self, key: &Key, head: Head, value: Option<&Bytes>, ticket: u64) {
+        let stripe = self.stripe(key);
+        if stripe.writing == 0 && stripe.finished_writes == ticket {
+            self.insert(key, head, value);
+        }
+    }
+
+    fn insert(&mut self, key: &Key, head: Head, value: Option<&Bytes>) {
+        self.heads.insert(key, head);
+        if let Some(value) = value.filter(|value| (1..=MAX_VALUE_BYTES).contains(&value.len())) {
+            // A copy, since the value may be a slice that keeps a larger buffer alive.
+            self.records.insert(key, head.with_value(Bytes::copy_from_slice(value)));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(cache: &mut Cache, key: &Key, record: &Record) {
+        cache.end_read(key, record.head(), Some(&record.value), 0);
+    }
+
+    #[test]
+    fn a_read_that_overlapped_a_write_is_not_cached() {
+        let (mut cache, key) = (Cache::new(1 << 20, 1 << 20), Key::of("k"));
+        let (old, new) = (Record::of(1, "old"), Record::of(2, "new"));
+        read(&mut cache, &key, &old);
+        assert_eq!(cache.begin_write(&key), Some(old.head()));
+        read(&mut cache, &key, &old);
+        assert_eq!((cache.head(&key), cache.record(&key)), (None, None), "while the write runs");
+        cache.end_write(&key, Some(new.head()), &new);
+        read(&mut cache, &key, &old);
+        assert_eq!((cache.head(&key), cache.record(&key)), (Some(new.head()), Some(new)));
+    }
+
+    #[test]
+    fn the_value_of_a_write_that_lost_is_not_cached() {
+        let (mut cache, key) = (Cache::new(1 << 20, 1 << 20), Key::of("k"));
+        cache.begin_write(&key);
+        cache.end_write(&key, Some(Record::of(2, "won").head()), &Record::of(1, "lost"));
+        assert_eq!(cache.record(&key), None);
+    }
+
+    #[test]
+    fn the_least_recently_used_keys_make_room() {
+        let mut cache = Cache::new(10 * (3 + ENTRY_OVERHEAD_BYTES), 5 * (4 + ENTRY_OVERHEAD_BYTES));
+        for number in 0..1000 {
+            read(&mut cache, &Key::of(&format!("{number:03}")), &Record::of(1, "v"));
+            assert!(cache.head(&Key::of("000")).is_some());
+        }
+        assert_eq!((cache.heads.entries.len(), cache.records.entries.len()), (10, 5));
+    }
+}

@@ -1,0 +1,118 @@
+//! What can go wrong. A fault is an async function that breaks something, waits, and mends it.
+//! To add one, write it and list it in [`FAULTS`].
+
+use futures_util::future::LocalBoxFuture;
+
+use super::network::Weather;
+use super::world::World;
+use crate::storage::memory::Behaviour;
+
+const YEAR_MS: i64 = 365 * 24 * 3600 * 1000;
+
+pub struct Fault {
+    pub name: &'static str,
+    pub strike: for<'a> fn(&'a World) -> LocalBoxFuture<'a, ()>,
+}
+
+macro_rules! faults {
+    ($($name:ident),* $(,)?) => {
+        &[$(Fault { name: stringify!($name), strike: |world| Box::pin($name(world)) }),*]
+    };
+}
+
+pub static FAULTS: &[Fault] = faults![
+    storm,
+    partition,
+    one_way_cut,
+    brick_crash,
+    machine_crash,
+    power_cut,
+    stalled_disk,
+    failed_sync,
+    dlib_crash_in_mid_write,
+    clock_jump,
+];
+
+/// From shorter than a call to longer than its time-out.
+async fn last_a_while(world: &World) {
+    world.pause(..*world.pick(&[30, 300, 2500])).await;
+}
+
+async fn storm(world: &World) {
+    let chance = || *world.pick(&[0.0, 0.02, 0.2]);
+    world.network.weather.replace(Weather {
+        delay_ms: 0..=*world.pick(&[2, 10, 60]),
+        drop_chance: chance(),
+        duplicate_chance: chance(),
+        straggle_chance: chance() / 2.0,
+    });
+    last_a_while(world).await;
+    world.network.weather.replace(Weather { delay_ms: 0..=5, ..Weather::CALM });
+}
+
+async fn partition(world: &World) {
+    let side: Vec<String> = world.hosts().into_iter().filter(|_| world.random(..3) == 0).collect();
+    let _cuts = world.partition(&side);
+    last_a_while(world).await;
+}
+
+async fn one_way_cut(world: &World) {
+    let hosts = world.hosts();
+    let (victim, inward) = (world.pick(&hosts), world.random(..2) == 0);
+    let others = hosts.iter().filter(|&host| host != victim && world.random(..3) > 0);
+    let cut = |other| {
+        if inward { world.network.cut(other, victim) } else { world.network.cut(victim, other) }
+    };
+    let _cuts: Vec<_> = others.map(String::as_str).map(cut).collect();
+    last_a_while(world).await;
+}
+
+async fn brick_crash(world: &World) {
+    world.pick(&world.machines).crash_brick();
+}
+
+async fn machine_crash(world: &World) {
+    let machine = world.pick(&world.machines);
+    machine.power_off();
+    last_a_while(world).await;
+    // A node that does not start shows when the cluster fails to heal.
+    let _ = world.power_on(machine).await;
+}
+
+async fn power_cut(world: &World) {
+    world.machines.iter().for_each(|machine| machine.power_off());
+    world.pause(..200).await;
+    let _ = world.power_on_all().await;
+}
+
+async fn stalled_disk(world: &World) {
+    let (disk, reads_too) =
+        (world.pick(&world.machines).disk.borrow().clone(), world.random(..2) == 0);
+    disk.behave(|disk| (disk.syncs_stalled, disk.reads_stalled) = (true, reads_too));
+    last_a_while(world).await;
+    disk.behave(|disk| (disk.syncs_stalled, disk.reads_stalled) = (false, false));
+}
+
+async fn failed_sync(world: &World) {
+    let disk = world.pick(&world.machines).disk.borrow().clone();
+    let fail = |on| disk.behave(|disk: &mut Behaviour| disk.fail_next_sync = on);
+    fail(true);
+    world.pause(..500).await;
+    fail(false);
+}
+
+async fn dlib_crash_in_mid_write(world: &World) {
+    let process = world.pick(&world.apps.borrow()).process.clone();
+    process.fuse.set(Some(world.random(1..=4) as u32));
+}
+
+async fn clock_jump(world: &World) {
+    let clock = match world.random(..2) {
+        0 => world.pick(&world.machines).clock.clone(),
+        _ => world.pick(&world.apps.borrow()).clock.clone(),
+    };
+    let jump_ms = world.pick(&[20, 900, 3_600_000, YEAR_MS]) * world.pick(&[1, -1]);
+    clock.skew_ms.update(|skew| skew + jump_ms);
+    last_a_while(world).await;
+    clock.skew_ms.update(|skew| skew - jump_ms);
+}

@@ -1,0 +1,74 @@
+//! Random runs, and proof that they can fail.
+
+use std::collections::BTreeSet;
+
+use super::*;
+use crate::protocol::{Refusal, Reply};
+use crate::sim::faults::FAULTS;
+use crate::sim::scenario::{run, run_with};
+
+#[test]
+fn random_faults_never_break_the_guarantee() {
+    let replay = |seed, why| panic!("{why}\nreplay with `dstore simulate --seed {seed} --runs 1`");
+    let reports: Vec<_> =
+        (0..300).map(|seed| run(seed).unwrap_or_else(|why| replay(seed, why))).collect();
+    let struck: BTreeSet<_> = reports.iter().flat_map(|report| report.faults.keys()).collect();
+    assert_eq!(struck.len(), FAULTS.len());
+    assert!(reports.iter().map(|report| report.acknowledged).sum::<usize>() > 10_000);
+    assert!(reports.iter().map(|report| report.unknown).sum::<usize>() > 100);
+    assert!(reports.iter().map(|report| report.not_applied).sum::<usize>() > 100);
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    let traces: BTreeSet<u64> = (0..20)
+        .map(|seed| {
+            let report = run(seed).unwrap();
+            assert_eq!(std::thread::spawn(move || run(seed)).join().unwrap().as_ref(), Ok(&report));
+            report.trace
+        })
+        .collect();
+    assert_eq!(traces.len(), 20);
+}
+
+fn is_caught(plant: impl Fn(&World)) -> bool {
+    (0..100)
+        .any(|seed| run_with(seed, &plant).is_err_and(|why| why.contains("breaks the guarantee")))
+}
+
+#[test]
+fn acknowledging_before_the_sync_is_caught() {
+    assert!(is_caught(|world| {
+        world
+            .machines
+            .iter()
+            .for_each(|machine| machine.disk.borrow().behave(|disk| disk.lies_about_syncs = true));
+    }));
+}
+
+#[test]
+fn a_brick_that_acknowledges_without_storing_is_caught() {
+    assert!(is_caught(|world| {
+        world.script(|_, to, op| {
+            if is_put(op) && to == "node-0" { Fate::Forge(Reply::Done) } else { Fate::Pass }
+        });
+    }));
+}
+
+#[test]
+fn refusals_alone_break_nothing() {
+    let refuse_some = |world: &World| {
+        let mut random = fastrand::Rng::with_seed(3);
+        world.script(move |_, _, _| match random.u8(..5) {
+            0 => Fate::Forge(Reply::Refused(Refusal::WrongReplicaGroup)),
+            _ => Fate::Pass,
+        });
+    };
+    (0..20).for_each(|seed| assert_eq!(run_with(seed, refuse_some).err(), None, "seed {seed}"));
+}
+
+#[test]
+fn a_panic_in_any_task_fails_the_run() {
+    let result = run_with(0, |_| drop(actix_rt::spawn(async { panic!("planted") })));
+    assert_eq!(result, Err("an actor panicked".into()));
+}

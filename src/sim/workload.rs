@@ -1,0 +1,139 @@
+//! Applications that make random calls on a few keys and record what they see.
+//! To add a kind of call, write it as a method and give it a share in [`Workload::call`].
+
+use std::cell::Cell;
+
+use super::history::{Content, Event, History};
+use super::world::{App, World};
+use crate::protocol::CallId;
+use crate::{Cookie, Error, PutOptions, WriteMode};
+
+const SETTLE_ATTEMPTS: usize = 3;
+
+pub struct Workload<'a> {
+    pub world: &'a World,
+    pub history: History,
+    pub keys: Vec<String>,
+    /// Each put takes one of these at random.
+    pub modes: Vec<WriteMode>,
+    last_put: Cell<usize>,
+}
+
+impl<'a> Workload<'a> {
+    pub fn new(world: &'a World, keys: usize, modes: Vec<WriteMode>) -> Self {
+        let keys = (0..keys).map(|index| format!("key-{index}")).collect();
+        Workload { world, history: History::default(), keys, modes, last_put: Cell::new(0) }
+    }
+
+    /// Makes `calls` calls, one after the other, from the application host `index`.
+    pub async fn run(&self, index: usize, calls: usize, most_pause_ms: u64) {
+        for _ in 0..calls {
+            self.call(index).await;
+            self.world.pause(..=most_pause_ms).await;
+        }
+    }
+
+    async fn call(&self, index: usize) {
+        let key = self.world.pick(&self.keys);
+        match self.world.random(..10) {
+            0..4 => self.put(index, key).await,
+            4 => self.delete(index, key).await,
+            5 => self.metadata(index, key).await,
+            _ => drop(self.get(index, key).await),
+        }
+    }
+
+    /// The application on host `index`, started again if it has crashed.
+    fn app(&self, index: usize) -> App {
+        let app = self.world.apps.borrow()[index].clone();
+        if app.process.dead.is_cancelled() { self.world.start_app(index, 0) } else { app }
+    }
+
+    pub async fn get(&self, index: usize, key: &str) -> Result<(), Error> {
+        let start = self.history.now();
+        let value = self.app(index).client.get(key).await?;
+        self.history.record(
+            key,
+            start,
+            self.history.now(),
+            Event::Read(value.as_deref().map(number_of)),
+        );
+        Ok(())
+    }
+
+    async fn metadata(&self, index: usize, key: &str) {
+        let start = self.history.now();
+        if let Ok(found) = self.app(index).client.metadata(key).await {
+            let content = found.map(|found| found.value_bytes);
+            self.history.record(key, start, self.history.now(), Event::Read(content));
+        }
+    }
+
+    async fn put(&self, index: usize, key: &str) {
+        self.last_put.update(|number| number + 1);
+        let (number, mode, app) =
+            (self.last_put.get(), *self.world.pick(&self.modes), self.app(index));
+        let cookie = Cookie(CallId(number as u64, 0));
+        let put =
+            app.client.put_with(key, value_of(number), PutOptions::new().mode(mode).cookie(cookie));
+        let outcome = async {
+            let crashed = Error::Unknown { reason: "the application crashed".into(), cookie };
+            app.process.dead.run_until_cancelled(put).await.unwrap_or(Err(crashed))
+        };
+        self.write(index, key, Some(number), mode, outcome).await;
+    }
+
+    async fn delete(&self, index: usize, key: &str) {
+        let app = self.app(index);
+        self.write(index, key, None, WriteMode::Linearizable, async {
+            app.client.delete(key).await.map(drop)
+        })
+        .await;
+    }
+
+    async fn write(
+        &self,
+        index: usize,
+        key: &str,
+        content: Content,
+        mode: WriteMode,
+        outcome: impl Future<Output = Result<(), Error>>,
+    ) {
+        let start = self.history.now();
+        let (event, end) = match outcome.await {
+            Ok(()) => (Event::Acknowledged(content, mode), self.history.now()),
+            Err(Error::Unknown { cookie, .. }) => {
+                (Event::Unknown(content, mode), self.settle(index, key, cookie).await)
+            }
+            Err(_) => (Event::NotApplied(content), self.history.now()),
+        };
+        self.history.record(key, start, end, event);
+    }
+
+    /// When the write was settled, if it was.
+    async fn settle(&self, index: usize, key: &str, cookie: Cookie) -> i64 {
+        for _ in 0..self.world.random(..=SETTLE_ATTEMPTS as u64) {
+            let start = self.history.now();
+            if let Ok(value) = self.app(index).client.get_settled(key, cookie).await {
+                self.history.record(
+                    key,
+                    start,
+                    self.history.now(),
+                    Event::Read(value.as_deref().map(number_of)),
+                );
+                return self.history.now();
+            }
+        }
+        History::NEVER
+    }
+}
+
+/// A value whose length tells its number too, so that a read of the head can be checked.
+fn value_of(number: usize) -> Vec<u8> {
+    vec![number as u8; number]
+}
+
+/// A mangled value gets a number that was never written.
+fn number_of(value: &[u8]) -> usize {
+    if value == value_of(value.len()) { value.len() } else { usize::MAX }
+}

@@ -1,0 +1,256 @@
+//! A simulated cluster and its clients.
+
+use std::cell::{Cell, RefCell};
+use std::ops::RangeBounds;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::network::{Attachment, Cut, SimNetwork};
+use crate::Client;
+use crate::actors::dlib::{Core, Settings};
+use crate::actors::node::{InProcess, NodeHandle, NodePlan};
+use crate::actors::{Clock, Host};
+use crate::bridge::{ClusterCell, Port};
+use crate::config::Config;
+use crate::protocol::{Address, BrickId};
+use crate::storage::memory::MemoryDisk;
+use crate::storage::{Manifest, Storage};
+
+/// Where virtual time begins, as Unix time.
+const EPOCH_US: u64 = 1_800_000_000_000_000;
+const BRICK_PORT: u16 = 3;
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A wall clock that is off by an adjustable amount.
+pub struct SimClock {
+    started: Instant,
+    pub skew_ms: Cell<i64>,
+}
+
+impl Clock for SimClock {
+    fn wall_us(&self) -> u64 {
+        (EPOCH_US + self.started.elapsed().as_micros() as u64)
+            .saturating_add_signed(self.skew_ms.get() * 1000)
+    }
+}
+
+/// A host with a node on it.
+pub struct Machine {
+    pub name: String,
+    pub disk: RefCell<MemoryDisk>,
+    pub clock: Rc<SimClock>,
+    /// The node's `--peers`.
+    pub peers: RefCell<Vec<Address>>,
+    node_port: Port,
+    brick_port: Port,
+    running: RefCell<Option<(NodeHandle, Attachment)>>,
+}
+
+impl Machine {
+    pub fn address(&self) -> Address {
+        Address { host: self.name.clone(), port: 1, bridge_port: 2 }
+    }
+
+    /// The node's own Dlib, if the node is running.
+    pub fn dlib(&self) -> Option<Rc<Core>> {
+        self.running.borrow().as_ref().map(|(node, _)| node.dlib().clone())
+    }
+
+    /// Kills the brick and loses what it had not synced. Its node starts it again.
+    pub fn crash_brick(&self) {
+        self.brick_port.stop_service();
+        self.disk.borrow().crash();
+    }
+
+    pub fn power_off(&self) {
+        if let Some((_, process)) = self.running.take() {
+            process.dead.cancel();
+            self.crash_brick();
+        }
+    }
+}
+
+/// An application process with a Dlib.
+#[derive(Clone)]
+pub struct App {
+    pub client: Client,
+    pub process: Attachment,
+    pub clock: Rc<SimClock>,
+}
+
+pub struct World {
+    pub config: Config,
+    pub network: Rc<SimNetwork>,
+    pub machines: Vec<Machine>,
+    /// The latest process on each application host.
+    pub apps: RefCell<Vec<App>>,
+    random: RefCell<fastrand::Rng>,
+    started: Instant,
+}
+
+impl World {
+    /// Machines `node-0` and so on, all founders, with empty disks and not yet switched on.
+    pub fn new(seed: u64, bricks: usize, config: Config) -> Rc<World> {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (network, started) = (SimNetwork::new(random.u64(..)), Instant::now());
+        let machine = |index| {
+            let name = format!("node-{index}");
+            Machine {
+                disk: RefCell::new(empty_disk(&name, random.u64(..))),
+                name,
+                clock: Rc::new(SimClock { started, skew_ms: Cell::new(0) }),
+                peers: RefCell::default(),
+                node_port: Port::default(),
+                brick_port: Port::default(),
+                running: RefCell::default(),
+            }
+        };
+        let machines: Vec<Machine> = (0..bricks).map(machine).collect();
+        for machine in &machines {
+            machine.peers.replace(machines.iter().map(Machine::address).collect());
+            network.ports.listen(machine.address().bridge(), machine.node_port.clone());
+            network.ports.listen(machine.address().at(BRICK_PORT), machine.brick_port.clone());
+        }
+        Rc::new(World {
+            config,
+            network,
+            machines,
+            apps: RefCell::default(),
+            random: random.into(),
+            started,
+        })
+    }
+
+    pub fn random(&self, range: impl RangeBounds<u64>) -> u64 {
+        self.random.borrow_mut().u64(range)
+    }
+
+    pub fn pick<'a, T>(&self, items: &'a [T]) -> &'a T {
+        &items[self.random(..items.len() as u64) as usize]
+    }
+
+    /// Lets a random number of milliseconds pass.
+    pub async fn pause(&self, range_ms: impl RangeBounds<u64>) {
+        sleep(Duration::from_millis(self.random(range_ms))).await;
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    fn host(&self, process: &Attachment, clock: &Rc<SimClock>) -> Host {
+        Host::simulated(Rc::new(process.clone()), clock.clone(), self.random(..))
+    }
+
+    /// Starts the machine's node, unless it is running.
+    pub async fn power_on(&self, machine: &Machine) -> Result<(), String> {
+        if machine.running.borrow().is_some() {
+            return Ok(());
+        }
+        let process = self.network.attach(&machine.name);
+        let (host, disk) = (self.host(&process, &machine.clock), machine.disk.borrow().clone());
+        let plan = NodePlan {
+            name: machine.name.clone(),
+            address: machine.address(),
+            brick_port: BRICK_PORT,
+            peers: machine.peers.borrow().clone(),
+            quorum: self.config.cluster.quorum()?,
+            beacon_period: self.config.cluster.beacon_period,
+            cluster: disk.manifest().membership.map(|membership| membership.founding.cluster),
+        };
+        let open = move || {
+            Box::pin(std::future::ready(Ok(Arc::new(disk.open()) as Arc<dyn Storage>))) as _
+        };
+        let (config, port) = (self.config.clone(), machine.brick_port.clone());
+        let driver = InProcess { host: host.clone(), config, port, open: Box::new(open) };
+        let node = NodeHandle::start(host, plan, &machine.node_port, Box::new(driver)).await?;
+        machine.running.replace(Some((node, process)));
+        Ok(())
+    }
+
+    pub async fn power_on_all(&self) -> Result<(), String> {
+        for machine in &self.machines {
+            self.power_on(machine).await?;
+        }
+        Ok(())
+    }
+
+    /// Starts an application on the host `app-INDEX`, in place of any that ran there.
+    pub fn start_app(&self, index: usize, skew_ms: i64) -> App {
+        let process = self.network.attach(&format!("app-{index}"));
+        let clock = Rc::new(SimClock { started: self.started, skew_ms: Cell::new(skew_ms) });
+        let seeds = self.machines.iter().map(Machine::address).collect();
+        let settings = Settings {
+            seeds,
+            cluster: ClusterCell::default(),
+            beacon_period: self.config.cluster.beacon_period,
+        };
+        let client = Client::new(Core::start(self.host(&process, &clock), settings), None)
+            .with_timeout(self.config.client.timeout)
+            .with_write_mode(self.config.client.write_mode);
+        let app = App { client, process, clock };
+        let mut apps = self.apps.borrow_mut();
+        match apps.get_mut(index) {
+            Some(earlier) => std::mem::replace(earlier, app.clone()).process.dead.cancel(),
+            None => apps.push(app.clone()),
+        }
+        app
+    }
+
+    /// The names of all hosts: machines, then applications.
+    pub fn hosts(&self) -> Vec<String> {
+        let apps = (0..self.apps.borrow().len()).map(|index| format!("app-{index}"));
+        self.machines.iter().map(|machine| machine.name.clone()).chain(apps).collect()
+    }
+
+    /// Cuts `side` off from all other hosts, both ways, until the result is dropped.
+    pub fn partition(&self, side: &[impl AsRef<str>]) -> Vec<Cut> {
+        let mut cuts = Vec::new();
+        for outside in
+            self.hosts().iter().filter(|host| side.iter().all(|inside| inside.as_ref() != *host))
+        {
+            for inside in side {
+                cuts.extend([
+                    self.network.cut(inside.as_ref(), outside),
+                    self.network.cut(outside, inside.as_ref()),
+                ]);
+            }
+        }
+        cuts
+    }
+
+    /// Waits until every node and every application sees a healthy cluster.
+    pub async fn until_healthy(&self) -> Result<(), String> {
+        let healthy = async || {
+            let apps = self.apps.borrow().clone();
+            let mut healthy = self
+                .machines
+                .iter()
+                .all(|machine| machine.dlib().is_some_and(|dlib| dlib.is_healthy()));
+            for app in apps.iter().filter(|app| !app.process.dead.is_cancelled()) {
+                healthy = healthy && app.client.status().await.is_ok_and(|status| status.healthy);
+            }
+            healthy
+        };
+        until("the cluster is healthy", healthy).await
+    }
+}
+
+pub fn empty_disk(name: &str, id: u64) -> MemoryDisk {
+    MemoryDisk::new(Manifest { brick: BrickId(id), name: name.into(), membership: None })
+}
+
+/// Waits, in virtual time, for a condition.
+pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) -> Result<(), String> {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds().await {
+        if Instant::now() > deadline {
+            return Err(format!("waited {PATIENCE:?} in vain until {what}"));
+        }
+        sleep(Duration::from_millis(20)).await;
+    }
+    Ok(())
+}
