@@ -1,0 +1,90 @@
+//! Input beyond the limits.
+
+use std::io::Write;
+
+use crate::support::{Sandbox, Server, assert_has, encode, until};
+
+fn up_with(sandbox: &Sandbox, limits: &[(&str, &str)]) -> Server {
+    let variables = limits.iter().map(|(name, value)| (format!("DSTORE_LIMITS_{name}"), value));
+    Server::spawn(sandbox.server("up").envs(variables)).ready()
+}
+
+#[test]
+fn the_largest_key_and_value_work_and_one_byte_more_is_refused() {
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("launch");
+    let mut redis = sandbox.redis(0);
+    let (key, value) = ("k".repeat(4096), "v".repeat(16 << 20));
+    assert_eq!(redis.call(&["SET", &key, &value]), "+OK");
+    assert_has(&redis.call(&["SET", &format!("{key}k"), "v"]), "limits.max_key");
+    assert_has(&redis.call(&["SET", &key, &format!("{value}v")]), "limits.max_value");
+    assert_has(&redis.call(&["MSET", "a", "1", &format!("{key}k"), "2"]), "limits.max_key");
+    assert!(sandbox.redis(1).call(&["GET", &key]) == value);
+    redis.expect("GET a => $-1");
+}
+
+#[test]
+fn a_claimed_length_is_refused_before_its_bytes_come() {
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("up");
+    let claims = [
+        ("*2\r\n$4\r\nECHO\r\n$500000000\r\n", "limits.max_value"),
+        ("*2000000000\r\n", "limits.max_arguments"),
+        ("*1\r\n$9999999999999\r\n", "Protocol error"),
+        ("*1\r\n+x\r\n", "Protocol error"),
+    ];
+    for (claim, refusal) in claims {
+        let mut redis = sandbox.redis(0);
+        redis.send(claim);
+        assert_has(&redis.reply().unwrap(), refusal);
+    }
+    sandbox.redis(0).expect("PING => +PONG");
+}
+
+#[test]
+fn a_client_too_many_is_told_so_until_another_leaves() {
+    let sandbox = Sandbox::new();
+    let _cluster = up_with(&sandbox, &[("MAX_CLIENTS", "2")]);
+    let mut admitted = vec![sandbox.redis(0), sandbox.redis(0)];
+    admitted.iter_mut().for_each(|redis| redis.expect("PING => +PONG"));
+    assert_eq!(sandbox.redis(0).reply().unwrap(), "-ERR max number of clients reached");
+    admitted.pop();
+    until("there is room", || sandbox.redis(0).try_call(&["PING"]).as_deref() == Some("+PONG"));
+}
+
+#[test]
+fn output_is_bounded_yet_a_client_that_reads_gets_every_reply() {
+    let sandbox = Sandbox::new();
+    let _cluster = up_with(&sandbox, &[("MAX_VALUE", "100KiB"), ("MAX_OUTPUT", "250KiB")]);
+    let (mut redis, value) = (sandbox.redis(0), "v".repeat(100 << 10));
+    for key in 0..20 {
+        assert_eq!(redis.call(&["SET", &key.to_string(), &value]), "+OK");
+    }
+    assert_has(&redis.run("MGET 1 2 3"), "limits.max_output");
+    let requests: String =
+        (0..1000).map(|number| encode(&["GET", &(number % 20).to_string()])).collect();
+    let mut deaf = sandbox.redis(0);
+    deaf.send(&requests);
+    redis.send(&requests);
+    assert!((0..1000).all(|_| redis.reply().as_ref() == Some(&value)));
+    until("the client that does not read is dropped", || {
+        let info = redis.run("INFO clients memory");
+        let held = info.lines().find_map(|line| line.strip_prefix("mem_clients_normal:")).unwrap();
+        assert!(held.parse::<usize>().unwrap() < 1 << 20, "{held}");
+        info.contains("connected_clients:1\r")
+    });
+}
+
+#[test]
+fn when_all_clients_together_hold_too_much_only_small_commands_run() {
+    let sandbox = Sandbox::new();
+    let _cluster = up_with(&sandbox, &[("MAX_VALUE", "1MiB"), ("MAX_BUFFERED", "2MiB")]);
+    let (mut redis, value) = (sandbox.redis(0), "v".repeat(1 << 20));
+    assert_eq!(redis.call(&["SET", "big", &value]), "+OK");
+    let mut hog = sandbox.redis(0);
+    hog.0.get_mut().write_all(encode(&["GET", "big"]).repeat(100).as_bytes()).unwrap();
+    until("large replies are refused", || redis.run("GET big").contains("limits.max_buffered"));
+    redis.expect("SET small v => +OK\nGET small => v");
+    drop(hog);
+    until("they work again", || redis.run("GET big") == value);
+}

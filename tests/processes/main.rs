@@ -1,0 +1,12 @@
+//! The binary, as real processes on loopback.
+
+#![allow(clippy::unwrap_used, reason = "the helpers of tests may panic too")]
+
+mod command_line;
+mod failures;
+mod limits;
+mod outside_clients;
+mod redis_commands;
+mod rust_client;
+mod startup;
+mod support;

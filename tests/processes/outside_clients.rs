@@ -1,0 +1,88 @@
+//! Real Redis clients and tools. `.ci/run` installs them and runs these tests.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+
+use crate::support::{Sandbox, assert_has, encode};
+
+/// All that `command` prints. It must succeed.
+fn output_of(command: &mut Command) -> String {
+    let output = command.output().expect("the tool is installed");
+    let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    assert!(output.status.success(), "{text}");
+    text
+}
+
+fn tool(name: &str, sandbox: &Sandbox, line: &str) -> Command {
+    let mut command = Command::new(name);
+    command.args(["-h", "127.0.0.1", "-p", &sandbox.port.to_string()]).args(line.split(' '));
+    command
+}
+
+#[test]
+#[ignore = "SKIPPED: needs redis-cli; .ci/run runs it"]
+fn redis_cli_works_unchanged() {
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("up");
+    let cli = |line| output_of(&mut tool("redis-cli", &sandbox, line));
+    assert_eq!([cli("set k v"), cli("get k"), cli("-3 -n 1 get k")], ["OK\n", "v\n", "\n"]);
+    let commands: String =
+        (0..3000).map(|number| encode(&["SET", &format!("key:{number}"), "value"])).collect();
+    std::fs::write(sandbox.path("commands"), commands).unwrap();
+    let input = std::fs::File::open(sandbox.path("commands")).unwrap();
+    assert_has(
+        &output_of(tool("redis-cli", &sandbox, "--pipe").stdin(input)),
+        "errors: 0, replies: 3000",
+    );
+    assert_eq!(cli("--scan --pattern key:*").lines().count(), 3000);
+    assert_has(&cli("--bigkeys"), "3001 strings");
+}
+
+#[test]
+#[ignore = "SKIPPED: needs redis-benchmark; .ci/run runs it"]
+fn redis_benchmark_runs_clean() {
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("launch");
+    let report =
+        output_of(&mut tool("redis-benchmark", &sandbox, "-t set,get -d 1024 -n 20000 --csv"));
+    let lines: Vec<_> = report.lines().map(|line| line.split(',').next().unwrap()).collect();
+    assert_eq!(lines, ["\"test\"", "\"SET\"", "\"GET\""], "{report}");
+}
+
+#[test]
+#[ignore = "SKIPPED: needs python3 with redis-py; .ci/run runs it"]
+fn redis_py_works_unchanged() {
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("up");
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/clients/redis_py.py");
+    assert_has(
+        &output_of(Command::new("python3").arg(script).arg(sandbox.port.to_string())),
+        "all passed",
+    );
+}
+
+/// `kill -9` cannot tell a synced write from one in the page cache. A failing `fdatasync` can.
+#[test]
+#[ignore = "SKIPPED: needs strace; .ci/run runs it"]
+fn a_real_sync_stands_between_a_write_and_its_acknowledgement() {
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("launch --bricks 1 --replicas 1");
+    let brick = sandbox.until_healthy().bricks[0].pid.unwrap();
+    let mut strace = Command::new("strace");
+    strace.args([
+        "-f",
+        "-o",
+        "/dev/null",
+        "-e",
+        "trace=fdatasync",
+        "-e",
+        "inject=fdatasync:error=EIO",
+    ]);
+    let mut strace =
+        strace.args(["-p", &brick.to_string()]).stderr(Stdio::piped()).spawn().unwrap();
+    let mut log = BufReader::new(strace.stderr.take().unwrap()).lines();
+    assert_has(&log.next().unwrap().unwrap(), "attached");
+    sandbox.redis(0).expect("SET k v => +OK");
+    assert_eq!(sandbox.status().bricks[0].restarts, 1, "only the next brick may acknowledge it");
+    strace.wait().unwrap();
+}

@@ -1,0 +1,219 @@
+//! The gateway's commands, byte for byte.
+
+use std::collections::BTreeSet;
+use std::net::Shutdown;
+
+use crate::support::{Redis, Sandbox, assert_has, encode, until};
+
+fn with_redis(test: impl FnOnce(&mut Redis, &Sandbox)) {
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("up --bricks 4");
+    test(&mut sandbox.redis(0), &sandbox);
+}
+
+#[test]
+fn strings_and_keys() {
+    with_redis(|redis, _| {
+        redis.expect(
+            "GET a => $-1
+             set a one => +OK
+             gEt a => one
+             MSET b 1 c 2 b 3 => +OK
+             MGET a nope b c a => *[one $-1 3 2 one]
+             STRLEN a => :3
+             STRLEN nope => :0
+             EXISTS a nope a => :2
+             TYPE a => +string
+             TYPE nope => +none
+             DBSIZE => :3
+             KEYS [^ab] => *[c]
+             DEL a nope a => :1
+             UNLINK b c => :2
+             KEYS * => *[]
+             GET => -ERR wrong number of arguments for 'get' command
+             MSET a 1 b => -ERR wrong number of arguments for 'mset' command
+             NOPE x => -ERR unknown command 'NOPE'...",
+        );
+        assert_eq!(redis.call(&["SET", "", ""]), "+OK");
+        assert_eq!([redis.call(&["GET", ""]), redis.call(&["EXISTS", ""])], ["", ":1"]);
+        assert_eq!(redis.call(&["SET", "a\r\n\0", "b\r\n\0"]), "+OK");
+        assert_eq!(redis.call(&["GET", "a\r\n\0"]), "b\r\n\0");
+    });
+}
+
+#[test]
+fn expiry() {
+    with_redis(|redis, _| {
+        redis.expect(
+            "TTL a => :-2
+             SET a v EX 1999 => +OK
+             TTL a => :19...
+             SETEX a 2999 v => +OK
+             PTTL a => :29...
+             PSETEX a 3999000 v => +OK
+             TTL a => :39...
+             SET a v => +OK
+             PTTL a => :-1
+             SET a v EXAT 99999999999 => +OK
+             TTL a => :9...
+             SET a v PXAT 1 => +OK
+             GET a => $-1
+             SET a v EX 0 => -ERR invalid expire time in 'set' command
+             SETEX a -1 v => -ERR invalid expire time in 'setex' command
+             SET a v PX 9223372036854775807 => -ERR invalid expire time in 'set' command
+             SET a v PXAT 9223372036854775807 => +OK
+             SET a v EX 1.5 => -ERR value is not an integer or out of range
+             SET a v EX => -ERR syntax error
+             SET a v EX 1 PX 1 => -ERR syntax error
+             SET a v PX 50 => +OK",
+        );
+        until("the key expires", || redis.run("GET a") == "$-1");
+        redis.expect("TTL a => :-2\nDBSIZE => :0\nDEL a => :0");
+    });
+}
+
+#[test]
+fn conditional_commands_and_transactions_are_refused_and_change_nothing() {
+    with_redis(|redis, _| {
+        redis.expect(
+            "SET a 1 => +OK
+             SET a 2 NX => -ERR SET with NX needs an atomic update...
+             SET a 2 EX 5 XX => -ERR SET with XX needs an atomic update...
+             INCR a => -ERR INCR needs an atomic update...
+             EXPIRE a 1 => -ERR EXPIRE needs an atomic update...
+             MULTI => +OK
+             SET a 3 => +QUEUED
+             INCR a => -ERR...
+             DEL a => +QUEUED
+             EXEC => -EXECABORT...
+             EXEC => -ERR EXEC without MULTI
+             GET a => 1
+             TTL a => :-1",
+        );
+    });
+}
+
+#[test]
+fn databases_are_apart_and_flush_alone_or_together() {
+    with_redis(|redis, sandbox| {
+        redis.expect(
+            "SET k zero => +OK
+             SELECT 15 => +OK
+             GET k => $-1
+             MSET k 1 l 2 => +OK
+             SELECT 16 => -ERR DB index is out of range
+             FLUSHDB NOW => -ERR syntax error
+             FLUSHDB ASYNC => +OK
+             DBSIZE => :0
+             SET k again => +OK",
+        );
+        until("INFO counts the keys", || {
+            redis.run("INFO keyspace").contains("db0:keys=1,expires=0,avg_ttl=0\r\ndb15:keys=1,")
+        });
+        sandbox.redis(0).expect("GET k => zero\nFLUSHALL => +OK\nGET k => $-1");
+        redis.expect("GET k => $-1");
+    });
+}
+
+#[test]
+fn connections_introduce_themselves_in_either_protocol() {
+    with_redis(|redis, _| {
+        redis.expect(
+            "HELLO => *[server redis version 7.0.15 proto :2...
+             HELLO 4 => -NOPROTO...
+             CLIENT GETNAME => $-1
+             HELLO 3 AUTH default anything SETNAME app => %[server redis version 7.0.15 proto :3...
+             GET nope => _
+             MGET nope => *[_]
+             CLIENT GETNAME => app
+             CLIENT SETINFO LIB-NAME mine => +OK
+             CLIENT MAINT_NOTIFICATIONS ON => -ERR unknown subcommand...
+             COMMAND INFO get nope => *[*[get :2 ~[+readonly] :1 :1 :1 ~[] ~[] ~[] ~[]] _]
+             COMMAND DOCS get => %[get %[summary...
+             COMMAND GETKEYS MSET a 1 b 2 => *[a b]
+             CONFIG GET appendonly => %[appendonly yes]
+             PING hi => hi
+             ECHO hi => hi",
+        );
+        assert_has(&redis.run("CLIENT LIST"), "name=app");
+        assert_has(&redis.call(&["CLIENT", "SETNAME", "a\nb"]), "-ERR Client names cannot");
+        let info = redis.run("INFO");
+        for field in ["redis_version:7", "loading:0", "connected_clients:1", "used_memory:"] {
+            assert_has(&info, field);
+        }
+        redis.expect("QUIT => +OK");
+        assert_eq!(redis.reply(), None);
+    });
+}
+
+#[test]
+fn inline_commands_work_but_a_web_page_cannot_send_them() {
+    with_redis(|redis, sandbox| {
+        redis.send("SET k \"a b\"\r\n\r\nGET k\n");
+        assert_eq!([redis.reply().unwrap(), redis.reply().unwrap()], ["+OK", "a b"]);
+        let mut browser = sandbox.redis(0);
+        browser.send("POST / HTTP/1.1\r\nHost: x\r\n\r\nDEL k\r\n");
+        assert_has(&browser.reply().unwrap(), "-ERR");
+        assert_eq!(browser.reply(), None);
+        redis.expect("GET k => a b");
+    });
+}
+
+#[test]
+fn scan_lists_every_key_once() {
+    with_redis(|redis, _| {
+        let pairs: String =
+            (0..700).map(|number| format!(" key:{number} v other:{number} v")).collect();
+        assert_eq!(redis.run(&format!("MSET{pairs}")), "+OK");
+        let (mut cursor, mut listed) = ("0".to_owned(), Vec::new());
+        loop {
+            let reply = redis.run(&format!("SCAN {cursor} MATCH key:* COUNT 50 TYPE string"));
+            let mut words =
+                reply.split(['*', '[', ']', ' ']).filter(|word| !word.is_empty()).map(String::from);
+            cursor = words.next().unwrap();
+            listed.extend(words);
+            if cursor == "0" {
+                break;
+            }
+        }
+        assert_eq!(listed.len(), 700);
+        assert_eq!(
+            BTreeSet::from_iter(listed),
+            (0..700).map(|number| format!("key:{number}")).collect()
+        );
+        redis.expect(
+            "SCAN x => -ERR invalid cursor\nSCAN 0 COUNT 0 => -ERR syntax error\nDBSIZE => :1400",
+        );
+    });
+}
+
+/// Random commands on a few keys, all sent at once, must reply as if run one by one.
+#[test]
+fn a_pipeline_keeps_each_keys_order_and_replies_in_order() {
+    with_redis(|redis, _| {
+        let mut random = fastrand::Rng::with_seed(5);
+        let mut model: [Option<String>; 8] = Default::default();
+        let (mut bytes, mut expected) = (String::new(), Vec::new());
+        for number in (0..2000).map(|number| number.to_string()) {
+            let (a, b) = (random.usize(..8), random.usize(..8));
+            let show = |key: usize| model[key].clone().unwrap_or("$-1".into());
+            let (command, reply) = match random.u8(..100) {
+                0 => ("DBSIZE".into(), format!(":{}", model.iter().flatten().count())),
+                1 => ("FLUSHDB".into(), (model.fill(None), "+OK".into()).1),
+                2..10 => (format!("ECHO {number}"), number),
+                10..20 => (format!("DEL {a}"), format!(":{}", u8::from(model[a].take().is_some()))),
+                20..35 => (format!("MGET {a} {b}"), format!("*[{} {}]", show(a), show(b))),
+                35..60 => (format!("GET {a}"), show(a)),
+                _ => {
+                    (model[a], model[b]) = (Some(number.clone()), Some(number.clone()));
+                    (format!("MSET {a} {number} {b} {number}"), "+OK".into())
+                }
+            };
+            bytes += &encode(&command.split(' ').collect::<Vec<_>>());
+            expected.push(reply);
+        }
+        redis.send(bytes);
+        redis.0.get_ref().shutdown(Shutdown::Write).unwrap();
+        assert_eq!(std::iter::from_fn(|| redis.reply()).collect::<Vec<_>>(), expected);
+    });
+}

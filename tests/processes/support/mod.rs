@@ -1,0 +1,47 @@
+//! Starting clusters, talking to them, and leaving nothing behind.
+
+mod load;
+mod redis;
+mod sandbox;
+
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+pub use self::load::Load;
+pub use self::redis::{Redis, encode};
+pub use self::sandbox::{Sandbox, Server};
+
+/// Long enough for any machine; only a failing test waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds() {
+        assert!(Instant::now() < deadline, "waited in vain until {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+pub fn signal(pid: u32, signal: Signal) {
+    kill_process(Pid::from_raw(pid as i32).unwrap(), signal).unwrap();
+}
+
+/// A zombie counts as gone: whoever inherited it may be slow to reap it.
+pub fn is_running(pid: u32) -> bool {
+    let zombie = std::fs::read_to_string(format!("/proc/{pid}/stat"))
+        .is_ok_and(|stat| stat.contains(") Z "));
+    !zombie && rustix::process::test_kill_process(Pid::from_raw(pid as i32).unwrap()).is_ok()
+}
+
+#[track_caller]
+pub fn assert_has(text: &str, part: &str) {
+    assert!(text.contains(part), "{part:?} is not in {text:?}");
+}
+
+/// Stops a process, and waits until that has taken hold where the system shows it.
+pub fn freeze(pid: u32) {
+    signal(pid, Signal::STOP);
+    let stat = || std::fs::read_to_string(format!("/proc/{pid}/stat"));
+    until("it is frozen", || !stat().is_ok_and(|stat| !stat.contains(") T ")));
+}

@@ -1,0 +1,164 @@
+//! A directory and a block of ports, and the processes that run in them.
+
+use std::io::{BufRead, BufReader};
+use std::net::TcpListener;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Output, Stdio};
+use std::sync::mpsc;
+
+use dstore::Status;
+use rustix::process::{Pid, Signal, kill_process_group};
+use tempfile::TempDir;
+
+use super::{PATIENCE, Redis, until};
+
+const BLOCK: u16 = 16;
+
+pub struct Sandbox {
+    /// The first of a block of ports that are free, and whose derived ports are too.
+    pub port: u16,
+    dir: TempDir,
+    /// Tells other tests, in any process, that the block is taken.
+    _claim: TcpListener,
+}
+
+impl Sandbox {
+    pub fn new() -> Sandbox {
+        let bind = |port| TcpListener::bind(("127.0.0.1", port)).ok();
+        let claim = |port: u16| {
+            let claim = bind(port + BLOCK - 1)?;
+            // By connecting: a listener could leak into a process that another test is forking.
+            let mut ports =
+                (port..port + BLOCK - 1).flat_map(|port| [port, port + 10_000, port + 11_000]);
+            ports
+                .all(|port| std::net::TcpStream::connect(("127.0.0.1", port)).is_err())
+                .then_some((port, claim))
+        };
+        // All of these stay below the ports that the system hands out.
+        let (port, _claim) =
+            (10_000..11_000 - BLOCK).step_by(BLOCK.into()).find_map(claim).expect("free ports");
+        Sandbox { port, dir: tempfile::tempdir().unwrap(), _claim }
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    pub fn address(&self, node: u16) -> String {
+        format!("127.0.0.1:{}", self.port + node)
+    }
+
+    /// `dstore` with the words of `line`, in the sandbox's directory.
+    pub fn command(&self, line: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_dstore"));
+        command
+            .args(line.split_whitespace())
+            .current_dir(self.dir.path())
+            .stdin(Stdio::null())
+            .env_clear();
+        // Tests share a small machine, so a slow call is no failure here.
+        command.env("DSTORE_CLIENT_TIMEOUT", "30s").env("DSTORE_ADDR", self.address(0));
+        command
+    }
+
+    /// A server command on the sandbox's port.
+    pub fn server(&self, line: &str) -> Command {
+        self.command(&format!("{line} --port {}", self.port))
+    }
+
+    /// `dstore node` for founder `index` of three.
+    pub fn node(&self, index: u16) -> Command {
+        let peers = [0, 1, 2].map(|node| self.address(node)).join(",");
+        self.command(&format!(
+            "node --name n{index} --dir n{index} --port {} --peers {peers}",
+            self.port + index
+        ))
+    }
+
+    pub fn start(&self, line: &str) -> Server {
+        Server::spawn(&mut self.server(line)).ready()
+    }
+
+    pub fn run(&self, line: &str) -> Output {
+        self.command(line).output().unwrap()
+    }
+
+    pub fn redis(&self, node: u16) -> Redis {
+        Redis::connect(self.port + node)
+    }
+
+    pub fn status(&self) -> Status {
+        let output = self.run("status --json");
+        assert!(output.status.success(), "{output:?}");
+        serde_json::from_slice(&output.stdout).unwrap()
+    }
+
+    pub fn until_healthy(&self) -> Status {
+        until("the cluster is healthy", || self.status().healthy);
+        self.status()
+    }
+}
+
+/// A server in a process group of its own, which is killed when this is dropped.
+pub struct Server {
+    child: Child,
+    lines: mpsc::Receiver<String>,
+}
+
+impl Server {
+    pub fn spawn(command: &mut Command) -> Server {
+        let mut child =
+            command.stdout(Stdio::piped()).stderr(Stdio::piped()).process_group(0).spawn().unwrap();
+        let (stdout, stderr) = (child.stdout.take().unwrap(), child.stderr.take().unwrap());
+        let (sender, lines) = mpsc::channel();
+        std::thread::spawn(move || {
+            BufReader::new(stdout)
+                .lines()
+                .map_while(Result::ok)
+                .try_for_each(|line| sender.send(line))
+        });
+        // Through the test harness, which shows it only if the test fails.
+        std::thread::spawn(|| {
+            BufReader::new(stderr)
+                .lines()
+                .map_while(Result::ok)
+                .for_each(|line| eprintln!("{line}"))
+        });
+        Server { child, lines }
+    }
+
+    pub fn ready(self) -> Server {
+        let line = self.lines.recv_timeout(PATIENCE).expect("a ready line");
+        assert!(line.starts_with("ready"), "{line}");
+        self
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn signal_group(&self, signal: Signal) {
+        let _ = kill_process_group(Pid::from_child(&self.child), signal);
+    }
+
+    pub fn wait(&mut self) -> ExitStatus {
+        until("the server exits", || self.child.try_wait().unwrap().is_some());
+        self.child.wait().unwrap()
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.signal_group(Signal::KILL);
+        let _ = self.child.wait();
+        // Bounded, since orphans stay in the group until whoever inherits them reaps them.
+        let group = Pid::from_child(&self.child);
+        let deadline = std::time::Instant::now() + std::time::Duration::from_secs(5);
+        while rustix::process::test_kill_process_group(group).is_ok()
+            && std::time::Instant::now() < deadline
+        {
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        }
+    }
+}
