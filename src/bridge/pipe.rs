@@ -70,6 +70,11 @@ impl<T: Wire> Sender<T> {
         Ok(())
     }
 
+    pub fn has_room(&self) -> bool {
+        let state = self.0.state.lock();
+        !state.closed && state.bytes < self.0.limit_bytes
+    }
+
     /// Waits until the pipe is below its limit, or closed.
     pub async fn room(&self) {
         self.wait(|state| state.closed || state.bytes < self.0.limit_bytes).await;

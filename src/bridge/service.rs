@@ -76,6 +76,11 @@ impl Caller {
         }
     }
 
+    /// Whether a value would reach it now.
+    pub fn is_reading(&self) -> bool {
+        self.replies.has_room()
+    }
+
     pub fn hang_up(&self) {
         self.replies.close();
     }

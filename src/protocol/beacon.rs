@@ -4,7 +4,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Address, BrickId, ClusterId, Founding, Holding, Key, Quorum, TABLES};
+use super::{Address, BrickId, ClusterId, Founding, Holding, Key, Kind, Quorum, TABLES};
 
 /// How many records that are not tombstones each table has.
 pub type KeyCounts = [u64; TABLES];
@@ -25,8 +25,11 @@ impl SizeLimits {
         check_size("value", bytes, self.value_bytes)
     }
 
-    pub fn check(self, key: &Key, value: &[u8]) -> Result<(), String> {
-        self.check_key(key.name().len())?;
+    /// A tombstone is exempt, so that a key from before the limit was lowered can be deleted.
+    pub fn check(self, key: &Key, kind: Kind, value: &[u8]) -> Result<(), String> {
+        if kind != Kind::Tombstone {
+            self.check_key(key.name().len())?;
+        }
         self.check_value(value.len())
     }
 }

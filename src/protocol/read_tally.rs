@@ -43,8 +43,9 @@ impl ReadTally {
         ReadTally { quorum, needed, wants_value, answers: vec![None; quorum.replicas()] }
     }
 
-    /// Counts the answer to a `read_ts` (no value) or a `read_val`.
-    pub fn count(&mut self, slot: Slot, head: Head, value: Option<Bytes>) {
+    /// Counts the answer to a `read_ts` (no value) or a `read_val`. Returns `false` if it is older
+    /// than what the slot showed before, so that asking again at once would be futile.
+    pub fn count(&mut self, slot: Slot, head: Head, value: Option<Bytes>) -> bool {
         let value = value.or_else(|| (head.value_bytes == 0).then(Bytes::new));
         let answer = self.answers[slot.index()].get_or_insert(Answer {
             lowest: head.version,
@@ -55,6 +56,7 @@ impl ReadTally {
         if (head.version, value.is_some()) > (answer.head.version, answer.value.is_some()) {
             (answer.head, answer.value) = (head, value);
         }
+        head.version == answer.head.version
     }
 
     pub fn answered(&self) -> SlotSet {

@@ -8,6 +8,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
+use rustix::net::sockopt;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
@@ -26,6 +27,8 @@ const READ_BYTES: usize = 16 << 10;
 const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// Closing a socket with unread input resets it, which can destroy our last reply.
 const LINGER: Duration = Duration::from_millis(500);
+/// Frees the places of clients whose hosts vanished without closing.
+const KEEPALIVE: Duration = Duration::from_secs(300);
 
 struct Connection {
     session: Session,
@@ -47,6 +50,8 @@ pub async fn serve(
     stopping: CancellationToken,
 ) {
     let _ = socket.set_nodelay(true);
+    let _ = sockopt::set_socket_keepalive(&socket, true)
+        .and_then(|()| sockopt::set_tcp_keepidle(&socket, KEEPALIVE));
     let flow = Rc::new(Flow::new(gateway.clone()));
     let mut connection = Connection {
         decoder: Decoder::new(gateway.limits),

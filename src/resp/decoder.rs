@@ -17,7 +17,7 @@ const CREDIBLE_ARGUMENTS: i64 = i32::MAX as i64;
 const LEAST_ARGUMENT_BYTES: usize = 1 << 10;
 /// Larger arguments take their part of the buffer with them rather than being copied.
 const COPY_BYTES: usize = 64 << 10;
-const ARGUMENT_OVERHEAD_BYTES: usize = size_of::<Bytes>();
+pub const ARGUMENT_OVERHEAD_BYTES: usize = size_of::<Bytes>();
 
 #[derive(Debug, PartialEq)]
 pub enum Decoded {

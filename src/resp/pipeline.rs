@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::commands::{self, Failure, Plan, StoreCall, StoreFn};
+use super::decoder::ARGUMENT_OVERHEAD_BYTES;
 use super::flow::{Allowance, Flow};
 use super::session::Session;
 use super::value::{Protocol, Value};
@@ -64,7 +65,8 @@ impl Pipeline {
     }
 
     pub fn start(&mut self, session: &mut Session, arguments: Vec<Bytes>) {
-        let request_bytes = arguments.iter().map(Bytes::len).sum();
+        let request_bytes =
+            arguments.iter().map(|argument| argument.len() + ARGUMENT_OVERHEAD_BYTES).sum();
         match commands::plan(session, &arguments) {
             Ok(Plan::Reply(value)) => self.answer(session, value, request_bytes),
             Err(failure) => self.answer(session, failure.into(), 0),

@@ -16,6 +16,7 @@ use fjall::{
 use parking_lot::Mutex;
 
 use super::directory::{self, DirectoryLock, Owner};
+use super::journals::{self, SealedJournals};
 use super::witness::Witness;
 use super::{Change, Manifest, Storage, StorageError, codec};
 use crate::protocol::{BrickId, Head, Key, KeyCounts, Position, Record, TABLES};
@@ -109,6 +110,8 @@ impl FjallStorage {
         } else if !fresh && !engine_dir.exists() {
             return Err(lost_data(dir, "its engine directory is gone"));
         }
+        let sealed =
+            SealedJournals::measure(&engine_dir).map_err(StorageError::io("read", &engine_dir))?;
         let builder = Database::builder(&engine_dir)
             .worker_threads(ENGINE_THREADS)
             .max_journaling_size(JOURNAL_BYTES)
@@ -117,6 +120,10 @@ impl FjallStorage {
         let database = catch_unwind(AssertUnwindSafe(|| builder.open())).map_err(|_| {
             StorageError::Damaged("the engine cannot make sense of its files".into())
         })??;
+        if sealed.were_cut() {
+            // The next start would find nothing left to cut.
+            witness.record_loss()?;
+        }
         if !fresh && !["records", "heads"].iter().all(|name| database.keyspace_exists(name)) {
             return Err(lost_data(dir, "part of its engine directory is gone"));
         }
@@ -134,8 +141,7 @@ impl FjallStorage {
         let totals = heads.get(TOTALS_KEY)?.map(|sealed| Totals::decode(&sealed)).transpose()?;
         let totals = totals.unwrap_or_default();
         if totals.commits < witness.commits() {
-            let why = format!("it has {} of {} commits", totals.commits, witness.commits());
-            return Err(lost_data(dir, &why));
+            return Err(lost_data(dir, "its journal is damaged"));
         }
         Ok(FjallStorage {
             dir: dir.into(),
@@ -171,21 +177,12 @@ impl FjallStorage {
         let mark =
             |on| changes.iter().for_each(|c| self.committing(&c.key).store(on, Ordering::SeqCst));
         mark(true);
-        batch.commit().inspect_err(|_| self.evict_journals())?;
+        batch
+            .commit()
+            .inspect_err(|_| journals::evict_from_page_cache(&self.dir.join(ENGINE_DIR)))?;
         mark(false);
         *self.totals.lock() = totals;
         self.witness.record(totals.commits)
-    }
-
-    /// After a failed sync, Linux keeps the unwritten pages cached and calls them clean. The next
-    /// start must read what the disk has, not those.
-    fn evict_journals(&self) {
-        #[cfg(target_os = "linux")]
-        for entry in fs::read_dir(self.dir.join(ENGINE_DIR)).into_iter().flatten().flatten() {
-            if let Ok(file) = fs::File::open(entry.path()) {
-                let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
-            }
-        }
     }
 }
 

@@ -8,6 +8,7 @@ mod codec;
 mod contract;
 pub mod directory;
 mod fjall;
+mod journals;
 mod manifest;
 pub mod memory;
 mod witness;

@@ -34,6 +34,12 @@ impl Witness {
         count.map_or(0, u64::from_be_bytes)
     }
 
+    /// Makes every later check fail.
+    pub fn record_loss(&self) -> Result<(), StorageError> {
+        self.record(u64::MAX)?;
+        self.file.sync_data().map_err(StorageError::io("sync", &self.path))
+    }
+
     pub fn record(&self, commits: u64) -> Result<(), StorageError> {
         let sealed = codec::seal(FILE.as_bytes(), commits.to_be_bytes().into());
         self.file.write_all_at(&sealed, 0).map_err(StorageError::io("write", &self.path))

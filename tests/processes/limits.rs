@@ -24,6 +24,27 @@ fn the_largest_key_and_value_work_and_one_byte_more_is_refused() {
 }
 
 #[test]
+fn data_from_before_the_limits_were_lowered_can_be_read_and_flushed() {
+    let sandbox = Sandbox::new();
+    let cluster = sandbox.start("up");
+    sandbox.redis(0).expect("MSET a-long-key 1 k a-long-value => +OK");
+    drop(cluster);
+    let _cluster = up_with(&sandbox, &[("MAX_KEY", "4"), ("MAX_VALUE", "4")]);
+    sandbox.redis(0).expect("GET k => a-long-value\nFLUSHDB => +OK\nDBSIZE => :0");
+}
+
+#[test]
+fn empty_arguments_and_long_patterns_count_against_the_limits() {
+    let sandbox = Sandbox::new();
+    let _cluster = up_with(&sandbox, &[("MAX_VALUE", "8KiB"), ("MAX_OUTPUT", "8KiB")]);
+    let mut redis = sandbox.redis(0);
+    assert_has(&redis.run(&format!("MGET{}", " ".repeat(1000))), "limits.max_output");
+    for command in ["KEYS", "SCAN 0 MATCH", "CONFIG GET"] {
+        assert_has(&redis.run(&format!("{command} {}", "*".repeat(5000))), "the pattern is over");
+    }
+}
+
+#[test]
 fn a_claimed_length_is_refused_before_its_bytes_come() {
     let sandbox = Sandbox::new();
     let _cluster = sandbox.start("up");

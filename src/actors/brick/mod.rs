@@ -192,7 +192,7 @@ impl Brick {
         }
         // A repair is exempt from the limits: its value may predate them.
         if let Op::Write { key, record, call: Some(call) } = op {
-            self.limits.check(key, &record.value).map_err(Refusal::Invalid)?;
+            self.limits.check(key, record.kind, &record.value).map_err(Refusal::Invalid)?;
             self.voided.check(*call, caller)?;
         }
         Ok(holding.rgid)

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use actix::Addr;
+use tokio::time::Instant;
 
 use super::worker::{Batch, Worker, WorkerHandle};
 use crate::actors::Host;
@@ -28,11 +29,12 @@ pub struct Job {
     pub head: Option<Head>,
     /// The cache's note of when the job began.
     pub ticket: u64,
+    pub admitted: Instant,
 }
 
 impl Job {
     pub fn new(caller: Arc<Caller>, id: u64, rgid: Rgid, op: Op) -> Job {
-        Job { caller, id, rgid, op, head: None, ticket: 0 }
+        Job { caller, id, rgid, op, head: None, ticket: 0, admitted: Instant::now() }
     }
 }
 

@@ -3,17 +3,21 @@
 use std::collections::HashMap;
 use std::ops::ControlFlow;
 use std::sync::Arc;
+use std::time::Duration;
 
 use actix::prelude::*;
 
 use super::queue::Job;
 use crate::protocol::{
-    Head, Key, Op, Page, QueueKind, Record, Reply, Rgid, ScanRange, WriteVerdict, page_boundary,
+    Head, Key, Op, Page, QueueKind, Record, Refusal, Reply, Rgid, ScanRange, WriteVerdict,
+    page_boundary,
 };
 use crate::storage::{Access, Change, Manifest, Storage, StorageError};
 
 /// A batch of reads ends once it holds this much in values.
 const READ_BATCH_BYTES: usize = 4 << 20;
+/// A read that has waited this long has been sent elsewhere or given up, and is shed.
+const READ_PATIENCE: Duration = Duration::from_secs(1);
 /// A page ends after this many records of any table, or this much in keys.
 const PAGE_RECORDS: usize = 4096;
 const PAGE_BYTES: usize = 1 << 20;
@@ -77,7 +81,14 @@ impl Worker {
         while bytes < READ_BATCH_BYTES
             && let Some(job) = jobs.next()
         {
-            let reply = self.read(&job);
+            // The disk is not spent on a value that nobody will get.
+            let reply = if !job.caller.is_reading() {
+                Reply::Refused(Refusal::Congested)
+            } else if job.admitted.elapsed() > READ_PATIENCE {
+                Reply::Refused(Refusal::Overloaded(self.kind))
+            } else {
+                self.read(&job)
+            };
             bytes += match &reply {
                 Reply::Record(record) => record.value.len(),
                 Reply::Page(_) => PAGE_BYTES,

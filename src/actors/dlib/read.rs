@@ -87,9 +87,13 @@ async fn consult(round: &mut Round<'_>, key: &Key, wants_value: bool) -> Result<
                 .into_iter()
                 .find(|&slot| round.ask(slot, || Op::ReadVal(key.clone())));
         }
-        if let Some((slot, reply)) = round.next(answered, quorum.read(), true).await?
-            && !count(&mut tally, slot, reply)
-        {
+        let Some((slot, reply)) = round.next(answered, quorum.read(), true).await? else {
+            continue;
+        };
+        if let Reply::Head(head) = &reply {
+            round.expect_value(head.value_bytes);
+        }
+        if !count(&mut tally, slot, reply) {
             round.reject(slot);
         }
     }
@@ -99,9 +103,8 @@ fn count(tally: &mut ReadTally, slot: Slot, reply: Reply) -> bool {
     match reply {
         Reply::Head(head) => tally.count(slot, head, None),
         Reply::Record(record) => tally.count(slot, record.head(), Some(record.value)),
-        _ => return false,
+        _ => false,
     }
-    true
 }
 
 /// Repairs until a write quorum holds the verdict or something newer, so that no later read can

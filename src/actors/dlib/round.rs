@@ -24,6 +24,8 @@ const RESEND_DIVISOR: u32 = 4;
 const LATE_FACTOR: u32 = 4;
 const LATE_AT_LEAST: Duration = Duration::from_millis(3);
 const LATE_AT_MOST: Duration = Duration::from_millis(40);
+/// A large value is late only if it comes slower than this.
+const SLOW_BYTES_PER_US: u64 = 32;
 /// One read in this many ignores latency, so that every brick's figure stays current.
 const EXPLORE_ONE_IN: u64 = 64;
 
@@ -118,7 +120,7 @@ impl<'a> Round<'a> {
 
     /// Sends `op` to `slot`, if that slot is due and usable.
     pub fn ask(&mut self, slot: Slot, op: impl FnOnce() -> Op) -> bool {
-        if self.slots[slot.index()].due > self.now {
+        if self.slots[slot.index()].due > self.now || self.now >= self.deadline.at {
             return false;
         }
         let op = op();
@@ -143,6 +145,14 @@ impl<'a> Round<'a> {
                 self.back_off(slot, why);
                 false
             }
+        }
+    }
+
+    /// Gives the reads of a value more time before they count as late, now that its size is known.
+    pub fn expect_value(&mut self, bytes: u32) {
+        let transfer = Duration::from_micros(u64::from(bytes) / SLOW_BYTES_PER_US);
+        for ask in self.asks.iter_mut().filter(|ask| ask.queue == QueueKind::Read) {
+            ask.late = ask.late.max(ask.sent + transfer);
         }
     }
 
@@ -208,9 +218,12 @@ impl<'a> Round<'a> {
         })
         .await;
         self.now = Instant::now();
-        match arrival.and_then(|(ask, reply)| self.receive(ask, reply)) {
-            None if self.now >= self.deadline.at => Err(self.shortfall(done, needed)),
-            answer => Ok(answer),
+        let answer = arrival.and_then(|(ask, reply)| self.receive(ask, reply));
+        // Answers that have come by the deadline still count, but none can be asked for after it.
+        if answer.is_none() && self.now >= self.deadline.at {
+            Err(self.shortfall(done, needed))
+        } else {
+            Ok(answer)
         }
     }
 

@@ -47,8 +47,8 @@ impl Core {
     /// linearizable write learns.
     pub async fn put(self: &Rc<Self>, put: Put, deadline: Deadline) -> Result<bool, Error> {
         let mut round = Round::begin(self, put.key.position(), deadline, Quorum::write).await?;
-        if let Some(limits) = self.view.borrow().limits.filter(|_| put.kind != Kind::Tombstone) {
-            limits.check(&put.key, &put.value).map_err(Error::Invalid)?;
+        if let Some(limits) = self.view.borrow().limits {
+            limits.check(&put.key, put.kind, &put.value).map_err(Error::Invalid)?;
         }
         let time = round.time()?;
         let call = put.call.unwrap_or_else(|| CallId(self.host.random(..), self.host.random(..)));

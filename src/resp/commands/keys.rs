@@ -61,7 +61,8 @@ pub async fn scan(call: &StoreCall) -> Outcome {
                 .filter(|&count| count > 0)
                 .ok_or_else(Failure::syntax)?;
         } else if is(option, "match") {
-            pattern = checked_pattern(value)?;
+            check_patterns(std::slice::from_ref(value))?;
+            pattern = value;
         } else if is(option, "type") {
             wants_strings = is(value, "string");
         } else {
@@ -77,7 +78,8 @@ pub async fn scan(call: &StoreCall) -> Outcome {
 }
 
 pub async fn keys(call: &StoreCall) -> Outcome {
-    let (pattern, mut found) = (checked_pattern(&call.arguments[1])?, Vec::new());
+    check_patterns(&call.arguments[1..])?;
+    let (pattern, mut found) = (&call.arguments[1], Vec::new());
     let mut walk = Walk::new(&call.client);
     while let Some(keys) = walk.next().await? {
         keep_matches(call, keys, pattern, &mut found).await?;
@@ -85,13 +87,14 @@ pub async fn keys(call: &StoreCall) -> Outcome {
     Ok(Value::Array(found))
 }
 
-fn checked_pattern(pattern: &[u8]) -> Result<&[u8], Failure> {
-    if pattern.len() > MAX_PATTERN_BYTES {
+/// Refuses patterns that together are too long to match.
+pub fn check_patterns(patterns: &[Bytes]) -> Result<(), Failure> {
+    if patterns.iter().map(|pattern| pattern.len() + 1).sum::<usize>() > MAX_PATTERN_BYTES + 1 {
         return Err(Failure::err(format!(
             "the pattern is over {MAX_PATTERN_BYTES} bytes; use a shorter one"
         )));
     }
-    Ok(pattern)
+    Ok(())
 }
 
 async fn keep_matches(

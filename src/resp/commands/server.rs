@@ -116,6 +116,7 @@ fn resident_bytes() -> Option<u64> {
 pub fn config(session: &mut Session, arguments: &[Bytes]) -> Outcome {
     match &arguments[1..] {
         [verb, patterns @ ..] if is(verb, "get") && !patterns.is_empty() => {
+            super::keys::check_patterns(patterns)?;
             let limits = session.gateway.limits;
             // In Redis's terms: every write is synced to a log before its reply.
             let settings = [

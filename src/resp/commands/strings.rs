@@ -57,6 +57,7 @@ async fn read(call: &StoreCall, key: &Bytes) -> Outcome {
 
 pub async fn mget(call: &StoreCall) -> Outcome {
     let keys = &call.arguments[1..];
+    call.allowance.hold(keys.len() * size_of::<Value>())?;
     let mut values = vec![Value::Null; keys.len()];
     let mut reads = concurrently(keys.iter().enumerate(), async |(index, key)| {
         read(call, key).await.map(|value| (index, value))

@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use tokio::time::Instant;
 
 use super::*;
-use crate::protocol::{QueueKind, Refusal, Reply, Request};
+use crate::protocol::{QueueKind, Record, Refusal, Reply, Request};
 use crate::{PutOptions, WriteMode};
 
 /// The queues of the requests that `call` sends, sorted.
@@ -55,6 +55,24 @@ fn reads_prefer_the_bricks_that_have_been_fast() {
             get(&client, "k").await;
         }
         assert!((1..100).contains(&*asked.borrow()), "{asked:?}");
+    });
+}
+
+#[test]
+fn a_read_ends_on_time_even_if_bricks_show_versions_that_they_cannot_deliver() {
+    with_three(async |world| {
+        let [client] = world.clients([0]).await;
+        let mut time = 10;
+        world.script(move |_, _, op| match op {
+            Op::ReadTs(_) => {
+                time += 1;
+                Fate::Forge(Reply::Head(Record::of(time, "v").head()))
+            }
+            _ => Fate::Forge(Reply::Record(Record::of(1, "v"))),
+        });
+        let started = Instant::now();
+        let _ = client.get("k").await;
+        assert!(started.elapsed() <= Duration::from_millis(3005));
     });
 }
 
