@@ -257,28 +257,12 @@ fn a_directory_that_lost_synced_writes_does_not_open() {
 }
 
 #[test]
-fn a_gap_in_an_older_journal_is_noticed_although_the_last_commit_is_there() {
+fn an_older_journal_that_was_cut_is_noticed_although_the_last_commit_is_there() {
     let why = refusal_after(|dir| {
-        let engine = open_dir(dir).unwrap();
-        let mut random = fastrand::Rng::with_seed(1);
-        let record = Record {
-            value: std::iter::repeat_with(|| random.u8(..)).take(64 << 10).collect(),
-            ..Record::of(1, "")
-        };
-        // The heads are few, so they stay unflushed and keep the first journal alive.
-        let keys = (0..2000).map(|number| Key::of(&format!("large-{number}")));
-        keys.take_while(|_| !dir.join("fjall/1.jnl").exists())
-            .for_each(|key| store(&engine, &key, &record));
-        store(&engine, &Key::of("last"), &record);
-        drop(engine);
-        let sound = fs::read(dir.join("fjall/0.jnl"));
-        drop(open_dir(dir).unwrap());
-        // Unless the engine has flushed it away already, this only puts the same bytes back.
-        let mut damaged = sound.unwrap_or_default();
-        damaged.iter_mut().skip(2000).take(400).for_each(|byte| *byte = 0xee);
-        fs::write(dir.join("fjall/0.jnl"), damaged).unwrap();
+        fs::rename(dir.join("fjall/0.jnl"), dir.join("fjall/1.jnl")).unwrap();
+        fs::write(dir.join("fjall/0.jnl"), "").unwrap();
     });
-    assert!(why.contains("damaged"), "{why}");
+    assert!(why.contains("lost synced writes"), "{why}");
 }
 
 #[test]

@@ -71,3 +71,22 @@ pub fn evict_from_page_cache(engine_dir: &Path) {
         let _ = rustix::fs::fadvise(_file, 0, None, rustix::fs::Advice::DontNeed);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn losing_padding_is_sound_and_losing_content_is_not() {
+        let dir = tempfile::tempdir().unwrap();
+        let [sealed, _active] =
+            ["9.jnl", "10.jnl"].map(|name| File::create(dir.path().join(name)).unwrap());
+        sealed.write_all_at(b"end", 65_000_000).unwrap();
+        sealed.set_len(64 << 20).unwrap();
+        let before = SealedJournals::measure(dir.path()).unwrap();
+        sealed.set_len(65_000_003).unwrap();
+        assert!(!before.were_cut());
+        sealed.set_len(65_000_002).unwrap();
+        assert!(before.were_cut());
+    }
+}
