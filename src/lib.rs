@@ -24,8 +24,9 @@
 //! |---|---|
 //! | `protocol` | messages, versions, records, RGIDs and quorum rules: no I/O, clock or actix |
 //! | `storage` | the `Storage` trait, its engines, and the data directory |
+//! | `detect` | judging bricks, and the rules for rebooting them: pure |
 //! | `bridge` | connections between actors, in one process or over TCP |
-//! | `actors` | the brick and its workers, the Dlib, and the node |
+//! | `actors` | the brick and its workers, the Dlib, and the node with its detector and restart actor |
 //! | `client` | the public handle to a Dlib |
 //! | `resp` | the Redis gateway, built on that handle |
 //! | `config` | settings, from files and variables |
@@ -39,6 +40,7 @@ mod cli;
 mod client;
 mod cluster;
 mod config;
+mod detect;
 mod protocol;
 mod resp;
 mod sim;
@@ -49,3 +51,4 @@ pub use bytes::Bytes;
 pub use cli::main as run_command_line;
 pub use client::{Client, Cookie, Error, Metadata, PutOptions, ScanPage, WriteMode};
 pub use protocol::status::{BrickState, BrickStatus, HoldingStatus, Status};
+pub use protocol::{QueueStatistics, Statistics};

@@ -6,6 +6,7 @@ use std::ops::RangeBounds;
 use std::rc::Rc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use rustix::time::{ClockId, clock_gettime};
 use tokio::time::Instant;
 
 use crate::bridge::Network;
@@ -27,6 +28,13 @@ impl Clock for SystemClock {
 /// A number that no other process will draw. The standard library seeds it from the system.
 pub fn entropy() -> u64 {
     RandomState::new().hash_one(std::process::id())
+}
+
+/// This process's memory, where the system tells it.
+pub fn resident_bytes() -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
+    Some(line.split_whitespace().next()?.parse::<u64>().ok()? << 10)
 }
 
 /// A network, a clock and a source of chance.
@@ -52,6 +60,16 @@ impl Host {
 
     pub fn wall_us(&self) -> u64 {
         self.clock.wall_us()
+    }
+
+    /// The processor time of this process; none in a simulation.
+    pub fn cpu_ms(&self) -> u64 {
+        let time = self.has_threads.then(|| clock_gettime(ClockId::ProcessCPUTime));
+        time.map_or(0, |time| (time.tv_sec * 1000 + time.tv_nsec / 1_000_000) as u64)
+    }
+
+    pub fn memory_bytes(&self) -> u64 {
+        self.has_threads.then(resident_bytes).flatten().unwrap_or(0)
     }
 
     /// `instant` on a scale that never jumps.

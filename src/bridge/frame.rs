@@ -71,6 +71,7 @@ impl Wire for Reply {
         match self {
             Reply::Done | Reply::Newer(_) | Reply::Head(_) | Reply::Refused(_) => 0,
             Reply::Record(record) => record.value.len(),
+            Reply::Events(events) => events.len() * CONTROL_BYTES,
             Reply::Page(page) => page
                 .entries
                 .iter()

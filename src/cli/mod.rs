@@ -1,18 +1,26 @@
 //! The `dstore` command.
 
 mod data;
+mod recovery;
 mod servers;
 mod simulate;
 mod status;
+mod table;
 
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
+use futures_util::future::select_ok;
 use tracing_subscriber::EnvFilter;
 
-use crate::Error;
-use crate::protocol::Address;
+use crate::bridge::call_once;
+use crate::bridge::tcp::TcpNetwork;
+use crate::protocol::{Address, Reply, Request};
+use crate::{Error, Status};
+
+const STATUS_PATIENCE: Duration = Duration::from_secs(3);
 
 const DEFAULT_LOG: &str = "info,fjall=warn,lsm_tree=warn,sfa=warn";
 const EXIT_CODES: &str = "Exit codes: 0 success; 1 no such key, or a failed check; 2 wrong usage or setting; \
@@ -42,7 +50,16 @@ enum Command {
     Del(data::DelArgs),
     /// Show the bricks and whether the cluster is healthy
     Status(status::StatusArgs),
+    /// Reboot a brick, or all in turn, without failing a request
+    Restart(recovery::RestartArgs),
+    /// Lift a brick's quarantine
+    Resume(recovery::ResumeArgs),
+    /// Show what the cluster has decided about its bricks, and why
+    Events(recovery::EventsArgs),
+    /// Make a brick sick, to watch the cluster heal
+    Fault(recovery::FaultArgs),
     /// Run simulated clusters under random faults, and check their histories
+    #[command(visible_alias = "soak")]
     Simulate(simulate::SimulateArgs),
     #[command(hide = true)]
     Brick(servers::BrickArgs),
@@ -60,6 +77,31 @@ struct Target {
         default_value = "127.0.0.1:6379"
     )]
     addr: Vec<Address>,
+}
+
+impl Target {
+    /// The first node to answer, and the cluster as it sees it.
+    async fn status(&self) -> Result<(&Address, Status), Failure> {
+        let fetch = async |node| match ask(node, Request::Status, STATUS_PATIENCE).await? {
+            Reply::Status(status) => Ok((node, *status)),
+            _ => Err(Failure(
+                Exit::Unavailable,
+                format!("{node} is not a DStore node; check --addr"),
+            )),
+        };
+        select_ok(self.addr.iter().map(fetch).map(Box::pin)).await.map(|(first, _)| first)
+    }
+}
+
+async fn ask(node: &Address, request: Request, patience: Duration) -> Result<Reply, Failure> {
+    call_once(&TcpNetwork, &node.bridge(), request, patience).await.map_err(|why| {
+        let bridge = node.bridge();
+        let advice = "is DStore running there? Name another with --addr";
+        Failure(
+            Exit::Unavailable,
+            format!("cannot reach the node at {node} (its bridge is {bridge}): {why}; {advice}"),
+        )
+    })
 }
 
 /// Why a command did not succeed. The numbers are its exit codes.
@@ -103,6 +145,10 @@ pub fn main() -> ExitCode {
         Command::Put(args) => block_on(data::put(args)),
         Command::Del(args) => block_on(data::del(args)),
         Command::Status(args) => block_on(status::status(args)),
+        Command::Restart(args) => block_on(recovery::restart(args)),
+        Command::Resume(args) => block_on(recovery::resume(args)),
+        Command::Events(args) => block_on(recovery::events(args)),
+        Command::Fault(args) => block_on(recovery::fault(args)),
         Command::Simulate(args) => simulate::simulate(&args),
     };
     let Err(Failure(exit, message)) = result else { return ExitCode::SUCCESS };

@@ -44,13 +44,17 @@ pub fn simulate(args: &SimulateArgs) -> Result<(), Failure> {
     for part in totals {
         add(&mut total, part.map_err(|why| Failure(Exit::Negative, why))?);
     }
-    let Report { reads, acknowledged, unknown, not_applied, faults, virtual_time, trace } = total;
+    let Report { reads, acknowledged, unknown, not_applied, faults, events, virtual_time, trace } =
+        total;
+    let events: Vec<_> = events.iter().map(|(kind, count)| format!("{count} {kind}")).collect();
     print(format!(
         "{} runs passed: {} s of virtual time, {} faults, trace {trace:016x}\n\
-         {reads} reads; writes: {acknowledged} acknowledged, {unknown} unknown, {not_applied} not applied\n",
+         {reads} reads; writes: {acknowledged} acknowledged, {unknown} unknown, {not_applied} not applied\n\
+         events: {}\n",
         args.runs,
         virtual_time.as_secs(),
         faults.values().sum::<usize>(),
+        events.join(", "),
     ))
 }
 
@@ -61,6 +65,9 @@ fn add(total: &mut Report, run: Report) {
     total.not_applied += run.not_applied;
     total.virtual_time += run.virtual_time;
     total.trace ^= run.trace;
+    run.events
+        .into_iter()
+        .for_each(|(kind, count)| *total.events.entry(kind).or_default() += count);
     run.faults
         .into_iter()
         .for_each(|(name, count)| *total.faults.entry(name).or_default() += count);

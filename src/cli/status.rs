@@ -1,17 +1,10 @@
 //! `status`.
 
-use std::time::Duration;
-
 use clap::Args;
-use futures_util::future::select_ok;
 
-use super::{Exit, Failure, Target, print};
-use crate::bridge::call_once;
-use crate::bridge::tcp::TcpNetwork;
-use crate::protocol::{Address, Reply, Request};
+use super::table::{printable, table};
+use super::{Failure, Target, print};
 use crate::{BrickStatus, Status};
-
-const PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(Args)]
 pub struct StatusArgs {
@@ -23,23 +16,11 @@ pub struct StatusArgs {
 }
 
 pub async fn status(args: StatusArgs) -> Result<(), Failure> {
-    let answers = args.target.addr.iter().map(|address| Box::pin(fetch(address)));
-    let (status, _) = select_ok(answers).await.map_err(|why| Failure(Exit::Unavailable, why))?;
+    let (_, status) = args.target.status().await?;
     if args.json {
         print(serde_json::to_string_pretty(&status).unwrap_or_default() + "\n")
     } else {
         print(render(&status))
-    }
-}
-
-async fn fetch(address: &Address) -> Result<Status, String> {
-    match call_once(&TcpNetwork, &address.bridge(), Request::Status, PATIENCE).await {
-        Ok(Reply::Status(status)) => Ok(*status),
-        Ok(_) => Err(format!("{address} is not a DStore node; check --addr")),
-        Err(why) => Err(format!(
-            "cannot reach the node at {address} (its bridge is {}): {why}; is DStore running there? Name another with --addr",
-            address.bridge()
-        )),
     }
 }
 
@@ -74,22 +55,4 @@ fn row(brick: &BrickStatus) -> [String; 6] {
         brick.keys.to_string(),
         holdings.join(" "),
     ]
-}
-
-fn table<const COLUMNS: usize>(rows: &[[String; COLUMNS]]) -> String {
-    let width = |column: usize| {
-        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(200)
-    };
-    let widths: [usize; COLUMNS] = std::array::from_fn(width);
-    let line = |row: &[String; COLUMNS]| {
-        let cells: String =
-            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
-        printable(cells.trim_end()) + "\n"
-    };
-    rows.iter().map(line).collect()
-}
-
-/// Text from another process must not drive the terminal.
-fn printable(text: &str) -> String {
-    text.replace(char::is_control, "?")
 }

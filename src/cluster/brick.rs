@@ -7,6 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use futures_util::future::LocalBoxFuture;
+use rustix::process::Signal;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Child;
 use tokio::signal::unix::{SignalKind, signal};
@@ -90,5 +91,9 @@ impl RunningBrick for Child {
 
     fn kill(&mut self) {
         let _ = self.start_kill();
+    }
+
+    fn freeze(&mut self, frozen: bool) {
+        child::signal(self, if frozen { Signal::STOP } else { Signal::CONT });
     }
 }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::LazyLock;
 
-use rustix::process::{Pid, getppid};
+use rustix::process::{Pid, Signal, getppid, kill_process};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 use tokio::process::{Child, Command};
 
@@ -30,6 +30,13 @@ pub async fn first_line(child: &mut Child) -> Option<String> {
     stdout.read_line(&mut line).await.ok().filter(|&bytes| bytes > 0).map(|_| line)
 }
 
+/// Does nothing to a child that has been waited for, whose id may be another's by now.
+pub fn signal(child: &Child, signal: Signal) {
+    if let Some(pid) = child.id().and_then(|pid| Pid::from_raw(pid as i32)) {
+        let _ = kill_process(pid, signal);
+    }
+}
+
 pub async fn exited(child: &mut Child) -> String {
     child.wait().await.map_or_else(|error| error.to_string(), |status| status.to_string())
 }
@@ -43,8 +50,7 @@ pub fn die_with_parent(parent: i32) {
     };
     // The signal reaches even a frozen process.
     #[cfg(target_os = "linux")]
-    if rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL)).is_ok()
-    {
+    if rustix::process::set_parent_process_death_signal(Some(Signal::KILL)).is_ok() {
         return exit_if_orphaned();
     }
     std::thread::spawn(move || {

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use futures_util::future::{join_all, select_all, try_join_all};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use tokio::process::Child;
 use tokio::time::{sleep, timeout};
 
@@ -113,10 +113,9 @@ async fn healthy(site: &Site) {
 }
 
 async fn stop(node: &mut Node) {
-    if let Some(pid) = node.process.id().and_then(|pid| Pid::from_raw(pid as i32)) {
-        // A frozen node must wake to see the first.
-        let _ = [Signal::TERM, Signal::CONT].map(|signal| kill_process(pid, signal));
-    }
+    child::signal(&node.process, Signal::TERM);
+    // A frozen node must wake to see that.
+    child::signal(&node.process, Signal::CONT);
     if timeout(STOP_PATIENCE, node.process.wait()).await.is_err() {
         let _ = node.process.kill().await;
     }

@@ -5,6 +5,7 @@ mod child;
 pub mod launch;
 mod layout;
 pub mod node;
+mod operator_command;
 mod serve;
 mod site;
 pub mod up;

@@ -90,6 +90,8 @@ impl Site {
             quorum: config.cluster.quorum()?,
             beacon_period: config.cluster.beacon_period,
             cluster: founding.map(|founding| founding.cluster),
+            recovery: config.recovery.clone(),
+            host_driver: super::operator_command::driver(&config.recovery.restart_command),
         };
         Ok((lock, plan))
     }

@@ -20,7 +20,8 @@ use crate::bridge::{Port, tcp};
 use crate::config::Config;
 use crate::storage::{Storage, StorageError};
 
-pub async fn run(config: Config) -> Result<(), String> {
+pub async fn run(mut config: Config) -> Result<(), String> {
+    config.recovery.allow_faults.get_or_insert(true);
     let signals = StopSignals::new()?;
     serve::raise_file_limit();
     let layout = Layout::claim(&config)?;

@@ -1,6 +1,7 @@
 //! Every setting, with its default and its bounds. `config/dstore.toml` documents them.
 
 mod load;
+mod recovery;
 mod size;
 
 use std::fmt::Display;
@@ -12,6 +13,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use load::load;
+pub use recovery::{DetectorMode, RecoveryConfig};
 pub use size::Size;
 
 use crate::client::{DEFAULT_TIMEOUT, TIMEOUT_RANGE, WriteMode};
@@ -33,6 +35,7 @@ pub struct Config {
     pub cluster: ClusterConfig,
     pub client: ClientConfig,
     pub brick: BrickConfig,
+    pub recovery: RecoveryConfig,
     pub limits: Limits,
 }
 
@@ -50,6 +53,7 @@ impl Default for Config {
             cluster: ClusterConfig::default(),
             client: ClientConfig::default(),
             brick: BrickConfig::default(),
+            recovery: RecoveryConfig::default(),
             limits: Limits::default(),
         }
     }
@@ -185,15 +189,7 @@ impl Limits {
 impl Config {
     /// Refuses values that cannot work, naming the key.
     pub fn check(&self) -> Result<(), String> {
-        if let Some(name) = &self.name {
-            let allowed = |b: u8| b.is_ascii_alphanumeric() || b"-._:".contains(&b);
-            if name.is_empty() || name.len() > MAX_NAME_BYTES || !name.bytes().all(allowed) {
-                return Err(format!(
-                    "the name {name:?} is not allowed; use 1 to {MAX_NAME_BYTES} letters, \
-                     digits and -._:"
-                ));
-            }
-        }
+        self.name.as_deref().map_or(Ok(()), check_name)?;
         if self.dir.as_ref().is_some_and(|dir| dir.as_os_str().is_empty()) {
             return Err("dir is empty; name a directory".into());
         }
@@ -210,6 +206,7 @@ impl Config {
         within_time("cluster.beacon_period", self.cluster.beacon_period, beacon_range)?;
         within_time("client.timeout", self.client.timeout, TIMEOUT_RANGE)?;
         self.brick.check()?;
+        self.recovery.check()?;
         self.limits.check()
     }
 }
@@ -248,6 +245,17 @@ impl Limits {
     }
 }
 
+/// Refuses a node name that would not be plain text in a log, a table or a command.
+pub fn check_name(name: &str) -> Result<(), String> {
+    let allowed = |b: u8| b.is_ascii_alphanumeric() || b"-._:".contains(&b);
+    if name.is_empty() || name.len() > MAX_NAME_BYTES || !name.bytes().all(allowed) {
+        return Err(format!(
+            "the name {name:?} is not allowed; use 1 to {MAX_NAME_BYTES} letters, digits and -._:"
+        ));
+    }
+    Ok(())
+}
+
 fn within<T: PartialOrd + Display>(
     key: &str,
     value: T,
@@ -260,11 +268,7 @@ fn within<T: PartialOrd + Display>(
 }
 
 /// Refuses a duration outside `range`, naming the key.
-pub fn within_time(
-    key: &str,
-    value: Duration,
-    range: RangeInclusive<Duration>,
-) -> Result<(), String> {
+fn within_time(key: &str, value: Duration, range: RangeInclusive<Duration>) -> Result<(), String> {
     if range.contains(&value) {
         return Ok(());
     }

@@ -4,7 +4,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Address, BrickId, ClusterId, Founding, Holding, Key, Kind, Quorum, TABLES};
+use super::{
+    Address, BrickId, ClusterId, Founding, Holding, Key, Kind, Quorum, Statistics, TABLES,
+};
 
 /// How many records that are not tombstones each table has.
 pub type KeyCounts = [u64; TABLES];
@@ -59,6 +61,8 @@ pub struct Beacon {
     pub keys: KeyCounts,
     pub limits: SizeLimits,
     pub pid: u32,
+    #[serde(default)]
+    pub statistics: Statistics,
 }
 
 /// A node's beacon: where the bricks are, and how its own is doing.
@@ -75,6 +79,11 @@ pub struct NodeBeacon {
     pub restarts: u64,
     /// Why its brick is not serving, if the node knows.
     pub trouble: Option<String>,
+    #[serde(default)]
+    pub quarantined: bool,
+    /// How many anomalies its detector finds in its brick.
+    #[serde(default)]
+    pub anomaly_score: usize,
 }
 
 impl Beacon {

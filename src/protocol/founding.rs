@@ -124,7 +124,7 @@ mod tests {
         for (replicas, count) in [1, 3, 5].into_iter().flat_map(|n| (n..40).map(move |c| (n, c))) {
             let (quorum, layout) = layout(replicas, count.into());
             let map: RgidMap<()> = layout.iter().flatten().map(|&holding| (holding, ())).collect();
-            assert_eq!(map.weakest(quorum, |()| true), quorum.replicas());
+            assert_eq!(map.weakest(Rgid::ALL, quorum, |()| true), quorum.replicas());
             let share =
                 |holdings: &Vec<Holding>| holdings.iter().map(|h| h.rgid.share()).sum::<f64>();
             assert_eq!(layout.iter().map(share).sum::<f64>(), f64::from(replicas));

@@ -17,15 +17,18 @@ impl<T> RgidMap<T> {
         self.lengths.iter().rev().find_map(claim)
     }
 
-    /// The fewest slots with a `usable` holder that any key has.
-    pub fn weakest(&self, quorum: Quorum, usable: impl Fn(&T) -> bool) -> usize {
+    /// The fewest slots with a `usable` holder that any key in `range` has.
+    pub fn weakest(&self, range: Rgid, quorum: Quorum, usable: impl Fn(&T) -> bool) -> usize {
         // Holders change only where a claim starts or ends.
         let edges =
             self.holders.keys().flat_map(|h| [h.rgid.first(), h.rgid.last().wrapping_add(1)]);
         let strength = |position| {
             quorum.slots().filter(|&slot| self.holder(position, slot).is_some_and(&usable)).count()
         };
-        edges.map(strength).min().unwrap_or(0)
+        edges
+            .filter(|&edge| range.contains(edge))
+            .map(strength)
+            .fold(strength(range.first()), usize::min)
     }
 }
 
@@ -66,8 +69,8 @@ mod tests {
     fn the_weakest_range_sets_the_strength() {
         let quorum = Quorum::new(3, None, None).unwrap();
         let map = map(&[("", 0, 'a'), ("", 1, 'b'), ("0", 2, 'c'), ("01", 1, 'd')]);
-        assert_eq!(map.weakest(quorum, |_| true), 2);
-        assert_eq!(map.weakest(quorum, |&who| who != 'd'), 1);
-        assert_eq!(RgidMap::<char>::default().weakest(quorum, |_| true), 0);
+        assert_eq!(map.weakest(Rgid::ALL, quorum, |_| true), 2);
+        assert_eq!(map.weakest(Rgid::ALL, quorum, |&who| who != 'd'), 1);
+        assert_eq!(RgidMap::<char>::default().weakest(Rgid::ALL, quorum, |_| true), 0);
     }
 }

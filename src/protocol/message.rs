@@ -8,10 +8,11 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::recovery::{Event, Fault, Recovery, Testimony};
 use super::status::Status;
 use super::{
-    Beacon, CallId, ClusterId, Founding, Head, Key, NodeBeacon, Page, Position, Record, ScanRange,
-    Slot, Version,
+    Beacon, BrickId, CallId, ClusterId, Founding, Head, Key, NodeBeacon, Page, Position, Record,
+    Rgid, ScanRange, Slot, Version,
 };
 
 /// The version of the wire protocol that this build speaks.
@@ -115,6 +116,18 @@ pub enum Request {
     Found(Box<Founding>),
     /// To a brick: raise or lower its offline flag.
     SetOffline(bool),
+    /// To a brick: a lease for `holder` to take its slots of these ranges away.
+    Permit {
+        holder: BrickId,
+        ranges: Vec<Rgid>,
+    },
+    ReleasePermit {
+        holder: BrickId,
+    },
+    /// To a brick, from its node.
+    Fault(Fault),
+    /// To a node's restart actor.
+    Recovery(Box<Recovery>),
     /// To a node: the cluster as it sees it.
     Status,
     /// Stands for a request that could not be decoded.
@@ -140,6 +153,8 @@ pub enum Reply {
     NodeBeacon(Box<NodeBeacon>),
     Founding(Box<Founding>),
     Status(Box<Status>),
+    Testimony(Testimony),
+    Events(Vec<Event>),
     /// The request had no effect and never will.
     Refused(Refusal),
     /// The request may or may not have had an effect.
@@ -152,6 +167,10 @@ pub enum QueueKind {
     Read,
     Ts,
     Put,
+}
+
+impl QueueKind {
+    pub const ALL: [QueueKind; 3] = [QueueKind::Read, QueueKind::Ts, QueueKind::Put];
 }
 
 impl fmt::Display for QueueKind {
@@ -179,6 +198,17 @@ pub enum Refusal {
     Voided,
     #[error("{0}")]
     Invalid(String),
+    /// Asking again later may work.
+    #[error("{0}")]
+    NotNow(String),
     #[error("it does not know this request; it may run an older release")]
     Unsupported,
+}
+
+impl Refusal {
+    pub fn faults_disabled() -> Refusal {
+        Refusal::Invalid(
+            "its node does not allow faults; set recovery.allow_faults = true there".into(),
+        )
+    }
 }

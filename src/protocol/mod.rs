@@ -13,8 +13,10 @@ mod message;
 mod quorum;
 mod read_tally;
 mod record;
+pub mod recovery;
 mod rgid;
 mod scan;
+mod statistics;
 pub mod status;
 mod version;
 
@@ -31,4 +33,5 @@ pub use read_tally::{ReadTally, Verdict};
 pub use record::{Head, Kind, Record, VALUE_CEILING_BYTES};
 pub use rgid::{Holding, Rgid};
 pub use scan::{Page, ScanRange, cursor_after, cursor_start, merge_pages, page_boundary};
+pub use statistics::{QueueStatistics, Statistics};
 pub use version::{HybridClock, Version, WriteVerdict};

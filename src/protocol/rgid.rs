@@ -25,6 +25,9 @@ pub struct Holding {
 }
 
 impl Rgid {
+    /// Every key.
+    pub const ALL: Rgid = Rgid { first: 0, bits: 0 };
+
     /// The RGID of `bits` bits that contains `position`.
     pub fn around(position: Position, bits: u8) -> Rgid {
         let bits = bits.min(MAX_BITS);
@@ -45,6 +48,10 @@ impl Rgid {
 
     pub fn contains(self, position: Position) -> bool {
         (self.first..=self.last()).contains(&position)
+    }
+
+    pub fn overlaps(self, other: Rgid) -> bool {
+        self.contains(other.first) || other.contains(self.first)
     }
 
     /// The fraction of the keyspace that this covers.

@@ -44,6 +44,12 @@ pub struct BrickStatus {
     pub keys: u64,
     /// How far its clock is ahead of the cluster's (positive) or behind it.
     pub clock_skew_ms: i64,
+    /// How many of its statistics are unlike the other bricks'.
+    #[serde(default)]
+    pub anomaly_score: usize,
+    /// What it last reported.
+    #[serde(default)]
+    pub statistics: Option<super::Statistics>,
     /// The parts of the keyspace that it stores.
     pub holdings: Vec<HoldingStatus>,
 }

@@ -1,10 +1,13 @@
 //! What can go wrong. A fault is an async function that breaks something, waits, and mends it.
 //! To add one, write it and list it in [`FAULTS`].
 
+use std::time::Duration;
+
 use futures_util::future::LocalBoxFuture;
 
 use super::network::Weather;
 use super::world::World;
+use crate::protocol::recovery::{self, Order};
 use crate::storage::memory::Behaviour;
 
 const YEAR_MS: i64 = 365 * 24 * 3600 * 1000;
@@ -31,6 +34,9 @@ pub static FAULTS: &[Fault] = faults![
     failed_sync,
     dlib_crash_in_mid_write,
     clock_jump,
+    sick_brick,
+    slow_start,
+    operator_restart,
 ];
 
 /// From shorter than a call to longer than its time-out.
@@ -104,6 +110,31 @@ async fn failed_sync(world: &World) {
 async fn dlib_crash_in_mid_write(world: &World) {
     let process = world.pick(&world.apps.borrow()).process.clone();
     process.fuse.set(Some(world.random(1..=4) as u32));
+}
+
+/// Often left for the cluster to cure.
+async fn sick_brick(world: &World) {
+    use recovery::Fault::*;
+    let (machine, fault) = (
+        world.pick(&world.machines),
+        *world.pick(&[Kill, Freeze, Slow { factor: None }, Slow { factor: Some(10) }, StallDisk]),
+    );
+    if world.order(machine, Order::Inject(fault)).await.is_ok() {
+        world.pause(..*world.pick(&[300, 4000])).await;
+        let _ = world.order(machine, Order::Inject(Clear)).await;
+    }
+}
+
+async fn slow_start(world: &World) {
+    let machine = world.pick(&world.machines);
+    machine.restart_time.set(Duration::from_millis(world.random(..3000)));
+    machine.crash_brick();
+    last_a_while(world).await;
+    machine.restart_time.take();
+}
+
+async fn operator_restart(world: &World) {
+    let _ = world.order(world.pick(&world.machines), Order::Restart { force: false }).await;
 }
 
 async fn clock_jump(world: &World) {

@@ -27,6 +27,8 @@ pub struct Report {
     pub unknown: usize,
     pub not_applied: usize,
     pub faults: BTreeMap<&'static str, usize>,
+    /// What the nodes decided, by kind.
+    pub events: BTreeMap<String, usize>,
     pub virtual_time: Duration,
     /// Equal for equal seeds.
     pub trace: u64,
@@ -59,6 +61,11 @@ fn draw_cluster(random: &mut fastrand::Rng) -> (usize, Config) {
         config.cluster.read_threshold = Some(1);
     }
     config.client.timeout = Duration::from_millis([150, 600, 3000][random.usize(..3)]);
+    // A quick beacon lets the detector reach its verdicts within a run.
+    config.cluster.beacon_period = Duration::from_millis([100, 500][random.usize(..2)]);
+    config.recovery.warm_up = config.cluster.beacon_period;
+    config.recovery.max_restarts = random.usize(1..=10);
+    config.recovery.quarantine = Duration::from_secs(3);
     config.brick.put_workers = random.usize(1..=3);
     if random.u8(..3) == 0 {
         (config.brick.read_queue, config.brick.ts_queue, config.brick.put_queue) = (1, 1, 1);
@@ -94,6 +101,7 @@ async fn exercise(world: &World) -> Result<Report, String> {
     })
     .await;
     read_back(world, &workload).await?;
+    let events = world.events().await;
     world.machines.iter().for_each(|machine| machine.power_off());
     read_back(world, &workload).await?;
     let history = &workload.history;
@@ -104,6 +112,10 @@ async fn exercise(world: &World) -> Result<Report, String> {
         unknown: history.count(|event| matches!(event, Event::Unknown(..))),
         not_applied: history.count(|event| matches!(event, Event::NotApplied(_))),
         faults,
+        events: events.into_iter().fold(BTreeMap::new(), |mut counts, event| {
+            *counts.entry(event.kind).or_default() += 1;
+            counts
+        }),
         virtual_time: world.elapsed(),
         trace: world.network.trace(),
     })

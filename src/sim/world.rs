@@ -11,11 +11,12 @@ use tokio::time::{Instant, sleep};
 use super::network::{Attachment, Cut, SimNetwork};
 use crate::Client;
 use crate::actors::dlib::{Core, Settings};
-use crate::actors::node::{InProcess, NodeHandle, NodePlan};
+use crate::actors::node::{HostDriver, InProcess, NodeHandle, NodePlan, ORDER_PATIENCE};
 use crate::actors::{Clock, Host};
-use crate::bridge::{ClusterCell, Port};
+use crate::bridge::{ClusterCell, Port, call_once};
 use crate::config::Config;
-use crate::protocol::{Address, BrickId};
+use crate::protocol::recovery::{Event, Order, Recovery};
+use crate::protocol::{Address, BrickId, Reply, Request};
 use crate::storage::memory::MemoryDisk;
 use crate::storage::{Manifest, Storage};
 
@@ -42,6 +43,8 @@ pub struct Machine {
     pub name: String,
     pub disk: RefCell<MemoryDisk>,
     pub clock: Rc<SimClock>,
+    /// How long its brick takes to start again.
+    pub restart_time: Rc<Cell<Duration>>,
     /// The node's `--peers`.
     pub peers: RefCell<Vec<Address>>,
     node_port: Port,
@@ -87,13 +90,16 @@ pub struct World {
     pub machines: Vec<Machine>,
     /// The latest process on each application host.
     pub apps: RefCell<Vec<App>>,
+    /// What nodes started from now on do about a silent host.
+    pub host_driver: RefCell<Option<HostDriver>>,
     random: RefCell<fastrand::Rng>,
     started: Instant,
 }
 
 impl World {
     /// Machines `node-0` and so on, all founders, with empty disks and not yet switched on.
-    pub fn new(seed: u64, bricks: usize, config: Config) -> Rc<World> {
+    pub fn new(seed: u64, bricks: usize, mut config: Config) -> Rc<World> {
+        config.recovery.allow_faults.get_or_insert(true);
         let mut random = fastrand::Rng::with_seed(seed);
         let (network, started) = (SimNetwork::new(random.u64(..)), Instant::now());
         let machine = |index| {
@@ -102,6 +108,7 @@ impl World {
                 disk: RefCell::new(empty_disk(&name, random.u64(..))),
                 name,
                 clock: Rc::new(SimClock { started, skew_ms: Cell::new(0) }),
+                restart_time: Rc::default(),
                 peers: RefCell::default(),
                 node_port: Port::default(),
                 brick_port: Port::default(),
@@ -119,6 +126,7 @@ impl World {
             network,
             machines,
             apps: RefCell::default(),
+            host_driver: RefCell::default(),
             random: random.into(),
             started,
         })
@@ -160,9 +168,19 @@ impl World {
             quorum: self.config.cluster.quorum()?,
             beacon_period: self.config.cluster.beacon_period,
             cluster: disk.manifest().membership.map(|membership| membership.founding.cluster),
+            recovery: self.config.recovery.clone(),
+            host_driver: self.host_driver.borrow().clone(),
         };
+        let (restart_time, first) = (machine.restart_time.clone(), Cell::new(true));
         let open = move || {
-            Box::pin(std::future::ready(Ok(Arc::new(disk.open()) as Arc<dyn Storage>))) as _
+            let (disk, wait) =
+                (disk.clone(), Some(restart_time.get()).filter(|_| !first.replace(false)));
+            Box::pin(async move {
+                if let Some(wait) = wait {
+                    sleep(wait).await;
+                }
+                Ok(Arc::new(disk.open()) as Arc<dyn Storage>)
+            }) as _
         };
         let (config, port) = (self.config.clone(), machine.brick_port.clone());
         let driver = InProcess { host: host.clone(), config, port, open: Box::new(open) };
@@ -198,6 +216,40 @@ impl World {
             None => apps.push(app.clone()),
         }
         app
+    }
+
+    /// Asks a node's restart actor, as the command line on its own host would.
+    async fn ask(&self, machine: &Machine, request: Recovery) -> Result<Reply, String> {
+        let request = Request::Recovery(Box::new(request));
+        match call_once(
+            &self.network.attach(&machine.name),
+            &machine.address().bridge(),
+            request,
+            ORDER_PATIENCE,
+        )
+        .await?
+        {
+            Reply::Refused(refusal) => Err(refusal.to_string()),
+            reply => Ok(reply),
+        }
+    }
+
+    pub async fn order(&self, machine: &Machine, order: Order) -> Result<(), String> {
+        self.ask(machine, Recovery::Order { brick: machine.name.clone(), order, relayed: false })
+            .await
+            .map(drop)
+    }
+
+    /// The events that the running nodes have recorded, node by node.
+    pub async fn events(&self) -> Vec<Event> {
+        let mut events = Vec::new();
+        for machine in &self.machines {
+            if let Ok(Reply::Events(own)) = self.ask(machine, Recovery::Events { all: false }).await
+            {
+                events.extend(own);
+            }
+        }
+        events
     }
 
     /// The names of all hosts: machines, then applications.

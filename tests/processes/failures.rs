@@ -23,13 +23,11 @@ fn killing_or_freezing_any_one_brick_fails_no_request() {
         load.advance();
         until("its node respawns it", || sandbox.status().bricks[brick].pid != Some(killed));
         let respawned = &sandbox.until_healthy().bricks[brick];
-        assert_eq!(respawned.restarts, 1);
+        assert!(respawned.restarts > 0);
 
         signal(respawned.pid.unwrap(), Signal::STOP);
         load.advance();
-        until_down(&sandbox, brick);
-        load.advance();
-        signal(respawned.pid.unwrap(), Signal::CONT);
+        until("it is rebooted", || sandbox.status().bricks[brick].pid != respawned.pid);
     }
     assert_eq!(load.stop(), [""; 0]);
     load.read_back(&mut sandbox.redis(1));

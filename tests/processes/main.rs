@@ -6,6 +6,7 @@ mod command_line;
 mod failures;
 mod limits;
 mod outside_clients;
+mod recovery;
 mod redis_commands;
 mod rust_client;
 mod startup;

@@ -4,9 +4,11 @@
 //! the rest in one of three [`queue`]s, from which idle [`worker`]s take batches.
 
 mod cache;
+mod faults;
 mod queue;
 #[cfg(test)]
 mod tests;
+mod vitals;
 mod voided;
 mod worker;
 
@@ -17,22 +19,25 @@ use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
 use self::cache::Cache;
+use self::faults::Faults;
 use self::queue::{Job, Queue};
+use self::vitals::Vitals;
 use self::voided::VoidedCalls;
-use self::worker::{Finished, SaveManifest};
+use self::worker::{Finished, SaveManifest, Worker};
 use super::Host;
 use crate::bridge::{Caller, ClusterCell, Frame, Requests, Service};
 use crate::config::{BrickConfig, Config};
+use crate::detect::Permits;
+use crate::protocol::recovery::Fault;
 use crate::protocol::{
     Beacon, Founding, Op, QueueKind, Refusal, Reply, Request, Rgid, SizeLimits, Slot, WriteVerdict,
 };
 use crate::storage::{Manifest, Membership, Storage};
 
-const QUEUES: [QueueKind; 3] = [QueueKind::Read, QueueKind::Ts, QueueKind::Put];
-
 /// A started brick. Dropping this stops it.
 pub struct BrickHandle {
     pub service: Service,
+    faults: Arc<Faults>,
     cause: oneshot::Receiver<String>,
 }
 
@@ -40,6 +45,11 @@ impl BrickHandle {
     /// Waits until the brick stops, and says why it did. Call it to completion only once.
     pub async fn stopped(&mut self) -> String {
         (&mut self.cause).await.unwrap_or_else(|_| "it panicked".into())
+    }
+
+    /// A frozen brick answers nothing, and keeps its connections open.
+    pub fn freeze(&self, frozen: bool) {
+        self.faults.inject(if frozen { Fault::Freeze } else { Fault::Clear });
     }
 
     /// Closes its connections and stops it, without finishing any work.
@@ -65,6 +75,10 @@ pub struct Brick {
     queues: [Queue; 3],
     cache: Cache,
     voided: VoidedCalls,
+    permits: Permits,
+    vitals: Vitals,
+    faults: Arc<Faults>,
+    faults_allowed: bool,
     cluster: ClusterCell,
     stopped: CancellationToken,
     cause: Option<oneshot::Sender<String>>,
@@ -77,9 +91,20 @@ impl Brick {
         let (cause, stopped_because) = oneshot::channel();
         let (cluster, stopped) = (ClusterCell::default(), CancellationToken::new());
         let tolerance_us = timestamp_tolerance.as_micros() as u64;
+        let faults = Arc::new(Faults::default());
+        let worker = |kind| Worker {
+            storage: storage.clone(),
+            kind,
+            tolerance_us,
+            faults: faults.clone(),
+            on_own_thread: host.has_threads,
+        };
         let mut brick = Brick {
-            queues: QUEUES
-                .map(|kind| Queue::new(kind, &host, &config.brick, &storage, tolerance_us)),
+            queues: QueueKind::ALL.map(|kind| Queue::new(&config.brick, &worker(kind))),
+            permits: Permits::default(),
+            vitals: Vitals::new(&host),
+            faults: faults.clone(),
+            faults_allowed: config.recovery.faults_allowed(),
             manifest: storage.manifest(),
             host,
             storage,
@@ -94,7 +119,7 @@ impl Brick {
         };
         brick.adopt(brick.storage.manifest());
         let actor = brick.start().recipient();
-        BrickHandle { service: Service { actor, cluster, stopped }, cause: stopped_because }
+        BrickHandle { service: Service { actor, cluster, stopped }, faults, cause: stopped_because }
     }
 
     fn adopt(&mut self, manifest: Manifest) {
@@ -113,9 +138,18 @@ impl Brick {
         ctx.stop();
     }
 
+    fn tick(&mut self, ctx: &mut Context<Self>) {
+        self.vitals.tick(&self.host);
+        ctx.run_later(vitals::TICK, Self::tick);
+    }
+
     fn beacon(&self) -> Beacon {
         let membership = self.manifest.membership.as_ref();
+        let mut statistics = self.vitals.report(&self.host);
+        [statistics.read, statistics.ts, statistics.put] =
+            self.queues.each_ref().map(Queue::statistics);
         Beacon {
+            statistics,
             brick: self.manifest.brick,
             name: self.manifest.name.clone(),
             cluster: membership.map(|m| (m.founding.cluster, m.founding.quorum)),
@@ -148,6 +182,23 @@ impl Brick {
                 self.offline = offline;
                 Some(Reply::Done)
             }
+            Request::Permit { holder, ranges } => {
+                Some(match self.permits.grant(holder, ranges, self.vitals.started.elapsed()) {
+                    true => Reply::Done,
+                    false => Reply::Refused(Refusal::NotNow("another brick has the permit".into())),
+                })
+            }
+            Request::ReleasePermit { holder } => {
+                self.permits.release(holder);
+                Some(Reply::Done)
+            }
+            Request::Fault(_) if !self.faults_allowed => {
+                Some(Reply::Refused(Refusal::faults_disabled()))
+            }
+            Request::Fault(fault) => {
+                self.faults.inject(fault);
+                Some(Reply::Done)
+            }
             _ => Some(Reply::Refused(Refusal::Unsupported)),
         }
     }
@@ -155,9 +206,11 @@ impl Brick {
     fn serve_data(&mut self, caller: &Arc<Caller>, id: u64, slot: Slot, op: Op) -> Option<Reply> {
         let admitted = self.check(caller, slot, &op);
         let cached = admitted.is_ok().then(|| self.answer_from_cache(&op)).flatten();
+        let work = if cached.is_some() { 0.0 } else { 1.0 };
+        let cached = cached.filter(|_| !self.faults.wastes_on_every_request());
         let queue = &mut self.queues[op.queue() as usize];
         let admitted = admitted.and_then(|rgid| match cached {
-            None if queue.is_full() => Err(Refusal::Overloaded(op.queue())),
+            None if queue.is_full() => Err(queue.shed()),
             _ => Ok(rgid),
         });
         if matches!(op, Op::Write { .. })
@@ -167,12 +220,15 @@ impl Brick {
         }
         match (admitted, cached) {
             (Err(refusal), _) => Some(Reply::Refused(refusal)),
-            (Ok(_), Some(reply)) => Some(reply),
+            (Ok(_), Some(reply)) => {
+                queue.count_hit();
+                Some(reply)
+            }
             (Ok(rgid), None) => {
                 if let Op::Settle { call, .. } = op {
                     self.voided.insert(call);
                 }
-                queue.push(Job::new(caller.clone(), id, rgid, op));
+                queue.push(Job { work, ..Job::new(caller.clone(), id, rgid, op) });
                 None
             }
         }
@@ -217,7 +273,7 @@ impl Brick {
     /// Gives each idle worker all that waits for it. Writes that arrive during one sync thus
     /// share the next.
     fn dispatch(&mut self, ctx: &mut Context<Self>) {
-        for kind in QUEUES {
+        for kind in QueueKind::ALL {
             while let Some((index, worker, mut batch)) = self.queues[kind as usize].next_batch() {
                 batch.jobs.iter_mut().for_each(|job| self.cache.begin(job));
                 let finished = worker.send(batch).into_actor(self);
@@ -238,6 +294,7 @@ impl Brick {
         finished: Finished,
         ctx: &mut Context<Self>,
     ) {
+        self.queues[kind as usize].count(&finished);
         for (job, reply) in finished.answered {
             self.cache.end(&job, &reply);
             job.caller.reply(job.id, reply);
@@ -285,6 +342,7 @@ impl Actor for Brick {
     type Context = Context<Self>;
 
     fn started(&mut self, ctx: &mut Context<Self>) {
+        ctx.run_later(vitals::TICK, Self::tick);
         let killed = self.stopped.clone().cancelled_owned().into_actor(self);
         ctx.spawn(killed.map(|(), brick, ctx| brick.fail("it was killed".into(), ctx)));
     }
@@ -303,6 +361,16 @@ impl Handler<Requests> for Brick {
     fn handle(&mut self, Requests { caller, frames }: Requests, ctx: &mut Context<Self>) {
         if self.stopped.is_cancelled() {
             return;
+        }
+        if self.faults.is_frozen() {
+            // Like a stopped process, it takes these up when it thaws, unless it is killed first.
+            let (faults, stopped) = (self.faults.clone(), self.stopped.clone());
+            let thawed = async move { stopped.run_until_cancelled(faults.until_thawed()).await };
+            return ctx.wait(
+                thawed
+                    .into_actor(self)
+                    .map(|_, brick, ctx| brick.handle(Requests { caller, frames }, ctx)),
+            );
         }
         for frame in frames {
             let id = frame.id;

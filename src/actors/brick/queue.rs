@@ -2,21 +2,25 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use actix::Addr;
 use tokio::time::Instant;
 
-use super::worker::{Batch, Worker, WorkerHandle};
-use crate::actors::Host;
-use crate::bridge::Caller;
+use super::worker::{Batch, Finished, Worker, WorkerHandle};
+
+use crate::bridge::{Caller, Wire};
 use crate::config::BrickConfig;
-use crate::protocol::{Head, Op, QueueKind, Rgid};
-use crate::storage::Storage;
+use crate::protocol::{Head, Op, QueueKind, QueueStatistics, Refusal, Reply, Rgid};
 
 /// Small enough that a burst spreads over the workers and its first replies leave early.
 const READ_BATCH_JOBS: usize = 64;
 const PUT_BATCH_JOBS: usize = 1024;
 const BATCH_BYTES: usize = 4 << 20;
+/// This much in values is as much work as a request.
+const WORK_BYTES: f64 = 4096.0;
+/// The weight of one request in a moving average.
+const SMOOTHING: f64 = 0.02;
 
 /// An admitted request.
 pub struct Job {
@@ -30,11 +34,14 @@ pub struct Job {
     /// The cache's note of when the job began.
     pub ticket: u64,
     pub admitted: Instant,
+
+    /// What it asks of a worker, in the units of [`QueueStatistics::total_work`]; 0 if it needs no disk.
+    pub work: f64,
 }
 
 impl Job {
     pub fn new(caller: Arc<Caller>, id: u64, rgid: Rgid, op: Op) -> Job {
-        Job { caller, id, rgid, op, head: None, ticket: 0, admitted: Instant::now() }
+        Job { caller, id, rgid, op, head: None, ticket: 0, admitted: Instant::now(), work: 1.0 }
     }
 }
 
@@ -48,27 +55,27 @@ pub struct Queue {
     bytes: usize,
     max_jobs: usize,
     max_bytes: usize,
+    /// For each busy worker, when it was given how many jobs.
+    running: Vec<Option<(Instant, usize)>>,
+    totals: QueueStatistics,
 }
 
 impl Queue {
-    pub fn new(
-        kind: QueueKind,
-        host: &Host,
-        config: &BrickConfig,
-        storage: &Arc<dyn Storage>,
-        tolerance_us: u64,
-    ) -> Queue {
+    /// A queue with copies of `worker`.
+    pub fn new(config: &BrickConfig, worker: &Worker) -> Queue {
+        let kind = worker.kind;
         let (workers, lanes, max_jobs) = match kind {
             QueueKind::Read => (config.read_workers, 1, config.read_queue),
             QueueKind::Ts => (config.ts_workers, 1, config.ts_queue),
             QueueKind::Put => (config.put_workers, config.put_workers, config.put_queue),
         };
-        let start =
-            |_| Worker { storage: storage.clone(), kind, tolerance_us }.spawn(host.has_threads);
+
         Queue {
             kind,
             lanes: (0..lanes).map(|_| VecDeque::new()).collect(),
-            workers: (0..workers).map(start).collect(),
+            workers: (0..workers).map(|_| worker.clone().spawn()).collect(),
+            running: vec![None; workers],
+            totals: QueueStatistics::default(),
             idle: (0..workers).collect(),
             jobs: 0,
             bytes: 0,
@@ -79,6 +86,52 @@ impl Queue {
 
     pub fn is_full(&self) -> bool {
         self.jobs >= self.max_jobs || self.bytes >= self.max_bytes
+    }
+
+    /// Counts a request that found the queue full.
+    pub fn shed(&mut self) -> Refusal {
+        self.totals.drops += 1;
+        Refusal::Overloaded(self.kind)
+    }
+
+    pub fn count_hit(&mut self) {
+        self.count_success(Duration::ZERO, Duration::ZERO);
+    }
+
+    /// Counts a batch that a worker has done.
+    pub fn count(&mut self, finished: &Finished) {
+        self.totals.total_busy_us += finished.took.as_micros() as u64;
+        for (job, reply) in &finished.answered {
+            if matches!(reply, Reply::Refused(_)) {
+                self.totals.drops += 1;
+                continue;
+            }
+            self.count_success(
+                finished.began.saturating_duration_since(job.admitted),
+                finished.took,
+            );
+            if job.work > 0.0 {
+                self.totals.total_work +=
+                    job.work + (job.op.payload_bytes() + reply.payload_bytes()) as f64 / WORK_BYTES;
+            }
+        }
+    }
+
+    fn count_success(&mut self, delay: Duration, latency: Duration) {
+        let totals = &mut self.totals;
+        totals.successes += 1;
+        totals.total_delay_us += delay.as_micros() as u64;
+        totals.total_latency_us += latency.as_micros() as u64;
+        totals.delay_ms += SMOOTHING * (delay.as_secs_f64() * 1000.0 - totals.delay_ms);
+        totals.latency_ms += SMOOTHING * (latency.as_secs_f64() * 1000.0 - totals.latency_ms);
+    }
+
+    pub fn statistics(&self) -> QueueStatistics {
+        let running = || self.running.iter().flatten();
+        let length = (self.jobs + running().map(|(_, jobs)| jobs).sum::<usize>()) as u64;
+        let running_us =
+            running().map(|(since, _)| since.elapsed().as_micros() as u64).max().unwrap_or(0);
+        QueueStatistics { length, running_us, ..self.totals }
     }
 
     pub fn push(&mut self, job: Job) {
@@ -109,6 +162,7 @@ impl Queue {
             bytes += job.op.payload_bytes();
             jobs.push(job);
         }
+        self.running[worker] = Some((Instant::now(), jobs.len()));
         self.jobs -= jobs.len();
         self.bytes -= bytes;
         Some((worker, self.workers[worker].actor.clone(), Batch { jobs }))
@@ -117,6 +171,7 @@ impl Queue {
     /// Marks `worker` idle. The jobs that it did not get to go back to the front.
     pub fn release(&mut self, worker: usize, postponed: Vec<Job>) {
         self.idle.push(worker);
+        self.running[worker] = None;
         for job in postponed.into_iter().rev() {
             self.lane_for(&job).push_front(job);
         }

@@ -168,7 +168,7 @@ fn a_full_queue_sheds_load_and_blocks_neither_the_others_nor_control() {
     };
     with_brick(configure, async |mut rig| {
         rig.disk.behave(|disk| (disk.reads_stalled, disk.syncs_stalled) = (true, true));
-        for (kind, op) in QUEUES.into_iter().zip(ops) {
+        for (kind, op) in QueueKind::ALL.into_iter().zip(ops) {
             (0..10).for_each(|index| _ = rig.send(op(index)));
             let shed: Vec<_> = rig.replies().await.into_values().collect();
             assert_eq!(shed, vec![Reply::Refused(Refusal::Overloaded(kind)); 6]);

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix::prelude::*;
+use tokio::time::Instant;
 
+use super::faults::Faults;
 use super::queue::Job;
 use crate::protocol::{
     Head, Key, Op, Page, QueueKind, Record, Refusal, Reply, Rgid, ScanRange, WriteVerdict,
@@ -18,6 +20,8 @@ use crate::storage::{Access, Change, Manifest, Storage, StorageError};
 const READ_BATCH_BYTES: usize = 4 << 20;
 /// A read that has waited this long has been sent elsewhere or given up, and is shed.
 const READ_PATIENCE: Duration = Duration::from_secs(1);
+/// What a write costs extra when its key's version has to be read from the disk.
+const LOOKUP_WORK: f64 = 0.5;
 /// A page ends after this many records of any table, or this much in keys.
 const PAGE_RECORDS: usize = 4096;
 const PAGE_BYTES: usize = 1 << 20;
@@ -37,6 +41,8 @@ impl Message for Batch {
 pub struct Finished {
     pub answered: Vec<(Job, Reply)>,
     pub postponed: Vec<Job>,
+    pub began: Instant,
+    pub took: Duration,
 }
 
 pub struct SaveManifest(pub Manifest);
@@ -50,6 +56,8 @@ pub struct Worker {
     pub storage: Arc<dyn Storage>,
     pub kind: QueueKind,
     pub tolerance_us: u64,
+    pub faults: Arc<Faults>,
+    pub on_own_thread: bool,
 }
 
 /// Dropping this ends the worker's thread.
@@ -65,8 +73,8 @@ impl Drop for WorkerHandle {
 }
 
 impl Worker {
-    pub fn spawn(self, on_own_thread: bool) -> WorkerHandle {
-        let thread = on_own_thread.then(Arbiter::new);
+    pub fn spawn(self) -> WorkerHandle {
+        let thread = self.on_own_thread.then(Arbiter::new);
         let actor = match &thread {
             Some(thread) => Worker::start_in_arbiter(&thread.handle(), |_| self),
             None => self.start(),
@@ -74,7 +82,19 @@ impl Worker {
         WorkerHandle { actor, thread }
     }
 
-    async fn read_batch(&self, jobs: Vec<Job>) -> Finished {
+    async fn work(&self, jobs: Vec<Job>) -> Result<Finished, StorageError> {
+        let began = Instant::now();
+        self.faults.until_disk_moves().await;
+        let (answered, postponed) = match self.kind {
+            QueueKind::Put => (self.put_batch(jobs).await?, Vec::new()),
+            QueueKind::Read | QueueKind::Ts => self.read_batch(jobs).await,
+        };
+        self.faults.waste(answered.len(), began.elapsed(), self.on_own_thread).await;
+        Ok(Finished { answered, postponed, began, took: began.elapsed() })
+    }
+
+    /// The answers, and the jobs that there was no room for.
+    async fn read_batch(&self, jobs: Vec<Job>) -> (Vec<(Job, Reply)>, Vec<Job>) {
         self.storage.ready(Access::Read).await;
         let (mut answered, mut bytes) = (Vec::with_capacity(jobs.len()), 0);
         let mut jobs = jobs.into_iter();
@@ -96,7 +116,7 @@ impl Worker {
             };
             answered.push((job, reply));
         }
-        Finished { answered, postponed: jobs.collect() }
+        (answered, jobs.collect())
     }
 
     fn read(&self, job: &Job) -> Reply {
@@ -136,12 +156,21 @@ impl Worker {
     }
 
     /// Group commit: judges each write, syncs once, and only then has replies.
-    async fn put_batch(&self, jobs: Vec<Job>) -> Result<Finished, StorageError> {
+    async fn put_batch(&self, jobs: Vec<Job>) -> Result<Vec<(Job, Reply)>, StorageError> {
         let mut changes = Changes::default();
         let mut answered = Vec::with_capacity(jobs.len());
-        for job in jobs {
+        for mut job in jobs {
             let reply = match &job.op {
-                Op::Write { key, record, .. } => {
+                Op::Write { key, record, call } => {
+                    match changes.keys.get(key).map(|state| state.head).or(job.head) {
+                        None => job.work += LOOKUP_WORK,
+                        // A brick that lags is sent repairs of writes that it has queued. They must not
+                        // make it look busy, which would excuse its slowness.
+                        Some(head) if call.is_none() && head.version >= record.version => {
+                            job.work = 0.0
+                        }
+                        Some(_) => {}
+                    }
                     self.write(key, record, job.head, &mut changes).unwrap_or_else(failed)
                 }
                 _ => Reply::Done,
@@ -159,7 +188,7 @@ impl Worker {
                 _ => *reply = self.read(job),
             }
         }
-        Ok(Finished { answered, postponed: Vec::new() })
+        Ok(answered)
     }
 
     fn write(
@@ -222,12 +251,7 @@ impl Handler<Batch> for Worker {
 
     fn handle(&mut self, Batch { jobs }: Batch, _: &mut Context<Self>) -> Self::Result {
         let worker = self.clone();
-        Box::pin(fut::wrap_future(async move {
-            match worker.kind {
-                QueueKind::Put => worker.put_batch(jobs).await,
-                QueueKind::Read | QueueKind::Ts => Ok(worker.read_batch(jobs).await),
-            }
-        }))
+        Box::pin(fut::wrap_future(async move { worker.work(jobs).await }))
     }
 }
 

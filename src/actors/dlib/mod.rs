@@ -8,6 +8,7 @@ mod read;
 mod round;
 mod scan;
 mod status;
+mod suspicion;
 mod view;
 mod write;
 
@@ -65,6 +66,7 @@ impl Core {
             refreshing: Cell::new(false),
         });
         core.update_peers();
+        actix_rt::spawn(suspicion::report_silence(Rc::downgrade(&core)));
         core
     }
 
@@ -72,6 +74,11 @@ impl Core {
     fn time(&self) -> Option<ClusterTime> {
         let clock = self.view.borrow().clock?;
         Some(clock.read(self.host.monotonic_us(Instant::now()), self.host.wall_us()))
+    }
+
+    /// The cluster's time, or our own before the first beacon.
+    pub fn unix_ms(&self) -> u64 {
+        self.time().map_or_else(|| self.host.wall_us() / 1000, ClusterTime::early_ms)
     }
 
     fn next_version(&self, time: ClusterTime, floor: Version) -> Option<Version> {

@@ -11,7 +11,9 @@ use tokio::time::{Instant, timeout};
 use super::Core;
 use super::poller::{Heard, Poller};
 use crate::bridge::{Link, Pending};
-use crate::protocol::{Address, Beacon, ClockSample, Hello, NodeBeacon, Op, Reply, Request, Slot};
+use crate::protocol::{
+    Address, Beacon, ClockSample, Hello, Holding, NodeBeacon, Op, Reply, Request, Slot,
+};
 
 /// A refresh waits no longer than this for a peer that has only just stopped answering.
 const REFRESH_PATIENCE: Duration = Duration::from_millis(250);
@@ -40,6 +42,7 @@ pub struct Peer {
     node_link: Link,
     brick_links: RefCell<Option<Rc<BrickLinks>>>,
     brick_moved: Notify,
+    brick_missed_beacons: Cell<bool>,
     node: RefCell<Option<Sighting<NodeBeacon>>>,
     brick: RefCell<Option<Sighting<Beacon>>>,
     /// Why the brick that answers here is not listened to.
@@ -57,6 +60,7 @@ impl Peer {
             core: Rc::downgrade(core),
             brick_links: RefCell::default(),
             brick_moved: Notify::new(),
+            brick_missed_beacons: Cell::new(false),
             node: RefCell::default(),
             brick: RefCell::default(),
             stranger: RefCell::default(),
@@ -95,6 +99,16 @@ impl Peer {
         self.stranger.borrow().clone().map_or_else(|| heard(&self.brick()), Err)
     }
 
+    /// Whether its brick has missed two beacons. One whose link has only just broken has not.
+    pub fn is_suspect(&self) -> bool {
+        self.brick_missed_beacons.get()
+    }
+
+    /// What its brick last claimed to hold.
+    pub fn holdings(&self) -> Vec<Holding> {
+        self.brick().as_ref().map(|seen| seen.beacon.holdings.clone()).unwrap_or_default()
+    }
+
     /// Whether its brick can be sent data requests, or why not.
     pub fn usable(&self) -> Result<(), Rc<str>> {
         self.with_data_link(Link::health)
@@ -126,19 +140,27 @@ impl Peer {
         }
     }
 
+    /// Asks its brick, and waits for the reply.
+    pub async fn ask_brick(&self, request: Request, patience: Duration) -> Result<Reply, Rc<str>> {
+        reply_within(self.call_brick(request)?, patience).await
+    }
+
+    /// Asks its node, unless that is silent, and waits for the reply.
+    pub async fn ask_node(&self, request: Request, patience: Duration) -> Result<Reply, Rc<str>> {
+        self.node_health()?;
+        reply_within(self.node_link.call(request)?, patience).await
+    }
+
     /// Fetches both beacons now, from whichever of the two is not silent.
-    pub(super) async fn refresh(&self) {
+    pub async fn refresh(&self) {
         let asked = Instant::now();
-        let fetch = async |pending: Result<Pending, Rc<str>>| {
-            if let Ok(pending) = pending
-                && let Ok(Ok(reply)) = timeout(REFRESH_PATIENCE, pending).await
-            {
-                self.hear(asked, reply);
-            }
+        let hear = |reply: Result<Reply, _>| reply.map(|reply| self.hear(asked, reply));
+        let node = async { hear(self.ask_node(Request::Beacon, REFRESH_PATIENCE).await) };
+        let brick = async {
+            self.brick_health()?;
+            hear(self.ask_brick(Request::Beacon, REFRESH_PATIENCE).await)
         };
-        let node = self.node_health().and_then(|()| self.node_link.call(Request::Beacon));
-        let brick = self.brick_health().and_then(|()| self.call_brick(Request::Beacon));
-        join(fetch(node), fetch(brick)).await;
+        let _ = join(node, brick).await;
     }
 
     /// Keeps the sightings up to date, for ever.
@@ -149,20 +171,28 @@ impl Peer {
                 tokio::select! {
                     biased;
                     () = self.brick_moved.notified() => {}
-                    Some(()) = async { self.poll(&links?.control, &self.brick).await } => {}
+                    Some(()) = async { self.poll(&links?.control, &self.brick, Some(&self.brick_missed_beacons)).await } => {}
                 }
             }
         };
-        join(self.poll(&self.node_link, &self.node), brick).await;
+        join(self.poll(&self.node_link, &self.node, None), brick).await;
     }
 
-    async fn poll<B>(&self, link: &Link, sighting: &RefCell<Option<Sighting<B>>>) -> Option<()> {
+    async fn poll<B>(
+        &self,
+        link: &Link,
+        sighting: &RefCell<Option<Sighting<B>>>,
+        missed: Option<&Cell<bool>>,
+    ) -> Option<()> {
         let mut poller = Poller::new(link);
         loop {
             let period = self.core.upgrade()?.beacon_period.get();
             match poller.next(period).await {
                 Heard::Beacon { asked, reply } => self.hear(asked, reply),
-                Heard::Silence | Heard::LinkChanged => {
+                news => {
+                    if let (Heard::Silence, Some(missed)) = (news, missed) {
+                        missed.set(true);
+                    }
                     if let Some(seen) = &mut *sighting.borrow_mut() {
                         seen.silent = true;
                     }
@@ -204,6 +234,7 @@ impl Peer {
     }
 
     fn hear_brick(&self, core: &Rc<Core>, asked: Instant, beacon: Beacon) {
+        self.brick_missed_beacons.set(false);
         // The handshake cannot have checked this if either side had no cluster at the time.
         let theirs = beacon.cluster.map(|(cluster, _)| cluster);
         let ours = theirs.map(|theirs| *core.cluster.get_or_init(|| theirs));
@@ -232,6 +263,13 @@ impl Peer {
         }
         core.update_clock();
     }
+}
+
+async fn reply_within(pending: Pending, patience: Duration) -> Result<Reply, Rc<str>> {
+    timeout(patience, pending)
+        .await
+        .map_err(|_| "it does not answer")?
+        .map_err(|_| "the connection closed".into())
 }
 
 fn link(core: &Core, address: &Address, port: u16) -> Link {

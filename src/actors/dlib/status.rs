@@ -1,6 +1,5 @@
 //! Turns the Dlib's view into a report.
 
-use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::{Core, Peer, TRUSTED_SKEW_US};
@@ -11,11 +10,7 @@ use crate::protocol::{Holding, TABLES};
 impl Core {
     /// The cluster, by the beacons heard so far.
     pub fn status(&self) -> Status {
-        // A node that goes by several addresses is listed once, under one that works.
-        let mut peers = self.peers();
-        peers.sort_by_key(|peer| (peer.usable().is_ok(), peer.brick_health().is_ok()));
-        let named: BTreeMap<String, Rc<Peer>> =
-            peers.into_iter().map(|peer| (peer.name(), peer)).collect();
+        let named = self.named_peers();
         let mut bricks: Vec<_> = named.values().map(|peer| self.brick_status(peer)).collect();
         bricks.sort_by(|a, b| name_order(&a.name).cmp(&name_order(&b.name)));
         let replicas = self.view.borrow().quorum.map_or(0, |quorum| quorum.replicas());
@@ -50,7 +45,9 @@ impl Core {
         let (node, brick) = (peer.node(), peer.brick());
         let node = node.as_ref().map(|seen| &seen.beacon);
         let beacon = brick.as_ref().map(|seen| &seen.beacon);
+        let quarantined = peer.node_health().is_ok() && node.is_some_and(|node| node.quarantined);
         let (state, why) = match (peer.brick_health(), beacon, peer.usable()) {
+            (Err(_), ..) if quarantined => (BrickState::Quarantined, None),
             (Ok(()), Some(beacon), _) if beacon.holdings.is_empty() => (BrickState::Joining, None),
             (Ok(()), Some(beacon), _) if beacon.offline => (BrickState::Offline, None),
             (_, _, Err(why)) => (BrickState::Down, Some(why.to_string())),
@@ -79,6 +76,8 @@ impl Core {
             keys: beacon
                 .map_or(0, |beacon| beacon.keys.iter().fold(0, |sum, &n| n.saturating_add(sum))),
             clock_skew_ms: skew_us / 1000,
+            anomaly_score: node.map_or(0, |node| node.anomaly_score),
+            statistics: beacon.map(|beacon| beacon.statistics.clone()),
             holdings: beacon
                 .map_or_else(Vec::new, |beacon| beacon.holdings.iter().map(holding).collect()),
         }

@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Core, Peer};
-use crate::protocol::{Address, ClusterClock, Position, Quorum, RgidMap, SizeLimits, Slot};
+use crate::protocol::{Address, ClusterClock, Position, Quorum, Rgid, RgidMap, SizeLimits, Slot};
 
 const MAX_PEERS: usize = 1024;
 /// A silent brick's last clock reading keeps its vote for this long, so that the median of three
@@ -42,20 +42,28 @@ impl Core {
         self.view.borrow().map.holder(position, slot).cloned()
     }
 
-    /// The fewest usable slots that any key has.
-    fn strength(&self) -> usize {
-        let view = self.view.borrow();
-        view.quorum.map_or(0, |quorum| view.map.weakest(quorum, |peer| peer.usable().is_ok()))
-    }
-
     /// Whether every key can be read and written.
     pub fn is_available(&self) -> bool {
-        self.view.borrow().quorum.is_some_and(|quorum| self.strength() >= quorum.serving())
+        self.has_quorums(&[Rgid::ALL], |peer| peer.usable().is_ok())
+    }
+
+    /// Whether the bricks that pass `counts` are enough to read and write every key in `ranges`.
+    pub fn has_quorums(&self, ranges: &[Rgid], counts: impl Fn(&Peer) -> bool) -> bool {
+        let view = self.view.borrow();
+        let enough = |&range: &Rgid| {
+            view.quorum.is_some_and(|quorum| {
+                view.map.weakest(range, quorum, |peer| counts(peer)) >= quorum.serving()
+            })
+        };
+        ranges.iter().all(enough)
     }
 
     /// Whether every slot of every key is usable.
     pub fn is_healthy(&self) -> bool {
-        self.view.borrow().quorum.is_some_and(|quorum| self.strength() == quorum.replicas())
+        let view = self.view.borrow();
+        view.quorum.is_some_and(|quorum| {
+            view.map.weakest(Rgid::ALL, quorum, |peer| peer.usable().is_ok()) == quorum.replicas()
+        })
     }
 
     /// Fetches every beacon now.

@@ -1,5 +1,6 @@
 //! How a node starts and kills its brick.
 
+use std::rc::Rc;
 use std::sync::Arc;
 
 use futures_util::future::LocalBoxFuture;
@@ -9,6 +10,7 @@ use crate::actors::Host;
 use crate::actors::brick::{Brick, BrickHandle};
 use crate::bridge::Port;
 use crate::config::Config;
+use crate::protocol::Address;
 use crate::storage::{Storage, StorageError};
 
 /// Why a brick did not start.
@@ -43,7 +45,13 @@ pub trait RunningBrick {
     fn exited(&mut self) -> LocalBoxFuture<'_, String>;
 
     fn kill(&mut self);
+
+    /// Stops it as SIGSTOP does, or lets it go on.
+    fn freeze(&mut self, frozen: bool);
 }
+
+/// Restarts the host of a silent node, given its name and address.
+pub type HostDriver = Rc<dyn Fn(&str, &Address) -> LocalBoxFuture<'static, Result<(), String>>>;
 
 type Opening = LocalBoxFuture<'static, Result<Arc<dyn Storage>, StorageError>>;
 
@@ -72,5 +80,9 @@ impl RunningBrick for BrickHandle {
 
     fn kill(&mut self) {
         BrickHandle::kill(self);
+    }
+
+    fn freeze(&mut self, frozen: bool) {
+        BrickHandle::freeze(self, frozen);
     }
 }

@@ -7,7 +7,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
 use super::State;
 use crate::actors::dlib::Peer;
@@ -40,7 +40,7 @@ async fn attempt(state: &State) -> Result<(), String> {
         return Ok(());
     }
     state.dlib.refresh().await;
-    let own = state.dlib.peer(&state.plan.address).ok_or("it has too many peers")?;
+    let own = state.own_peer().ok_or("it has too many peers")?;
     let beacon = live_beacon(&own).map_err(|_| "waiting for its brick")?;
     if beacon.cluster.is_some() {
         return Ok(());
@@ -50,8 +50,8 @@ async fn attempt(state: &State) -> Result<(), String> {
         None => agree_on_record(state, &beacon)?,
     };
     let (cluster, founders) = (founding.cluster, founding.founders.len());
-    match ask(&own, Request::Found(Box::new(founding))).await {
-        Some(Reply::Done) => {
+    match own.ask_brick(Request::Found(Box::new(founding)), REPLY_PATIENCE).await {
+        Ok(Reply::Done) => {
             tracing::info!(node = %state.plan.name, %cluster, founders, "founded the cluster");
             state.dlib.refresh().await;
             Ok(())
@@ -64,7 +64,8 @@ async fn attempt(state: &State) -> Result<(), String> {
 async fn fetch_record(state: &State, own: &Beacon) -> Result<Founding, String> {
     for peer in state.dlib.peers() {
         if live_beacon(&peer).is_ok_and(|beacon| beacon.cluster.is_some())
-            && let Some(Reply::Founding(founding)) = ask(&peer, Request::Founding).await
+            && let Ok(Reply::Founding(founding)) =
+                peer.ask_brick(Request::Founding, REPLY_PATIENCE).await
         {
             return if own.is_founder_of(&founding) {
                 Ok(*founding)
@@ -113,8 +114,4 @@ fn propose(state: &State, own: &Beacon, peers: &[Rc<Peer>]) -> Result<Founding, 
 fn live_beacon(peer: &Peer) -> Result<Beacon, Rc<str>> {
     peer.brick_health()?;
     peer.brick().as_ref().map(|seen| seen.beacon.clone()).ok_or_else(|| "no beacon".into())
-}
-
-async fn ask(peer: &Peer, request: Request) -> Option<Reply> {
-    timeout(REPLY_PATIENCE, peer.call_brick(request).ok()?).await.ok()?.ok()
 }

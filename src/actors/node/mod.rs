@@ -1,24 +1,37 @@
 //! A node: holds no data, keeps its brick running, and tells others where the bricks are.
 
+mod detector;
 mod driver;
+mod events;
 mod founding;
+mod orders;
+mod restart;
 mod supervisor;
+mod voluntary;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
 use actix::prelude::*;
+use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-pub use self::driver::{BrickDriver, InProcess, RunningBrick, StartError};
-use self::supervisor::Supervisor;
+use self::detector::Detector;
+pub use self::driver::{BrickDriver, HostDriver, InProcess, RunningBrick, StartError};
+use self::events::EventLog;
+pub use self::restart::ORDER_PATIENCE;
+use self::restart::{Asked, Restarter};
+use self::supervisor::{Command, Phase, Supervisor};
 use super::Host;
-use super::dlib::{Core, Settings};
+use super::dlib::{Core, Peer, Settings};
 use crate::bridge::{ClusterCell, Port, Requests, Service};
-use crate::protocol::{Address, ClusterId, NodeBeacon, Quorum, Refusal, Reply, Request};
+use crate::config::RecoveryConfig;
+use crate::detect::Judgement;
+use crate::protocol::{Address, ClusterId, NodeBeacon, Quorum, Refusal, Reply, Request, Rgid};
 
+const MAX_COMMANDS: usize = 16;
 const MAX_STATUS_CALLS: usize = 64;
 const READY_POLL: Duration = Duration::from_millis(10);
 
@@ -35,12 +48,23 @@ pub struct NodePlan {
     pub beacon_period: Duration,
     /// The cluster that its data directory belongs to, if any.
     pub cluster: Option<ClusterId>,
+    pub recovery: RecoveryConfig,
+    pub host_driver: Option<HostDriver>,
 }
 
 /// What a node's duties share.
 struct State {
     plan: NodePlan,
     dlib: Rc<Core>,
+    /// Cancelled when the node is gone, which ends all of its work.
+    stopped: CancellationToken,
+    supervisor: mpsc::Sender<Command>,
+    phase: Cell<Phase>,
+    /// A reboot under a permit is under way.
+    rebooting: Cell<bool>,
+    /// What the detector last made of the node's own brick.
+    judgement: RefCell<Judgement>,
+    events: RefCell<EventLog>,
     restarts: Cell<u64>,
     proposal: Cell<Option<ClusterId>>,
     brick_trouble: RefCell<Option<String>>,
@@ -48,6 +72,21 @@ struct State {
 }
 
 impl State {
+    fn own_peer(&self) -> Option<Rc<Peer>> {
+        self.dlib.peer(&self.plan.address)
+    }
+
+    /// Whether the brick's keys have their quorums without it. If its holdings are not known, all
+    /// keys must.
+    fn others_suffice(&self) -> bool {
+        let known = self.own_peer().filter(|own| own.brick().is_some());
+        let ranges = known.map_or(vec![Rgid::ALL], |own| {
+            own.holdings().iter().map(|holding| holding.rgid).collect()
+        });
+        self.dlib
+            .has_quorums(&ranges, |peer| peer.name() != self.plan.name && peer.usable().is_ok())
+    }
+
     fn beacon(&self) -> NodeBeacon {
         let trouble = self.brick_trouble.borrow().clone();
         NodeBeacon {
@@ -58,6 +97,8 @@ impl State {
             beacon_period_ms: self.plan.beacon_period.as_millis() as u32,
             proposal: self.proposal.get(),
             restarts: self.restarts.get(),
+            quarantined: self.phase.get() == Phase::Quarantined,
+            anomaly_score: self.judgement.borrow().anomalies.len(),
             trouble: trouble.or_else(|| self.founding_trouble.borrow().clone()),
         }
     }
@@ -89,20 +130,31 @@ impl NodeHandle {
         let seeds = plan.peers.iter().chain([&plan.address]).cloned().collect();
         let settings =
             Settings { seeds, cluster: cluster.clone(), beacon_period: plan.beacon_period };
+        let (stopping, stopped) = (CancellationToken::new(), CancellationToken::new());
+        let (supervisor, commands) = mpsc::channel(MAX_COMMANDS);
         let state = Rc::new(State {
             plan,
+            stopped: stopped.clone(),
+            supervisor,
+            phase: Cell::new(Phase::Restarting),
+            rebooting: Cell::new(false),
+            judgement: RefCell::default(),
+            events: RefCell::default(),
             dlib: Core::start(host, settings),
             restarts: Cell::new(0),
             proposal: Cell::new(None),
             brick_trouble: RefCell::default(),
             founding_trouble: RefCell::default(),
         });
-        let (stopping, stopped) = (CancellationToken::new(), CancellationToken::new());
-        let actor = Node { state: state.clone(), status_calls: 0 }.start().recipient();
+        Detector::new(state.clone()).start();
+        let restarter = Restarter::new(state.clone()).start();
+        let actor = Node { state: state.clone(), restarter, status_calls: 0 }.start().recipient();
         port.open(Service { actor, cluster, stopped: stopped.clone() });
-        let supervisor = Supervisor { state: state.clone(), driver, stopping: stopping.clone() };
+        let supervisor = Supervisor::new(state.clone(), driver, commands);
         Ok(NodeHandle {
-            supervisor: AbortOnDropHandle::new(actix_rt::spawn(supervisor.run(first))),
+            supervisor: AbortOnDropHandle::new(actix_rt::spawn(
+                supervisor.run(first, stopping.clone()),
+            )),
             _founding: AbortOnDropHandle::new(actix_rt::spawn(founding::found(state.clone()))),
             _serving: stopped.drop_guard(),
             state,
@@ -124,6 +176,7 @@ impl NodeHandle {
 
     /// Kills the brick and waits until it is gone.
     pub async fn stop(self) {
+        self.state.stopped.cancel();
         self.stopping.cancel();
         let _ = self.supervisor.await;
     }
@@ -132,6 +185,7 @@ impl NodeHandle {
 /// Answers the node's bridge.
 struct Node {
     state: Rc<State>,
+    restarter: Addr<Restarter>,
     status_calls: usize,
 }
 
@@ -147,6 +201,14 @@ impl Handler<Requests> for Node {
             let reply = match frame.body {
                 Request::Ping => Reply::Done,
                 Request::Beacon => Reply::NodeBeacon(Box::new(self.state.beacon())),
+                Request::Recovery(request) => {
+                    self.restarter.do_send(Asked {
+                        request: *request,
+                        caller: caller.clone(),
+                        id: frame.id,
+                    });
+                    continue;
+                }
                 Request::Status if self.status_calls < MAX_STATUS_CALLS => {
                     self.status_calls += 1;
                     let (dlib, caller) = (self.state.dlib.clone(), caller.clone());

@@ -5,6 +5,7 @@ use std::fmt::Write;
 use bytes::Bytes;
 
 use super::{Failure, Outcome, StoreCall, help, is};
+use crate::actors::resident_bytes;
 use crate::protocol::TABLES;
 use crate::resp::session::Session;
 use crate::resp::value::Value;
@@ -104,13 +105,6 @@ fn store_section(section: &str, status: &Status) -> Fields {
         dstore_bricks: status.bricks.len(),
         dstore_bricks_online: status.bricks.iter().filter(|brick| brick.state == BrickState::Online).count(),
     }
-}
-
-/// This process's memory, where the system tells it.
-fn resident_bytes() -> Option<u64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
-    Some(line.split_whitespace().next()?.parse::<u64>().ok()? << 10)
 }
 
 pub fn config(session: &mut Session, arguments: &[Bytes]) -> Outcome {

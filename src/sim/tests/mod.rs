@@ -5,6 +5,7 @@ mod design_choices;
 mod founding;
 mod operator_faults;
 mod paper_figures;
+mod recovery;
 mod seeded;
 
 use std::rc::Rc;

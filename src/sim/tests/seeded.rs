@@ -14,6 +14,9 @@ fn random_faults_never_break_the_guarantee() {
         (0..300).map(|seed| run(seed).unwrap_or_else(|why| replay(seed, why))).collect();
     let struck: BTreeSet<_> = reports.iter().flat_map(|report| report.faults.keys()).collect();
     assert_eq!(struck.len(), FAULTS.len());
+    for kind in ["anomaly", "restart", "quarantined", "resumed"] {
+        assert!(reports.iter().any(|report| report.events.contains_key(kind)), "{kind}");
+    }
     assert!(reports.iter().map(|report| report.acknowledged).sum::<usize>() > 10_000);
     assert!(reports.iter().map(|report| report.unknown).sum::<usize>() > 100);
     assert!(reports.iter().map(|report| report.not_applied).sum::<usize>() > 100);

@@ -84,6 +84,15 @@ impl Sandbox {
         self.command(line).output().unwrap()
     }
 
+    /// The exit code, and all that was printed.
+    pub fn outcome(&self, line: &str) -> (i32, String) {
+        let output = self.run(line);
+        (
+            output.status.code().unwrap(),
+            String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
+        )
+    }
+
     pub fn redis(&self, node: u16) -> Redis {
         Redis::connect(self.port + node)
     }

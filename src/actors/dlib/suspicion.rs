@@ -1,0 +1,55 @@
+//! Reports silent bricks to the restart actors, in ring order.
+
+use std::collections::BTreeMap;
+use std::rc::{Rc, Weak};
+
+use futures_util::future::join_all;
+use tokio::time::sleep;
+
+use super::{Core, Peer};
+use crate::detect::ring;
+use crate::protocol::recovery::Recovery;
+use crate::protocol::{Reply, Request};
+
+impl Core {
+    /// One peer for each name, under an address that works if there is one.
+    pub fn named_peers(&self) -> BTreeMap<String, Rc<Peer>> {
+        let mut peers = self.peers();
+        peers.sort_by_key(|peer| {
+            (peer.usable().is_ok(), peer.brick_health().is_ok(), peer.node_health().is_ok())
+        });
+        peers.into_iter().map(|peer| (peer.name(), peer)).collect()
+    }
+
+    /// The nodes that answer, in the order in which they act for `brick`.
+    pub fn ring_after(&self, brick: &str) -> Vec<(String, Rc<Peer>)> {
+        let mut nodes: Vec<_> =
+            self.named_peers().into_iter().filter(|(_, peer)| peer.node_health().is_ok()).collect();
+        nodes.sort_by(|a, b| ring::turn(brick, &a.0).cmp(&ring::turn(brick, &b.0)));
+        nodes
+    }
+}
+
+/// Reports each silent brick twice in a beacon period. If a node does not take the matter on, the
+/// next report goes to the one after it.
+pub async fn report_silence(core: Weak<Core>) -> Option<()> {
+    let mut declined: BTreeMap<String, usize> = BTreeMap::new();
+    loop {
+        let period = core.upgrade()?.beacon_period.get();
+        sleep(period / 2).await;
+        let core = core.upgrade()?;
+        let mut suspects = core.named_peers();
+        suspects.retain(|_, peer| peer.is_suspect());
+        let report = async |brick: String| {
+            let (ring, turn) =
+                (core.ring_after(&brick), declined.get(&brick).copied().unwrap_or(0));
+            let request = Request::Recovery(Box::new(Recovery::Suspect { brick: brick.clone() }));
+            let reply = match turn.checked_rem(ring.len()) {
+                Some(place) => ring[place].1.ask_node(request, 2 * period).await.ok(),
+                None => None,
+            };
+            (brick, turn + usize::from(reply != Some(Reply::Done)))
+        };
+        declined = join_all(suspects.into_keys().map(report)).await.into_iter().collect();
+    }
+}

@@ -1,0 +1,133 @@
+//! Rebooting a brick that still serves: take a permit, drain, kill, and wait until it is back.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep};
+
+use super::State;
+use super::supervisor::Phase;
+use crate::actors::dlib::Peer;
+use crate::detect::LEASE;
+use crate::protocol::{BrickId, Reply, Request, Rgid};
+
+const REPLY_PATIENCE: Duration = Duration::from_millis(500);
+const DRAIN_PATIENCE: Duration = Duration::from_millis(500);
+const POLL: Duration = Duration::from_millis(5);
+/// The permit is kept this long after the brick is back, while other Dlibs reconnect to it.
+const SETTLE: Duration = Duration::from_millis(300);
+
+/// Given back when dropped; if that message is lost, the lease runs out.
+struct Permit {
+    holder: BrickId,
+    asked: Vec<Rc<Peer>>,
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.asked
+            .iter()
+            .for_each(|peer| drop(peer.call_brick(Request::ReleasePermit { holder: self.holder })));
+    }
+}
+
+/// Clears a flag however its owner ends.
+struct Busy<'a>(&'a State);
+
+impl Drop for Busy<'_> {
+    fn drop(&mut self) {
+        self.0.rebooting.set(false);
+    }
+}
+
+impl State {
+    /// Reboots the brick without taking away a quorum. An error says why not now.
+    pub async fn reboot_with_permit(&self, why: String, failure: bool) -> Result<(), String> {
+        self.check_restartable()?;
+        if self.rebooting.replace(true) {
+            return Err("it is being rebooted already".into());
+        }
+        let (_busy, phase) = (Busy(self), self.phase.get());
+        let own = self.own_peer().ok_or("its node has too many peers")?;
+        let _permit = self.take_permit(&own).await?;
+        drain(&own).await;
+        if self.phase.get() != phase {
+            return Err("it has just been restarted".into());
+        }
+        // Even if another brick has failed meanwhile: nothing brings this one back more surely.
+        self.kill_brick(why, failure);
+        if self.until_back(LEASE).await {
+            sleep(SETTLE).await;
+        }
+        Ok(())
+    }
+
+    /// Waits until the brick serves again or is quarantined, and says whether it serves.
+    pub async fn until_back(&self, patience: Duration) -> bool {
+        let deadline = Instant::now() + patience;
+        let is_new =
+            |peer: &Peer, since| peer.brick().as_ref().is_some_and(|seen| seen.asked >= since);
+        while Instant::now() < deadline {
+            match (self.phase.get(), self.own_peer()) {
+                (Phase::Quarantined, _) => break,
+                (Phase::Running { since }, Some(own)) if own.brick_health().is_ok() => {
+                    if !is_new(&own, since) {
+                        own.refresh().await;
+                    } else if own.usable().is_ok() || own.holdings().is_empty() {
+                        return true;
+                    }
+                }
+                _ => {}
+            }
+            sleep(POLL).await;
+        }
+        false
+    }
+
+    async fn take_permit(&self, own: &Peer) -> Result<Permit, String> {
+        self.dlib.refresh().await;
+        let holder =
+            own.brick().as_ref().map(|seen| seen.beacon.brick).ok_or("it has not answered yet")?;
+        let ranges: Vec<Rgid> = own.holdings().iter().map(|holding| holding.rgid).collect();
+        let shares_keys = |peer: &Rc<Peer>| {
+            peer.holdings().iter().any(|h| ranges.iter().any(|&range| h.rgid.overlaps(range)))
+        };
+        let permit = Permit {
+            holder,
+            asked: self.dlib.named_peers().into_values().filter(shares_keys).collect(),
+        };
+        if !self.others_suffice() {
+            return Err("its keys would have too few copies online without it".into());
+        }
+        let ask = async |peer: &Rc<Peer>| {
+            let request = Request::Permit { holder, ranges: ranges.clone() };
+            (peer.name(), peer.ask_brick(request, REPLY_PATIENCE).await)
+        };
+        let replies = join_all(permit.asked.iter().map(ask)).await;
+        let granted = |peer: &Peer| {
+            replies.iter().any(|(name, reply)| *name == peer.name() && *reply == Ok(Reply::Done))
+        };
+        // Those who stay must have answered just now: one may have frozen since its last beacon.
+        let stays =
+            |peer: &Peer| peer.name() != self.plan.name && peer.usable().is_ok() && granted(peer);
+        // A write quorum is a majority, so no two bricks of one key can both get this far.
+        if self.dlib.has_quorums(&ranges, stays) {
+            Ok(permit)
+        } else {
+            Err("another brick of its keys has the permit, or does not answer".into())
+        }
+    }
+}
+
+/// Raises the offline flag, so that Dlibs turn away, and lets the queues empty.
+async fn drain(own: &Peer) {
+    let deadline = Instant::now() + DRAIN_PATIENCE;
+    let _ = own.ask_brick(Request::SetOffline(true), REPLY_PATIENCE).await;
+    while Instant::now() < deadline
+        && let Ok(Reply::Beacon(beacon)) = own.ask_brick(Request::Beacon, REPLY_PATIENCE).await
+        && beacon.statistics.queues().iter().any(|queue| queue.length > 0)
+    {
+        sleep(POLL).await;
+    }
+}

@@ -1,0 +1,66 @@
+//! The operator's command for a host whose node is silent. No shell is involved.
+
+use std::process::Stdio;
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::process::Command;
+
+use crate::actors::node::HostDriver;
+use crate::config::check_name;
+use crate::protocol::Address;
+
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// `None` if no command is configured.
+pub fn driver(words: &[String]) -> Option<HostDriver> {
+    let words = Some(words.to_vec()).filter(|words| !words.is_empty())?;
+    Some(Rc::new(move |name, address| {
+        let words = fill_in(&words, name, address);
+        Box::pin(async move { run(words?).await })
+    }))
+}
+
+/// The name and the host come from other processes, so neither may pass for an option.
+fn fill_in(words: &[String], name: &str, address: &Address) -> Result<Vec<String>, String> {
+    check_name(name)?;
+    if name.starts_with('-') || address.host.starts_with('-') {
+        return Err("a name or host that starts with a dash is not passed to a command".into());
+    }
+    let port = address.port.to_string();
+    Ok(words
+        .iter()
+        .map(|word| {
+            word.replace("{name}", name).replace("{host}", &address.host).replace("{port}", &port)
+        })
+        .collect())
+}
+
+async fn run(words: Vec<String>) -> Result<(), String> {
+    let mut command = Command::new(&words[0]);
+    // Its stderr joins our log. Our stdout is for the `ready` line alone.
+    command.args(&words[1..]).stdin(Stdio::null()).stdout(Stdio::null()).kill_on_drop(true);
+    match tokio::time::timeout(PATIENCE, command.status()).await {
+        Ok(Ok(status)) if status.success() => Ok(()),
+        Ok(Ok(status)) => Err(format!("it ended with {status}")),
+        Ok(Err(error)) => Err(format!("cannot run {:?}: {error}", words[0])),
+        Err(_) => Err(format!("it was killed after {} s", PATIENCE.as_secs())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_plain_names_are_filled_in() {
+        let (words, address) =
+            (["ssh", "{host}", "start {name} {port}"].map(String::from), "db:7".parse().unwrap());
+        assert_eq!(fill_in(&words, "a", &address).unwrap(), ["ssh", "db", "start a 7"]);
+        assert!(
+            ["-oProxyCommand", "a; reboot", "{host}"]
+                .iter()
+                .all(|name| fill_in(&words, name, &address).is_err())
+        );
+    }
+}
