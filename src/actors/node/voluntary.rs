@@ -53,6 +53,8 @@ impl State {
         let _permit = self.take_permit(&own).await?;
         drain(&own).await;
         if self.phase.get() != phase {
+            // The flag may have been raised on the brick that has taken its place.
+            let _ = own.ask_brick(Request::SetOffline(false), REPLY_PATIENCE).await;
             return Err("it has just been restarted".into());
         }
         // Even if another brick has failed meanwhile: nothing brings this one back more surely.

@@ -372,6 +372,24 @@ fn no_permit_is_given_while_another_brick_is_down_or_has_just_frozen() {
 }
 
 #[test]
+fn a_brick_that_crashes_while_its_permit_is_sought_is_not_left_offline() {
+    let mut config = Config::default();
+    config.cluster.replicas = Some(5);
+    with_cluster(5, config, async |world| {
+        pass(1500).await;
+        // Its silence makes the permit slow to come.
+        inject(&world, 4, Fault::Freeze).await;
+        let crash = async {
+            pass(400).await;
+            world.machines[0].crash_brick();
+        };
+        let (outcome, ()) = join(world.order(&world.machines[0], RESTART), crash).await;
+        assert!(outcome.unwrap_err().contains("just been restarted"));
+        world.until_healthy().await.unwrap();
+    });
+}
+
+#[test]
 fn rejuvenation_reboots_every_brick_in_turn() {
     with_recovery(
         3,
