@@ -22,7 +22,7 @@ use crate::{Error, Status};
 
 const STATUS_PATIENCE: Duration = Duration::from_secs(3);
 
-const DEFAULT_LOG: &str = "info,fjall=warn,lsm_tree=warn,sfa=warn";
+const DEFAULT_LOG: &str = "info,lsm_tree=warn,sfa=warn";
 const EXIT_CODES: &str = "Exit codes: 0 success; 1 no such key, or a failed check; 2 wrong usage or setting; \
     3 the cluster is unavailable and nothing was changed; 4 the write's outcome is unknown.";
 

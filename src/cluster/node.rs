@@ -27,11 +27,11 @@ pub async fn run(config: Config) -> Result<(), String> {
     }
     let (clients, bridge) = (site.listen(Door::Clients)?, site.listen(Door::Bridge)?);
     let (host, port) = (Host::real(Rc::new(TcpNetwork)), Port::default());
+    actix_rt::spawn(tcp::listen(bridge, port.clone()));
     let node = tokio::select! {
         node = NodeHandle::start(host, plan, &port, Box::new(ChildProcess(config.clone()))) => node?,
         () = signals.received() => return Ok(()),
     };
-    actix_rt::spawn(tcp::listen(bridge, port));
     tracing::info!(node = %site.name, address = %site.address(), dir = ?site.dir, "started");
     let ready = async {
         node.available().await;

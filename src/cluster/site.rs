@@ -8,10 +8,10 @@ use tokio::net::TcpListener;
 use crate::actors::entropy;
 use crate::actors::node::NodePlan;
 use crate::bridge::tcp;
-use crate::config::Config;
+use crate::config::{Config, Engine};
 use crate::protocol::{Address, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, BrickId, derive_port};
 use crate::storage::directory::{self, DirectoryLock, Owner};
-use crate::storage::{FjallStorage, StorageError};
+use crate::storage::{DiskSettings, DiskStorage, Scheme, StorageError};
 
 /// The parts of a [`Config`] that a node cannot do without.
 #[derive(Clone, Debug)]
@@ -97,12 +97,12 @@ impl Site {
     }
 
     /// Blocks while the engine recovers.
-    pub fn open_storage(&self, config: &Config) -> Result<FjallStorage, StorageError> {
-        FjallStorage::open(
-            &self.dir,
-            &self.name,
-            BrickId(entropy()),
-            config.brick.block_cache.0 as u64,
-        )
+    pub fn open_storage(&self, config: &Config) -> Result<DiskStorage, StorageError> {
+        let scheme = config.brick.engine.map(|engine| match engine {
+            Engine::Lsm => Scheme::Lsm,
+            Engine::Fixed => Scheme::Fixed { record_bytes: config.brick.record_size.0 },
+        });
+        let (new_id, cache_bytes) = (BrickId(entropy()), config.brick.block_cache.0 as u64);
+        DiskStorage::open(&self.dir, DiskSettings { name: &self.name, new_id, scheme, cache_bytes })
     }
 }

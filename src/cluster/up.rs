@@ -5,9 +5,10 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::{join_all, try_join_all};
+use parking_lot::Mutex;
 use tokio::net::TcpListener;
 
 use super::layout::Layout;
@@ -19,6 +20,9 @@ use crate::bridge::local::LocalNetwork;
 use crate::bridge::{Port, tcp};
 use crate::config::Config;
 use crate::storage::{Storage, StorageError};
+
+/// How long a killed brick's workers get to let go of its storage.
+const CLOSE_PATIENCE: Duration = Duration::from_secs(5);
 
 pub async fn run(mut config: Config) -> Result<(), String> {
     config.recovery.allow_faults.get_or_insert(true);
@@ -87,13 +91,23 @@ fn open_port(
 
 fn driver(host: &Host, config: &Config, site: &Site, port: &Port) -> InProcess {
     let settings = Arc::new((site.clone(), config.clone()));
+    // Closing an engine waits for its threads, so the last reference must not die on this one.
+    let last: Arc<Mutex<Option<Arc<dyn Storage>>>> = Arc::default();
     let open = move || {
-        let settings = settings.clone();
-        let opening = actix_rt::task::spawn_blocking(move || settings.0.open_storage(&settings.1));
+        let (settings, last) = (settings.clone(), last.clone());
+        let opening = actix_rt::task::spawn_blocking(move || {
+            let mut last = last.lock();
+            let deadline = Instant::now() + CLOSE_PATIENCE;
+            while last.as_ref().is_some_and(|old| Arc::strong_count(old) > 1)
+                && Instant::now() < deadline
+            {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            *last = None;
+            Ok(last.insert(Arc::new(settings.0.open_storage(&settings.1)?)).clone())
+        });
         Box::pin(async {
-            let storage =
-                opening.await.map_err(|_| StorageError::Io("opening was interrupted".into()))??;
-            Ok(Arc::new(storage) as Arc<dyn Storage>)
+            opening.await.map_err(|_| StorageError::Io("opening was interrupted".into()))?
         }) as _
     };
     InProcess {

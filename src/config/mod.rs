@@ -20,6 +20,7 @@ use crate::client::{DEFAULT_TIMEOUT, TIMEOUT_RANGE, WriteMode};
 use crate::protocol::{Address, KEY_CEILING_BYTES, Quorum, SizeLimits, VALUE_CEILING_BYTES};
 
 const MAX_NAME_BYTES: usize = 128;
+const SECTOR_BYTES: usize = 512;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -122,6 +123,8 @@ impl Default for ClientConfig {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct BrickConfig {
+    pub engine: Option<Engine>,
+    pub record_size: Size,
     pub read_workers: usize,
     pub ts_workers: usize,
     pub put_workers: usize,
@@ -136,9 +139,19 @@ pub struct BrickConfig {
     pub timestamp_tolerance: Duration,
 }
 
+/// How a brick stores its records.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Engine {
+    Lsm,
+    Fixed,
+}
+
 impl Default for BrickConfig {
     fn default() -> Self {
         BrickConfig {
+            engine: None,
+            record_size: Size(4 << 10),
             read_workers: 2,
             ts_workers: 1,
             put_workers: 1,
@@ -182,7 +195,7 @@ impl Default for Limits {
 
 impl Limits {
     pub fn sizes(&self) -> SizeLimits {
-        SizeLimits { key_bytes: self.max_key.0, value_bytes: self.max_value.0 }
+        SizeLimits { key_bytes: self.max_key.0, value_bytes: self.max_value.0, record_bytes: None }
     }
 }
 
@@ -221,6 +234,13 @@ impl BrickConfig {
         for (queue, workers, length) in queues {
             within(&format!("brick.{queue}_workers"), workers, 1..=256)?;
             within(&format!("brick.{queue}_queue"), length, 1..=1 << 20)?;
+        }
+        within("brick.record_size", self.record_size, Size(SECTOR_BYTES)..=Size(1 << 20))?;
+        if !self.record_size.0.is_multiple_of(SECTOR_BYTES) {
+            return Err(format!(
+                "brick.record_size is {} bytes; use a multiple of {SECTOR_BYTES}, so that a torn write harms no neighbour",
+                self.record_size.0
+            ));
         }
         within("brick.queue_memory", self.queue_memory, Size(1 << 10)..=Size::MAX)?;
         within("brick.version_cache", self.version_cache, Size(0)..=Size::MAX)?;

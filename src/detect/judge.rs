@@ -12,7 +12,7 @@ use crate::protocol::{QueueKind, Statistics};
 
 /// A brick is judged on this many beacon periods, and on at least this many that had requests.
 const WINDOW: usize = 16;
-const LEAST_READINGS: usize = 4;
+const LEAST_READINGS: usize = 11;
 /// A suspect is held to a low quantile of its readings and its peers to their medians, so it must
 /// be slow for most of the window. A compaction or a burst is over sooner.
 const SUSPECT_QUANTILE: f64 = 0.3;
@@ -275,6 +275,9 @@ mod tests {
         let only_first =
             |slow: bool, brick| if slow && brick == 0 { HEAVY.slower(20.0) } else { HEAVY };
         assert_eq!(first_sick(3, 1, |_, _| IDLE), None);
+        let burst =
+            |period, brick| if (50..55).contains(&period) { only_first(true, brick) } else { IDLE };
+        assert_eq!(first_sick(3, 1, burst), None);
         assert_eq!(first_sick(3, 1, |period, brick| only_first(period < 18, brick)), None);
         assert_eq!(first_sick(3, 1, |period, brick| only_first(period % 40 < 6, brick)), None);
         assert_eq!(

@@ -16,6 +16,8 @@ pub type KeyCounts = [u64; TABLES];
 pub struct SizeLimits {
     pub key_bytes: usize,
     pub value_bytes: usize,
+    /// For the two together, where an engine has fixed-length records.
+    pub record_bytes: Option<usize>,
 }
 
 impl SizeLimits {
@@ -32,7 +34,29 @@ impl SizeLimits {
         if kind != Kind::Tombstone {
             self.check_key(key.name().len())?;
         }
-        self.check_value(value.len())
+        self.check_value(value.len())?;
+        self.check_fit(key, value)
+    }
+
+    /// Whether the engine can store this at all.
+    pub fn check_fit(self, key: &Key, value: &[u8]) -> Result<(), String> {
+        let bytes = key.name().len() + value.len();
+        match self.record_bytes {
+            Some(limit) if bytes > limit => Err(format!(
+                "the key and value have {bytes} bytes, and a fixed-length record holds {limit}; \
+                 use a smaller value, or bricks with a larger brick.record_size"
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    /// The stricter of each limit.
+    pub fn min(self, other: SizeLimits) -> SizeLimits {
+        SizeLimits {
+            key_bytes: self.key_bytes.min(other.key_bytes),
+            value_bytes: self.value_bytes.min(other.value_bytes),
+            record_bytes: self.record_bytes.into_iter().chain(other.record_bytes).min(),
+        }
     }
 }
 
@@ -84,6 +108,9 @@ pub struct NodeBeacon {
     /// How many anomalies its detector finds in its brick.
     #[serde(default)]
     pub anomaly_score: usize,
+    /// The bricks that it cannot use.
+    #[serde(default)]
+    pub unusable: Vec<String>,
 }
 
 impl Beacon {

@@ -58,6 +58,11 @@ impl Key {
         Ok(Key { position, table, name })
     }
 
+    /// A bound for searches, which sorts before every key at `position`.
+    pub fn before_all_at(position: Position) -> Key {
+        Key { position, table: Table(0), name: Bytes::new() }
+    }
+
     pub fn position(&self) -> Position {
         self.position
     }

@@ -45,6 +45,8 @@ pub struct Machine {
     pub clock: Rc<SimClock>,
     /// How long its brick takes to start again.
     pub restart_time: Rc<Cell<Duration>>,
+    /// The same for the first start after the machine is switched on.
+    pub first_start_time: Cell<Duration>,
     /// The node's `--peers`.
     pub peers: RefCell<Vec<Address>>,
     node_port: Port,
@@ -66,6 +68,13 @@ impl Machine {
     pub fn crash_brick(&self) {
         self.brick_port.stop_service();
         self.disk.borrow().crash();
+    }
+
+    /// Its brick goes on.
+    #[cfg(test)]
+    pub fn silence_node(&self) {
+        self.node_port.stop_service();
+        self.running.borrow().iter().for_each(|(_, process)| process.dead.cancel());
     }
 
     pub fn power_off(&self) {
@@ -109,6 +118,7 @@ impl World {
                 name,
                 clock: Rc::new(SimClock { started, skew_ms: Cell::new(0) }),
                 restart_time: Rc::default(),
+                first_start_time: Cell::default(),
                 peers: RefCell::default(),
                 node_port: Port::default(),
                 brick_port: Port::default(),
@@ -171,12 +181,12 @@ impl World {
             recovery: self.config.recovery.clone(),
             host_driver: self.host_driver.borrow().clone(),
         };
-        let (restart_time, first) = (machine.restart_time.clone(), Cell::new(true));
+        let (restart_time, first) =
+            (machine.restart_time.clone(), Cell::new(Some(machine.first_start_time.get())));
         let open = move || {
-            let (disk, wait) =
-                (disk.clone(), Some(restart_time.get()).filter(|_| !first.replace(false)));
+            let (disk, wait) = (disk.clone(), first.take().unwrap_or(restart_time.get()));
             Box::pin(async move {
-                if let Some(wait) = wait {
+                if !wait.is_zero() {
                     sleep(wait).await;
                 }
                 Ok(Arc::new(disk.open()) as Arc<dyn Storage>)
@@ -292,7 +302,7 @@ impl World {
 }
 
 pub fn empty_disk(name: &str, id: u64) -> MemoryDisk {
-    MemoryDisk::new(Manifest { brick: BrickId(id), name: name.into(), membership: None })
+    MemoryDisk::new(Manifest::empty(name, BrickId(id)))
 }
 
 /// Waits, in virtual time, for a condition.

@@ -10,8 +10,10 @@ use crate::protocol::{Head, Key, Position, Record, Version};
 const RECORD_PREFIX: u8 = b'r';
 const RECORD_FORMAT: u8 = 1;
 const HAS_EXPIRY: u8 = 1;
-const CHECKSUM_BYTES: usize = 8;
+pub const CHECKSUM_BYTES: usize = 8;
 const HEAD_BYTES: usize = 3 + 4 * 8 + 4;
+/// What an entry has beside the user's key and value.
+pub const ENTRY_BYTES: usize = 2 + 4 + 10 + HEAD_BYTES + CHECKSUM_BYTES;
 
 /// Sorts before every key at `position`.
 pub fn encode_position(position: Position) -> Vec<u8> {
@@ -65,6 +67,13 @@ pub fn encode(stored_key: &[u8], head: &Head, value: &[u8]) -> Vec<u8> {
     seal(stored_key, body)
 }
 
+/// The form without the value, from the whole one.
+pub fn head_only(stored_key: &[u8], sealed: &[u8]) -> Vec<u8> {
+    let mut body = Vec::with_capacity(HEAD_BYTES + CHECKSUM_BYTES);
+    body.put_slice(&sealed[..HEAD_BYTES.min(sealed.len())]);
+    seal(stored_key, body)
+}
+
 /// The head of either form.
 pub fn decode_head(stored_key: &[u8], sealed: &[u8]) -> Result<Head, StorageError> {
     let mut body = unseal(stored_key, sealed)?;
@@ -85,6 +94,26 @@ pub fn decode_record(stored_key: &[u8], sealed: Bytes) -> Result<Record, Storage
         return Err(StorageError::Damaged("a stored record has the wrong length".into()));
     }
     Ok(head.with_value(value))
+}
+
+/// A stored key and its sealed record.
+pub type Entry<'a> = (&'a [u8], &'a [u8]);
+
+/// Appends the two with their lengths.
+pub fn put_entry(buffer: &mut Vec<u8>, (stored_key, sealed): Entry<'_>) {
+    buffer.put_u16(stored_key.len() as u16);
+    buffer.put_u32(sealed.len() as u32);
+    buffer.put_slice(stored_key);
+    buffer.put_slice(sealed);
+}
+
+/// Takes one entry off the front.
+pub fn take_entry<'a>(bytes: &mut &'a [u8]) -> Result<Entry<'a>, StorageError> {
+    let mut take = || {
+        let (key_bytes, sealed_bytes) = (bytes.try_get_u16().ok()?, bytes.try_get_u32().ok()?);
+        Some((bytes.split_off(..key_bytes.into())?, bytes.split_off(..sealed_bytes as usize)?))
+    };
+    take().ok_or_else(|| StorageError::Damaged("a stored entry is cut short".into()))
 }
 
 #[cfg(test)]

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use fs2::FileExt;
 
-use super::{Manifest, StorageError, manifest};
+use super::{Manifest, StorageError, manifest, salvage, witness};
 
 /// A process that was just killed may hold its lock for a moment longer.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);
@@ -35,7 +35,7 @@ impl Owner {
 #[derive(Debug)]
 pub struct DirectoryLock(#[expect(dead_code, reason = "closing it unlocks")] File);
 
-/// Claims the directory of the node `name`, and returns its manifest if it has one.
+/// Claims the directory of the node `name`, and returns its manifest if it has a sound one.
 pub fn claim_for_node(
     dir: &Path,
     name: &str,
@@ -48,18 +48,21 @@ pub fn claim_for_node(
             dir.display()
         )));
     }
-    if !dir.join(manifest::FILE).exists() {
+    let has = |name: &str| dir.join(name).exists();
+    let was_used = has(Owner::Brick.lock_file()) && (has(witness::FILE) || has(salvage::MARK_FILE));
+    if !has(manifest::FILE) && !was_used {
         let ours = [Owner::Node.lock_file(), Owner::Brick.lock_file(), manifest::DRAFT_FILE];
         refuse_foreign(dir, |entry| ours.contains(&entry))?;
     }
     let lock = lock(dir, owner)?;
-    match Manifest::load(dir)? {
-        Some(manifest) if manifest.name != name => Err(StorageError::Unusable(format!(
+    match Manifest::load(dir) {
+        Err(StorageError::Damaged(_)) => Ok((lock, None)),
+        Ok(Some(manifest)) if manifest.name != name => Err(StorageError::Unusable(format!(
             "{} belongs to the node {:?}, not {name:?}; use that name, or another directory",
             dir.display(),
             manifest.name
         ))),
-        manifest => Ok((lock, manifest)),
+        manifest => Ok((lock, manifest?)),
     }
 }
 

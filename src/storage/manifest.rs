@@ -1,5 +1,6 @@
 //! A brick's identity and holdings, and the file that keeps them.
 
+use std::fmt;
 use std::fs::{self, File};
 use std::io::{ErrorKind, Read, Write};
 use std::path::Path;
@@ -22,6 +23,41 @@ pub struct Manifest {
     pub name: String,
     /// `None` while the brick is empty.
     pub membership: Option<Membership>,
+    pub scheme: Scheme,
+    /// What became of the files that this directory had before, if they were damaged.
+    pub salvaged: Option<String>,
+}
+
+/// How a directory stores its records.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Scheme {
+    #[default]
+    Lsm,
+    Fixed {
+        record_bytes: usize,
+    },
+}
+
+impl Scheme {
+    /// The most that a key and its value may have together, if the scheme limits that.
+    pub fn capacity(self) -> Option<usize> {
+        match self {
+            Scheme::Lsm => None,
+            Scheme::Fixed { record_bytes } => Some(super::fixed::capacity(record_bytes)),
+        }
+    }
+}
+
+impl fmt::Display for Scheme {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Scheme::Lsm => f.write_str("the lsm engine"),
+            Scheme::Fixed { record_bytes } => {
+                write!(f, "the fixed engine with records of {record_bytes} bytes")
+            }
+        }
+    }
 }
 
 /// A brick's place in its cluster.
@@ -37,6 +73,11 @@ fn checksum(manifest: &Value) -> String {
 }
 
 impl Manifest {
+    pub fn empty(name: &str, brick: BrickId) -> Manifest {
+        let scheme = Scheme::default();
+        Manifest { brick, name: name.into(), membership: None, scheme, salvaged: None }
+    }
+
     /// The manifest in `dir`, if there is one.
     pub fn load(dir: &Path) -> Result<Option<Manifest>, StorageError> {
         let path = dir.join(FILE);
@@ -53,14 +94,16 @@ impl Manifest {
                 dir.display()
             )));
         }
-        let intact = file["checksum"] == checksum(&file["manifest"]);
-        match Manifest::deserialize(&file["manifest"]) {
-            Ok(manifest) if intact => Ok(Some(manifest)),
-            _ => Err(StorageError::Damaged(format!(
-                "{} fails its checksum; move the directory aside to start this node empty",
-                path.display()
-            ))),
+        if file["checksum"] != checksum(&file["manifest"]) {
+            return Err(StorageError::Damaged(format!("{FILE} fails its checksum")));
         }
+        Manifest::deserialize(&file["manifest"]).map(Some).map_err(|error| {
+            StorageError::Unusable(format!(
+                "{} is whole, but not in a form that this build reads ({error}); \
+                 run the build that wrote it",
+                path.display()
+            ))
+        })
     }
 
     pub fn save(&self, dir: &Path) -> Result<(), StorageError> {

@@ -1,7 +1,7 @@
 //! The simulator's engine: a disk in memory that forgets unsynced writes, and can fail or stall.
 
 use std::collections::BTreeMap;
-use std::ops::{ControlFlow, RangeInclusive};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,8 +10,10 @@ use futures_util::future::BoxFuture;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
-use super::{Access, Change, Manifest, Storage, StorageError, codec};
-use crate::protocol::{Head, Key, KeyCounts, Position, Record};
+use super::{Access, Change, Manifest, Storage, StorageError, Totals, Visitor, codec};
+use crate::protocol::{BrickId, Head, Key, Position, Record};
+
+const DISK_BYTES: u64 = 1 << 40;
 
 /// How a [`MemoryDisk`] behaves.
 #[derive(Clone, Debug, Default)]
@@ -22,14 +24,16 @@ pub struct Behaviour {
     pub syncs_stalled: bool,
     /// The next sync fails and drops its bytes.
     pub fail_next_sync: bool,
+    pub full: bool,
     /// A planted bug: syncs succeed, but a crash forgets them.
     pub lies_about_syncs: bool,
 }
 
 #[derive(Clone, Default)]
 struct Content {
-    records: BTreeMap<Vec<u8>, Bytes>,
-    counts: KeyCounts,
+    /// Each record whole, and its head apart.
+    records: BTreeMap<Vec<u8>, [Bytes; 2]>,
+    totals: Totals,
 }
 
 struct State {
@@ -40,6 +44,7 @@ struct State {
     staged: Vec<Change>,
     syncs: u64,
     failed: bool,
+    condemned: Option<String>,
     /// Raised at each crash, which cuts off the engines opened before it.
     boot: u64,
     behaviour: Behaviour,
@@ -61,6 +66,7 @@ impl MemoryDisk {
             staged: Vec::new(),
             syncs: 0,
             failed: false,
+            condemned: None,
             boot: 0,
             behaviour: Behaviour::default(),
         };
@@ -70,7 +76,14 @@ impl MemoryDisk {
     /// Opens the disk as after a power cut.
     pub fn open(&self) -> MemoryStorage {
         self.crash();
-        MemoryStorage { disk: self.clone(), boot: self.state.lock().boot }
+        let state = &mut *self.state.lock();
+        if let Some(why) = state.condemned.take() {
+            let new_id = BrickId(xxhash_rust::xxh3::xxh3_64(&state.manifest.brick.0.to_be_bytes()));
+            let salvaged = Some(format!("its damaged files ({why}) were set aside"));
+            state.manifest = Manifest { salvaged, ..Manifest::empty(&state.manifest.name, new_id) };
+            state.content = Content::default();
+        }
+        MemoryStorage { disk: self.clone(), boot: state.boot }
     }
 
     /// Cuts the power.
@@ -93,7 +106,7 @@ impl MemoryDisk {
     pub fn peek(&self, key: &Key) -> Result<Record, StorageError> {
         let key = codec::encode_key(key);
         let sealed = self.state.lock().content.records.get(&key).cloned();
-        sealed.map_or(Ok(Record::ABSENT), |sealed| codec::decode_record(&key, sealed))
+        sealed.map_or(Ok(Record::ABSENT), |[whole, _]| codec::decode_record(&key, whole))
     }
 
     pub fn manifest(&self) -> Manifest {
@@ -101,17 +114,24 @@ impl MemoryDisk {
     }
 }
 
-#[cfg(test)]
 impl MemoryDisk {
-    /// Flips a bit of a stored record.
-    pub fn corrupt(&self, key: &Key) {
+    /// Flips a bit of a stored value, and of its head if `head_too`.
+    pub fn corrupt(&self, key: &Key, head_too: bool) {
         let mut state = self.state.lock();
-        let sealed = state.content.records.get_mut(&codec::encode_key(key)).unwrap();
-        let mut flipped = sealed.to_vec();
-        flipped[5] ^= 1;
-        *sealed = flipped.into();
+        let forms = state.content.records.get_mut(&codec::encode_key(key));
+        for sealed in forms.into_iter().flatten().take(1 + usize::from(head_too)) {
+            let mut flipped = sealed.to_vec();
+            flipped[5] = flipped[5].wrapping_add(1);
+            *sealed = flipped.into();
+        }
     }
 
+    #[cfg(test)]
+    pub fn totals(&self) -> Totals {
+        self.state.lock().content.totals
+    }
+
+    #[cfg(test)]
     pub fn syncs(&self) -> u64 {
         self.state.lock().syncs
     }
@@ -141,16 +161,22 @@ impl Storage for MemoryStorage {
     }
 
     fn head(&self, key: &Key) -> Result<Head, StorageError> {
-        self.get(key).map(|record| record.head())
+        let key = codec::encode_key(key);
+        let state = self.state()?;
+        state
+            .content
+            .records
+            .get(&key)
+            .map_or(Ok(Head::ABSENT), |[_, head]| codec::decode_head(&key, head))
     }
 
     fn scan(
         &self,
         range: RangeInclusive<Position>,
-        visit: &mut dyn FnMut(Key, Head) -> ControlFlow<()>,
+        visit: Visitor<'_>,
     ) -> Result<(), StorageError> {
         let state = self.state()?;
-        for (stored_key, sealed) in
+        for (stored_key, [_, sealed]) in
             state.content.records.range(codec::encode_position(*range.start())..)
         {
             let key = codec::decode_key(stored_key)?;
@@ -180,17 +206,32 @@ impl Storage for MemoryStorage {
             state.truly_synced = Some(state.content.clone());
         }
         state.syncs += 1;
+        state.content.totals = state.content.totals.after(&changes);
         for change in changes {
             let key = codec::encode_key(&change.key);
-            let sealed = codec::encode(&key, &change.record.head(), &change.record.value);
-            state.content.records.insert(key, sealed.into());
-            change.adjust(&mut state.content.counts);
+            let whole = codec::encode(&key, &change.record.head(), &change.record.value);
+            let forms = [whole.clone().into(), codec::head_only(&key, &whole).into()];
+            let records = &mut state.content.records;
+            if change.removes() {
+                records.remove(&key)
+            } else {
+                records.insert(key, forms)
+            };
         }
         Ok(())
     }
 
-    fn key_counts(&self) -> KeyCounts {
-        self.disk.state.lock().content.counts
+    fn totals(&self) -> Totals {
+        self.disk.state.lock().content.totals
+    }
+
+    fn space(&self) -> Result<(u64, u64), StorageError> {
+        Ok((if self.state()?.behaviour.full { 0 } else { DISK_BYTES }, DISK_BYTES))
+    }
+
+    fn condemn(&self, why: &str) -> Result<(), StorageError> {
+        self.state()?.condemned = Some(why.into());
+        Ok(())
     }
 
     fn manifest(&self) -> Manifest {

@@ -7,10 +7,13 @@ mod codec;
 #[cfg(test)]
 mod contract;
 pub mod directory;
-mod fjall;
-mod journals;
+mod disk;
+mod fixed;
+mod lsm;
 mod manifest;
 pub mod memory;
+mod salvage;
+mod totals;
 mod witness;
 
 use std::io;
@@ -19,10 +22,11 @@ use std::path::Path;
 
 use futures_util::future::BoxFuture;
 
-pub use self::fjall::FjallStorage;
-pub use manifest::{Manifest, Membership};
+pub use disk::{DiskSettings, DiskStorage};
+pub use manifest::{Manifest, Membership, Scheme};
+pub use totals::Totals;
 
-use crate::protocol::{Head, Key, KeyCounts, Kind, Position, Record};
+use crate::protocol::{Head, Key, Position, Record, Version};
 
 /// The version of everything in a data directory.
 pub const FORMAT_VERSION: u32 = 1;
@@ -46,22 +50,23 @@ impl StorageError {
     }
 }
 
-/// A record to store, whatever the key holds.
+/// A record to store, whatever the key holds. Storing [`Record::ABSENT`] removes the key.
 #[derive(Clone, Debug)]
 pub struct Change {
     pub key: Key,
     pub record: Record,
-    /// The kind of the record that it replaces, to keep the counts without a second lookup.
-    pub replaces: Kind,
+    /// What the key holds now, to keep the totals without a second lookup.
+    pub replaces: Head,
 }
 
 impl Change {
-    fn adjust(&self, counts: &mut KeyCounts) {
-        let counted = |kind| i64::from(kind != Kind::Tombstone);
-        let count = &mut counts[usize::from(self.key.table().number())];
-        *count = count.saturating_add_signed(counted(self.record.kind) - counted(self.replaces));
+    fn removes(&self) -> bool {
+        self.record.version == Version::ZERO
     }
 }
+
+/// Is shown the heads of a scan.
+pub type Visitor<'a> = &'a mut dyn FnMut(Key, Head) -> ControlFlow<()>;
 
 /// What a worker is about to do with the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,11 +90,8 @@ pub trait Storage: Send + Sync {
     fn head(&self, key: &Key) -> Result<Head, StorageError>;
 
     /// Visits the heads in `range` in key order, until told to stop.
-    fn scan(
-        &self,
-        range: RangeInclusive<Position>,
-        visit: &mut dyn FnMut(Key, Head) -> ControlFlow<()>,
-    ) -> Result<(), StorageError>;
+    fn scan(&self, range: RangeInclusive<Position>, visit: Visitor<'_>)
+    -> Result<(), StorageError>;
 
     /// Queues changes for the next sync. A key is staged at most once between syncs.
     fn stage(&self, changes: Vec<Change>);
@@ -98,7 +100,19 @@ pub trait Storage: Send + Sync {
     fn sync(&self) -> Result<(), StorageError>;
 
     /// Does not block.
-    fn key_counts(&self) -> KeyCounts;
+    fn totals(&self) -> Totals;
+
+    /// The room that is left, and the size of the disk, in bytes.
+    fn space(&self) -> Result<(u64, u64), StorageError>;
+
+    /// Starts freeing the space of what was deleted, if that is worth it. Call it every second or
+    /// so. An error is one that the engine's own threads have met.
+    fn tidy(&self) -> Result<(), StorageError> {
+        Ok(())
+    }
+
+    /// Has the next start set the files aside and begin empty.
+    fn condemn(&self, why: &str) -> Result<(), StorageError>;
 
     /// The brick's identity and holdings. Does not block.
     fn manifest(&self) -> Manifest;

@@ -1,6 +1,6 @@
 //! A count of commits, kept outside the engine.
 //!
-//! fjall silently cuts a damaged journal short. The count is written after each sync, so an engine
+//! Damage to the last commits looks like a write that a crash cut short. The count is written after each sync, so an engine
 //! that opens with fewer commits has lost acknowledged writes. It needs no sync of its own: a count
 //! that is behind only makes the check more lenient.
 
@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use super::{StorageError, codec};
 
-const FILE: &str = "commits";
+pub const FILE: &str = "commits";
 
 #[derive(Debug)]
 pub struct Witness {
@@ -32,12 +32,6 @@ impl Witness {
             codec::unseal(FILE.as_bytes(), &sealed).ok().and_then(|body| body.try_into().ok())
         });
         count.map_or(0, u64::from_be_bytes)
-    }
-
-    /// Makes every later check fail.
-    pub fn record_loss(&self) -> Result<(), StorageError> {
-        self.record(u64::MAX)?;
-        self.file.sync_data().map_err(StorageError::io("sync", &self.path))
     }
 
     pub fn record(&self, commits: u64) -> Result<(), StorageError> {

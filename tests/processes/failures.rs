@@ -102,7 +102,7 @@ fn a_brick_that_lost_its_data_stays_out_while_its_node_serves() {
     let cluster = sandbox.start("launch");
     sandbox.redis(0).expect("SET k v => +OK");
     drop(cluster);
-    std::fs::remove_dir_all(sandbox.path("dstore-data/node-0/fjall")).unwrap();
+    std::fs::remove_dir_all(sandbox.path("dstore-data/node-0/data")).unwrap();
     let _cluster = sandbox.start("launch");
     sandbox.redis(0).expect("GET k => v");
     let brick = &sandbox.status().bricks[0];

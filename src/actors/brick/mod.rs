@@ -16,6 +16,7 @@ use std::sync::Arc;
 
 use actix::prelude::*;
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use self::cache::Cache;
@@ -27,7 +28,7 @@ use self::worker::{Finished, SaveManifest, Worker};
 use super::Host;
 use crate::bridge::{Caller, ClusterCell, Frame, Requests, Service};
 use crate::config::{BrickConfig, Config};
-use crate::detect::Permits;
+use crate::detect::{LEASE, Permits};
 use crate::protocol::recovery::Fault;
 use crate::protocol::{
     Beacon, Founding, Op, QueueKind, Refusal, Reply, Request, Rgid, SizeLimits, Slot, WriteVerdict,
@@ -70,7 +71,8 @@ pub struct Brick {
     manifest: Manifest,
     limits: SizeLimits,
     tolerance_us: u64,
-    offline: bool,
+    /// It runs out, in case the node that raised it dies.
+    offline_until: Option<Instant>,
     /// Indexed by [`QueueKind`].
     queues: [Queue; 3],
     cache: Cache,
@@ -99,6 +101,8 @@ impl Brick {
             faults: faults.clone(),
             on_own_thread: host.has_threads,
         };
+        let record_bytes = storage.manifest().scheme.capacity();
+        let limits = SizeLimits { record_bytes, ..config.limits.sizes() };
         let mut brick = Brick {
             queues: QueueKind::ALL.map(|kind| Queue::new(&config.brick, &worker(kind))),
             permits: Permits::default(),
@@ -108,9 +112,9 @@ impl Brick {
             manifest: storage.manifest(),
             host,
             storage,
-            limits: config.limits.sizes(),
+            limits,
             tolerance_us,
-            offline: false,
+            offline_until: None,
             cache: Cache::new(version_cache.0, value_cache.0),
             voided: VoidedCalls::default(),
             cluster: cluster.clone(),
@@ -140,12 +144,13 @@ impl Brick {
 
     fn tick(&mut self, ctx: &mut Context<Self>) {
         self.vitals.tick(&self.host);
+        self.offline_until.take_if(|until| *until <= Instant::now());
         ctx.run_later(vitals::TICK, Self::tick);
     }
 
     fn beacon(&self) -> Beacon {
         let membership = self.manifest.membership.as_ref();
-        let mut statistics = self.vitals.report(&self.host);
+        let mut statistics = self.vitals.report();
         [statistics.read, statistics.ts, statistics.put] =
             self.queues.each_ref().map(Queue::statistics);
         Beacon {
@@ -154,9 +159,9 @@ impl Brick {
             name: self.manifest.name.clone(),
             cluster: membership.map(|m| (m.founding.cluster, m.founding.quorum)),
             holdings: membership.map(|m| m.holdings.clone()).unwrap_or_default(),
-            offline: self.offline,
+            offline: self.offline_until.is_some(),
             clock_us: self.host.wall_us(),
-            keys: self.storage.key_counts(),
+            keys: self.storage.totals().keys,
             limits: self.limits,
             pid: std::process::id(),
         }
@@ -179,7 +184,7 @@ impl Brick {
             }),
             Request::Found(founding) => self.found(*founding, caller.clone(), frame.id, ctx),
             Request::SetOffline(offline) => {
-                self.offline = offline;
+                self.offline_until = offline.then(|| Instant::now() + LEASE);
                 Some(Reply::Done)
             }
             Request::Permit { holder, ranges } => {
@@ -228,7 +233,7 @@ impl Brick {
                 if let Op::Settle { call, .. } = op {
                     self.voided.insert(call);
                 }
-                queue.push(Job { work, ..Job::new(caller.clone(), id, rgid, op) });
+                queue.push(Job::new(caller.clone(), id, rgid, op, work));
                 None
             }
         }
@@ -243,10 +248,13 @@ impl Brick {
                 m.holdings.iter().find(|h| h.slot == slot && h.rgid.contains(op.position()))
             })
             .ok_or(Refusal::WrongReplicaGroup)?;
-        if self.offline {
+        if self.offline_until.is_some() {
             return Err(Refusal::Offline);
         }
-        // A repair is exempt from the limits: its value may predate them.
+        if let Op::Write { key, record, .. } = op {
+            self.limits.check_fit(key, &record.value).map_err(Refusal::Invalid)?;
+        }
+        // A repair is exempt from the other limits: its value may predate them.
         if let Op::Write { key, record, call: Some(call) } = op {
             self.limits.check(key, record.kind, &record.value).map_err(Refusal::Invalid)?;
             self.voided.check(*call, caller)?;

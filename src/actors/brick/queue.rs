@@ -40,8 +40,8 @@ pub struct Job {
 }
 
 impl Job {
-    pub fn new(caller: Arc<Caller>, id: u64, rgid: Rgid, op: Op) -> Job {
-        Job { caller, id, rgid, op, head: None, ticket: 0, admitted: Instant::now(), work: 1.0 }
+    pub fn new(caller: Arc<Caller>, id: u64, rgid: Rgid, op: Op, work: f64) -> Job {
+        Job { caller, id, rgid, op, head: None, ticket: 0, admitted: Instant::now(), work }
     }
 }
 

@@ -47,9 +47,8 @@ fn with_brick(configure: impl FnOnce(&mut BrickConfig), test: impl AsyncFnOnce(R
             founding: founding(),
         };
         let disk = MemoryDisk::new(Manifest {
-            brick: BrickId(0),
-            name: "node-0".into(),
             membership: Some(membership),
+            ..Manifest::empty("node-0", BrickId(0))
         });
         let mut host = Host::real(Rc::new(LocalNetwork::default()));
         host.has_threads = false;

@@ -214,7 +214,7 @@ impl Worker {
             Some(index) => changes.list[index].record = record.clone(),
             None => {
                 state.change = Some(changes.list.len());
-                let replaces = state.head.kind;
+                let replaces = state.head;
                 changes.list.push(Change { key: key.clone(), record: record.clone(), replaces });
             }
         }

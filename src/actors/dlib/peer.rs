@@ -20,6 +20,9 @@ const REFRESH_PATIENCE: Duration = Duration::from_millis(250);
 /// A clock reading whose round trip took longer is too vague to replace an earlier one.
 const MAX_CLOCK_ROUND_TRIP: Duration = Duration::from_secs(1);
 
+const BOOT_PATIENCE: Duration = Duration::from_secs(120);
+const STALLED: Duration = Duration::from_secs(2);
+
 /// The last beacon of a node or a brick.
 pub struct Sighting<B> {
     pub beacon: B,
@@ -39,9 +42,11 @@ struct BrickLinks {
 pub struct Peer {
     pub address: Address,
     core: Weak<Core>,
+    created: Instant,
     node_link: Link,
     brick_links: RefCell<Option<Rc<BrickLinks>>>,
     brick_moved: Notify,
+    node_missed_beacons: Cell<bool>,
     brick_missed_beacons: Cell<bool>,
     node: RefCell<Option<Sighting<NodeBeacon>>>,
     brick: RefCell<Option<Sighting<Beacon>>>,
@@ -58,8 +63,10 @@ impl Peer {
             node_link: link(core, &address, address.bridge_port),
             address,
             core: Rc::downgrade(core),
+            created: Instant::now(),
             brick_links: RefCell::default(),
             brick_moved: Notify::new(),
+            node_missed_beacons: Cell::new(false),
             brick_missed_beacons: Cell::new(false),
             node: RefCell::default(),
             brick: RefCell::default(),
@@ -101,7 +108,26 @@ impl Peer {
 
     /// Whether its brick has missed two beacons. One whose link has only just broken has not.
     pub fn is_suspect(&self) -> bool {
-        self.brick_missed_beacons.get()
+        self.brick_missed_beacons.get() || (self.node().is_none() && self.is_node_suspect())
+    }
+
+    /// Whether its node has missed two beacons. One that has never answered gets time to boot.
+    pub fn is_node_suspect(&self) -> bool {
+        let expected = self.node().is_some() || self.created.elapsed() > BOOT_PATIENCE;
+        self.node_missed_beacons.get() && expected
+    }
+
+    /// How long its brick had been stuck on one batch of work, by its last beacon.
+    pub fn stalled_for(&self) -> Duration {
+        let longest = |seen: &Sighting<Beacon>| {
+            seen.beacon.statistics.queues().iter().map(|queue| queue.running_us).max()
+        };
+        Duration::from_micros(self.brick().as_ref().and_then(longest).unwrap_or(0))
+    }
+
+    /// Whether its brick can be counted on while another is away.
+    pub fn is_dependable(&self) -> bool {
+        self.usable().is_ok() && self.stalled_for() < STALLED
     }
 
     /// What its brick last claimed to hold.
@@ -171,18 +197,18 @@ impl Peer {
                 tokio::select! {
                     biased;
                     () = self.brick_moved.notified() => {}
-                    Some(()) = async { self.poll(&links?.control, &self.brick, Some(&self.brick_missed_beacons)).await } => {}
+                    Some(()) = async { self.poll(&links?.control, &self.brick, &self.brick_missed_beacons).await } => {}
                 }
             }
         };
-        join(self.poll(&self.node_link, &self.node, None), brick).await;
+        join(self.poll(&self.node_link, &self.node, &self.node_missed_beacons), brick).await;
     }
 
     async fn poll<B>(
         &self,
         link: &Link,
         sighting: &RefCell<Option<Sighting<B>>>,
-        missed: Option<&Cell<bool>>,
+        missed: &Cell<bool>,
     ) -> Option<()> {
         let mut poller = Poller::new(link);
         loop {
@@ -190,7 +216,7 @@ impl Peer {
             match poller.next(period).await {
                 Heard::Beacon { asked, reply } => self.hear(asked, reply),
                 news => {
-                    if let (Heard::Silence, Some(missed)) = (news, missed) {
+                    if matches!(news, Heard::Silence) {
                         missed.set(true);
                     }
                     if let Some(seen) = &mut *sighting.borrow_mut() {
@@ -212,6 +238,7 @@ impl Peer {
     }
 
     fn hear_node(&self, core: &Rc<Core>, asked: Instant, beacon: NodeBeacon) {
+        self.node_missed_beacons.set(false);
         let port = beacon.brick_port;
         let period = Duration::from_millis(beacon.beacon_period_ms.clamp(10, 10_000).into());
         let Some(peers_changed) = replace(&self.node, asked, beacon, |a, b| a.peers != b.peers)

@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use super::{Core, Peer};
 use crate::detect::ring;
 use crate::protocol::recovery::Recovery;
-use crate::protocol::{Reply, Request};
+use crate::protocol::{Reply, Request, Rgid};
 
 impl Core {
     /// One peer for each name, under an address that works if there is one.
@@ -21,6 +21,36 @@ impl Core {
         peers.into_iter().map(|peer| (peer.name(), peer)).collect()
     }
 
+    pub fn unusable_bricks(&self) -> Vec<String> {
+        let named = self.named_peers().into_iter();
+        named.filter(|(_, peer)| peer.usable().is_err()).map(|(name, _)| name).collect()
+    }
+
+    /// Whether the keys of `brick` have their quorums without it, for us and for every node that
+    /// would have them with it. If its holdings are not known, all keys must.
+    pub fn can_spare(&self, brick: &str) -> bool {
+        let peers = self.named_peers();
+        let known = peers.get(brick).filter(|peer| peer.brick().is_some());
+        let ranges = known.map_or(vec![Rgid::ALL], |peer| {
+            peer.holdings().iter().map(|holding| holding.rgid).collect()
+        });
+        let has_quorums = |unusable: &[String], with_it: bool| {
+            self.has_quorums(&ranges, |peer| match peer.name() {
+                name if name == brick => with_it,
+                name => peer.is_dependable() && !unusable.contains(&name),
+            })
+        };
+        let needs_it = |peer: &Rc<Peer>| {
+            let node = peer.node();
+            let unusable = node.as_ref().map_or(&[][..], |seen| &seen.beacon.unusable);
+            unusable.iter().any(|name| name != brick)
+                && has_quorums(unusable, true)
+                && !has_quorums(unusable, false)
+        };
+        has_quorums(&[], false)
+            && !peers.values().filter(|peer| peer.node_health().is_ok()).any(needs_it)
+    }
+
     /// The nodes that answer, in the order in which they act for `brick`.
     pub fn ring_after(&self, brick: &str) -> Vec<(String, Rc<Peer>)> {
         let mut nodes: Vec<_> =
@@ -30,7 +60,7 @@ impl Core {
     }
 }
 
-/// Reports each silent brick twice in a beacon period. If a node does not take the matter on, the
+/// Reports each silent brick or node twice in a beacon period. If a node does not take the matter on, the
 /// next report goes to the one after it.
 pub async fn report_silence(core: Weak<Core>) -> Option<()> {
     let mut declined: BTreeMap<String, usize> = BTreeMap::new();
@@ -39,7 +69,7 @@ pub async fn report_silence(core: Weak<Core>) -> Option<()> {
         sleep(period / 2).await;
         let core = core.upgrade()?;
         let mut suspects = core.named_peers();
-        suspects.retain(|_, peer| peer.is_suspect());
+        suspects.retain(|_, peer| peer.is_suspect() || peer.is_node_suspect());
         let report = async |brick: String| {
             let (ring, turn) =
                 (core.ring_after(&brick), declined.get(&brick).copied().unwrap_or(0));

@@ -123,10 +123,7 @@ impl Core {
         }
         view.bricks = bricks.into_values().collect();
         view.map = claims.into_iter().collect();
-        view.limits = limits.into_iter().reduce(|a, b| SizeLimits {
-            key_bytes: a.key_bytes.min(b.key_bytes),
-            value_bytes: a.value_bytes.min(b.value_bytes),
-        });
+        view.limits = limits.into_iter().reduce(SizeLimits::min);
     }
 
     pub(super) fn update_clock(&self) {

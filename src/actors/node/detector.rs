@@ -1,7 +1,7 @@
 //! The detector actor: judges bricks once in each beacon period, and keeps the rejuvenation schedule.
 //!
 //! A node judges its own brick and those that it looks after in ring order. A slow brick is
-//! rebooted only when both its own node and the one that looks after it say so.
+//! rebooted only when both its own node and one that looks after it say so.
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -9,6 +9,7 @@ use std::rc::Rc;
 use actix::prelude::*;
 
 use super::State;
+use super::orders::STUCK;
 use super::supervisor::Phase;
 use crate::config::DetectorMode;
 use crate::detect::{Judge, Sensitivity};
@@ -53,19 +54,21 @@ impl Detector {
         self.judge.observe(reports.collect());
         state.judgement.replace(self.judge.judge(own));
 
-        // The ring, backwards from here, up to and including the first node that answers.
+        // The ring, backwards from here, up to and including the second node that answers.
+        // Two watch each brick, since one may be cut off from it, or only observe.
         let mut before: Vec<_> = peers.iter().filter(|(name, _)| *name != own).collect();
         before.sort_by(|a, b| {
             crate::detect::ring::turn(own, b.0).cmp(&crate::detect::ring::turn(own, a.0))
         });
-        let wards = before
-            .iter()
-            .position(|(_, peer)| peer.node_health().is_ok())
-            .map_or(0, |last| last + 1);
+        let answering =
+            before.iter().enumerate().filter(|(_, (_, peer))| peer.node_health().is_ok());
+        let wards = answering.take(2).last().map_or(0, |(last, _)| last + 1);
         let was_sick = std::mem::take(&mut self.sick);
-        for (brick, _) in before.into_iter().take(wards) {
-            let judgement = self.judge.judge(brick);
-            if !judgement.sick {
+        for (brick, peer) in before.into_iter().take(wards) {
+            let mut judgement = self.judge.judge(brick);
+            if peer.usable().is_ok() && peer.stalled_for() >= STUCK {
+                judgement.anomalies.push("its disk is stuck".into());
+            } else if !judgement.sick {
                 continue;
             }
             let observing = state.plan.recovery.detector == DetectorMode::Observe;

@@ -29,10 +29,12 @@ use super::dlib::{Core, Peer, Settings};
 use crate::bridge::{ClusterCell, Port, Requests, Service};
 use crate::config::RecoveryConfig;
 use crate::detect::Judgement;
-use crate::protocol::{Address, ClusterId, NodeBeacon, Quorum, Refusal, Reply, Request, Rgid};
+use crate::protocol::{Address, ClusterId, NodeBeacon, Quorum, Refusal, Reply, Request};
 
 const MAX_COMMANDS: usize = 16;
 const MAX_STATUS_CALLS: usize = 64;
+/// After this, the node serves from the other bricks while its own goes on starting.
+const FIRST_START_PATIENCE: Duration = Duration::from_secs(10);
 const READY_POLL: Duration = Duration::from_millis(10);
 
 /// Who and where a node is.
@@ -76,15 +78,8 @@ impl State {
         self.dlib.peer(&self.plan.address)
     }
 
-    /// Whether the brick's keys have their quorums without it. If its holdings are not known, all
-    /// keys must.
     fn others_suffice(&self) -> bool {
-        let known = self.own_peer().filter(|own| own.brick().is_some());
-        let ranges = known.map_or(vec![Rgid::ALL], |own| {
-            own.holdings().iter().map(|holding| holding.rgid).collect()
-        });
-        self.dlib
-            .has_quorums(&ranges, |peer| peer.name() != self.plan.name && peer.usable().is_ok())
+        self.dlib.can_spare(&self.plan.name)
     }
 
     fn beacon(&self) -> NodeBeacon {
@@ -98,6 +93,7 @@ impl State {
             proposal: self.proposal.get(),
             restarts: self.restarts.get(),
             quarantined: self.phase.get() == Phase::Quarantined,
+            unusable: self.dlib.unusable_bricks(),
             anomaly_score: self.judgement.borrow().anomalies.len(),
             trouble: trouble.or_else(|| self.founding_trouble.borrow().clone()),
         }
@@ -122,10 +118,7 @@ impl NodeHandle {
         port: &Port,
         driver: Box<dyn BrickDriver>,
     ) -> Result<NodeHandle, String> {
-        let first = match driver.start().await {
-            Err(StartError::NeedsPerson(why)) => return Err(why),
-            first => first,
-        };
+        let driver: Rc<dyn BrickDriver> = driver.into();
         let cluster = ClusterCell::new(plan.cluster.map(Into::into).unwrap_or_default());
         let seeds = plan.peers.iter().chain([&plan.address]).cloned().collect();
         let settings =
@@ -150,13 +143,20 @@ impl NodeHandle {
         let restarter = Restarter::new(state.clone()).start();
         let actor = Node { state: state.clone(), restarter, status_calls: 0 }.start().recipient();
         port.open(Service { actor, cluster, stopped: stopped.clone() });
+        let serving = stopped.drop_guard();
+        let mut first = supervisor::start(driver.clone());
+        match tokio::time::timeout(FIRST_START_PATIENCE, &mut first).await {
+            Ok(Err(StartError::NeedsPerson(why))) => return Err(why),
+            Ok(started) => first = Box::pin(std::future::ready(started)),
+            Err(_) => drop(state.brick_trouble.replace(Some("it is slow to start".into()))),
+        }
         let supervisor = Supervisor::new(state.clone(), driver, commands);
         Ok(NodeHandle {
             supervisor: AbortOnDropHandle::new(actix_rt::spawn(
                 supervisor.run(first, stopping.clone()),
             )),
             _founding: AbortOnDropHandle::new(actix_rt::spawn(founding::found(state.clone()))),
-            _serving: stopped.drop_guard(),
+            _serving: serving,
             state,
             stopping,
         })

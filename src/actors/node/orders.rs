@@ -8,6 +8,8 @@ use crate::config::DetectorMode;
 use crate::protocol::recovery::{Fault, Order};
 use crate::protocol::{Refusal, Reply, Request};
 
+/// A brick whose disk does not move for this long is restarted, whatever the others do.
+pub const STUCK: Duration = Duration::from_secs(12);
 const BACK_PATIENCE: Duration = Duration::from_secs(20);
 const FAULT_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -65,8 +67,21 @@ impl State {
     }
 
     async fn restart_slow(&self, by: &str) -> Result<(), Refusal> {
+        if self.plan.recovery.detector != DetectorMode::On {
+            return Err(Refusal::NotNow("its own node's detector is not on".into()));
+        }
+        let stalled =
+            self.own_peer().filter(|own| own.usable().is_ok()).map(|own| own.stalled_for());
+        // One that finishes nothing is as good as frozen, and like one needs no permit.
+        if let Some(stalled) = stalled.filter(|&stalled| stalled >= STUCK) {
+            self.check_restartable().map_err(Refusal::NotNow)?;
+            let why =
+                format!("its disk has been stuck for {} s, as {by} also finds", stalled.as_secs());
+            self.kill_brick(why, true);
+            return Ok(());
+        }
         let judgement = self.judgement.borrow().clone();
-        if !judgement.sick || self.plan.recovery.detector != DetectorMode::On {
+        if !judgement.sick {
             return Err(Refusal::NotNow("its own node's detector does not agree".into()));
         }
         self.check_restartable().map_err(Refusal::NotNow)?;

@@ -88,10 +88,10 @@ impl Desk {
         match request {
             Recovery::Suspect { brick } => self.hear_report(brick).await.map(|()| Reply::Done),
             Recovery::Witness { brick } => {
-                let peer = state.peer_named(&brick)?;
+                let peer = state.peer_named(&brick).ok();
                 Ok(Reply::Testimony(Testimony {
-                    hears_brick: !peer.is_suspect(),
-                    hears_node: peer.node_health().is_ok(),
+                    hears_brick: peer.as_ref().is_some_and(|peer| !peer.is_suspect()),
+                    hears_node: peer.is_some_and(|peer| peer.node_health().is_ok()),
                 }))
             }
             Recovery::Order { brick, order, .. } if brick == state.plan.name => {
@@ -124,7 +124,7 @@ impl Desk {
     /// A brick that any node hears is healthy, whoever cannot reach it.
     async fn weigh(&self, brick: &str, peer: &Peer) -> Result<(), Refusal> {
         let (state, not_now) = (&self.state, |why: &str| Err(Refusal::NotNow(why.into())));
-        if !peer.is_suspect() {
+        if !peer.is_suspect() && !peer.is_node_suspect() {
             return Ok(());
         }
         let patience = state.plan.beacon_period;
@@ -143,14 +143,17 @@ impl Desk {
             .into_iter()
             .flatten()
             .collect();
-        if witnesses.iter().any(|(_, testimony)| testimony.hears_brick) {
+        let brick_is_heard = witnesses.iter().any(|(_, testimony)| testimony.hears_brick);
+        let node_is_heard = witnesses.iter().any(|(_, testimony)| testimony.hears_node);
+        // A silent node is restarted with its brick, unless that still serves and is needed.
+        if brick_is_heard && (node_is_heard || !state.dlib.can_spare(brick)) {
             return Ok(());
         } else if peer.node_health().is_ok() {
             return state
                 .send_order(brick, Order::RestartSilent { by: state.plan.name.clone() }, patience)
                 .await
                 .map(drop);
-        } else if witnesses.iter().any(|(_, testimony)| testimony.hears_node) {
+        } else if node_is_heard {
             return not_now("another node can reach its node");
         } else if witnesses.first().is_none_or(|(name, _)| *name != state.plan.name) {
             return not_now("it is another node's turn");
@@ -163,7 +166,7 @@ impl Desk {
     fn restart_host(&self, brick: &str, peer: &Peer, witnesses: usize) {
         let state = self.state.clone();
         let nodes = state.dlib.named_peers().len();
-        let silence = format!("{witnesses} of {nodes} nodes hear neither it nor its node");
+        let silence = format!("{witnesses} of {nodes} nodes do not hear its node");
         let Some(driver) = state.plan.host_driver.clone() else {
             return state.record_once(
                 brick,

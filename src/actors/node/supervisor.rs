@@ -3,6 +3,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures_util::future::LocalBoxFuture;
 use humantime::format_duration;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
@@ -45,9 +46,16 @@ pub enum Command {
 
 pub type Started = Result<Box<dyn RunningBrick>, StartError>;
 
+pub fn start(driver: Rc<dyn BrickDriver>) -> LocalBoxFuture<'static, Started> {
+    Box::pin(async move {
+        let started = timeout(START_PATIENCE, driver.start()).await;
+        started.unwrap_or_else(|_| Err(StartError::Failed("its start hung".into())))
+    })
+}
+
 pub struct Supervisor {
     state: Rc<State>,
-    driver: Box<dyn BrickDriver>,
+    driver: Rc<dyn BrickDriver>,
     commands: mpsc::Receiver<Command>,
     policy: RestartPolicy,
     began: Instant,
@@ -57,7 +65,7 @@ pub struct Supervisor {
 impl Supervisor {
     pub fn new(
         state: Rc<State>,
-        driver: Box<dyn BrickDriver>,
+        driver: Rc<dyn BrickDriver>,
         commands: mpsc::Receiver<Command>,
     ) -> Self {
         let policy = RestartPolicy::new(
@@ -67,7 +75,8 @@ impl Supervisor {
         Supervisor { state, driver, commands, policy, began: Instant::now(), pause: Duration::ZERO }
     }
 
-    pub async fn run(mut self, mut started: Started, stopping: CancellationToken) {
+    pub async fn run(mut self, first: LocalBoxFuture<'_, Started>, stopping: CancellationToken) {
+        let Some(mut started) = stopping.run_until_cancelled(first).await else { return };
         loop {
             let since = Instant::now();
             let (why, failure) = match started {
@@ -130,8 +139,7 @@ impl Supervisor {
         }
         state.restarts.update(|restarts| restarts + 1);
         let began = Instant::now();
-        let started = timeout(START_PATIENCE, self.driver.start()).await;
-        let started = started.unwrap_or_else(|_| Err(StartError::Failed("its start hung".into())));
+        let started = start(self.driver.clone()).await;
         if started.is_ok() {
             state.record(
                 &state.plan.name,

@@ -112,7 +112,7 @@ impl State {
         };
         // Those who stay must have answered just now: one may have frozen since its last beacon.
         let stays =
-            |peer: &Peer| peer.name() != self.plan.name && peer.usable().is_ok() && granted(peer);
+            |peer: &Peer| peer.name() != self.plan.name && peer.is_dependable() && granted(peer);
         // A write quorum is a majority, so no two bricks of one key can both get this far.
         if self.dlib.has_quorums(&ranges, stays) {
             Ok(permit)

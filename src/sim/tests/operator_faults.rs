@@ -215,7 +215,7 @@ fn a_damaged_record_is_neither_served_nor_taken_for_absent() {
         let [client] = world.clients([0]).await;
         world.put_everywhere(&client, "k", "v").await;
         let damage = async |machine: usize| {
-            world.machines[machine].disk.borrow().corrupt(&Key::of("k"));
+            world.machines[machine].disk.borrow().corrupt(&Key::of("k"), true);
             world.machines[machine].crash_brick();
             pass(1000).await;
         };

@@ -206,7 +206,10 @@ fn in_observe_only_mode_a_slow_brick_is_named_and_left_running() {
             set_sync_ms(&world.machines[1], 40);
             under_light_load(&world, pass(40_000)).await;
             let found = events(&world, "anomaly").await;
-            assert!(found.len() == 1 && found[0].brick == "node-1", "{found:?}");
+            assert!(
+                found.len() == 2 && found.iter().all(|event| event.brick == "node-1"),
+                "{found:?}"
+            );
             assert!(brick(&world.gateway(0), "node-1").await.anomaly_score >= 2);
             assert_eq!(restarts(&world).await, [0; 3]);
         },
@@ -399,6 +402,86 @@ fn rejuvenation_reboots_every_brick_in_turn() {
         async |world| {
             always_available(&world, pass(55_000)).await;
             assert_eq!(restarts(&world).await, [2; 3]);
+        },
+    );
+}
+
+#[test]
+fn a_quarantine_ends_when_another_disk_stalls_or_two_nodes_lose_each_other() {
+    for stall in [true, false] {
+        with_recovery(
+            3,
+            |recovery| recovery.max_restarts = 1,
+            async |world| {
+                let client = world.gateway(0);
+                for _ in 0..2 {
+                    until_state(&client, "node-2", BrickState::Online).await;
+                    inject(&world, 2, Fault::Kill).await;
+                    pass(50).await;
+                }
+                until_state(&client, "node-2", BrickState::Quarantined).await;
+                let _cut = (!stall).then(|| world.network.cut("node-0", "node-1"));
+                if stall {
+                    inject(&world, 1, Fault::StallDisk).await;
+                }
+                client.with_timeout(Duration::from_secs(6)).put("k", "v").await.unwrap();
+                assert_eq!(events(&world, "resumed").await[0].detail, "a quorum needs it");
+            },
+        );
+    }
+}
+
+#[test]
+fn a_stuck_disk_is_restarted_even_with_nobody_to_compare_it_with() {
+    with_recovery(
+        3,
+        |_| {},
+        async |world| {
+            world.machines[2].power_off();
+            inject(&world, 1, Fault::StallDisk).await;
+            world.gateway(0).with_timeout(Duration::from_secs(20)).put("k", "v").await.unwrap();
+            assert!(events(&world, "restart").await[0].detail.contains("stuck"));
+        },
+    );
+}
+
+#[test]
+fn a_slow_brick_is_named_although_the_next_node_cannot_reach_it() {
+    with_recovery(
+        3,
+        |_| {},
+        async |world| {
+            under_light_load(&world, async {
+                let _cut = world.network.cut("node-2", "node-1");
+                inject(&world, 1, Fault::Slow { factor: Some(10) }).await;
+                until("it is named", async || !events(&world, "anomaly").await.is_empty())
+                    .await
+                    .unwrap();
+            })
+            .await;
+        },
+    );
+}
+
+#[test]
+fn the_operators_command_runs_for_a_silent_node_whose_brick_lives() {
+    assert_eq!(commands_after(3, |world| world.machines[1].silence_node()), ["node-1"]);
+}
+
+#[test]
+fn a_node_serves_while_its_bricks_first_start_hangs() {
+    with_recovery(
+        3,
+        |_| {},
+        async |world| {
+            let machine = &world.machines[1];
+            machine.power_off();
+            machine.first_start_time.set(Duration::from_secs(1000));
+            world.power_on(machine).await.unwrap();
+            world.gateway(1).put("k", "v").await.unwrap();
+            assert!(world.elapsed() < Duration::from_secs(30));
+            pass(100_000).await;
+            until_restarted(&world, 1, 1).await;
         },
     );
 }

@@ -1,7 +1,7 @@
-//! The one contract that every engine must meet, and the ways in which a directory can be wrong.
+//! The one contract that every engine must meet.
 
-use std::fs;
-use std::path::Path;
+mod damage;
+
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
@@ -28,7 +28,7 @@ impl Medium for MemoryDisk {
     }
 
     fn corrupt(&self, _: &MemoryStorage, key: &Key) {
-        MemoryDisk::corrupt(self, key);
+        MemoryDisk::corrupt(self, key, false);
     }
 
     fn fail_next_sync(&self, _: &mut MemoryStorage) {
@@ -36,39 +36,52 @@ impl Medium for MemoryDisk {
     }
 }
 
-impl Medium for tempfile::TempDir {
-    type Engine = FjallStorage;
+const FIXED: Scheme = Scheme::Fixed { record_bytes: 1024 };
 
-    fn open(&self) -> FjallStorage {
-        open_dir(self.path()).unwrap()
+struct Directory(tempfile::TempDir, Scheme);
+
+impl Directory {
+    fn new(scheme: Scheme) -> Directory {
+        Directory(tempfile::tempdir().unwrap(), scheme)
     }
 
-    fn corrupt(&self, engine: &FjallStorage, key: &Key) {
-        engine.corrupt(key);
-    }
-
-    fn fail_next_sync(&self, engine: &mut FjallStorage) {
-        engine.break_disk();
+    fn try_open(&self, new_id: u64) -> Result<DiskStorage, StorageError> {
+        let (new_id, scheme) = (BrickId(new_id), Some(self.1));
+        DiskStorage::open(
+            self.0.path(),
+            DiskSettings { name: "a", new_id, scheme, cache_bytes: 1 << 20 },
+        )
     }
 }
 
-fn open_dir(dir: &Path) -> Result<FjallStorage, StorageError> {
-    FjallStorage::open(dir, "a", BrickId(1), 1 << 20)
+impl Medium for Directory {
+    type Engine = DiskStorage;
+
+    fn open(&self) -> DiskStorage {
+        self.try_open(1).unwrap()
+    }
+
+    fn corrupt(&self, storage: &DiskStorage, key: &Key) {
+        storage.engine.corrupt(key);
+    }
+
+    fn fail_next_sync(&self, storage: &mut DiskStorage) {
+        storage.witness.make_read_only();
+    }
 }
 
-fn member() -> Manifest {
+fn join(engine: &impl Storage) -> Manifest {
     let founders = vec![Founder { name: "a".into(), brick: BrickId(1) }];
     let founding = Founding::new(Quorum::new(1, None, None).unwrap(), founders).unwrap();
     let holdings = founding.holdings_of(BrickId(1)).unwrap();
-    Manifest {
-        brick: BrickId(1),
-        name: "a".into(),
-        membership: Some(Membership { founding, holdings }),
-    }
+    let manifest =
+        Manifest { membership: Some(Membership { founding, holdings }), ..engine.manifest() };
+    engine.save_manifest(&manifest).unwrap();
+    manifest
 }
 
 fn stage(engine: &impl Storage, key: &Key, record: &Record) {
-    let replaces = engine.head(key).unwrap().kind;
+    let replaces = engine.head(key).unwrap();
     engine.stage(vec![Change { key: key.clone(), record: record.clone(), replaces }]);
 }
 
@@ -89,10 +102,11 @@ fn scanned(engine: &impl Storage, range: RangeInclusive<Position>, most: usize) 
 
 fn meets_the_contract(medium: &impl Medium) {
     assert_eq!(medium.open().manifest().membership, None);
-    medium.open().save_manifest(&member()).unwrap();
-    assert_eq!(medium.open().manifest(), member());
+    let member = join(&medium.open());
+    assert_eq!(medium.open().manifest(), member);
     every_kind_of_record_survives_and_is_counted(medium);
     only_synced_records_show(medium);
+    a_removed_key_stays_gone(medium);
     scans_follow_positions(medium);
     no_read_goes_back_during_a_sync(medium);
     a_failed_sync_fails_all_later_ones(medium);
@@ -102,12 +116,15 @@ fn meets_the_contract(medium: &impl Medium) {
 fn every_kind_of_record_survives_and_is_counted(medium: &impl Medium) {
     let version = Version { time: u64::MAX, writer: u64::MAX, step: 3 };
     let in_table = |name: Bytes| Key::new(15.try_into().unwrap(), name).unwrap();
+    let engine = medium.open();
+    let (key_bytes, value_bytes) =
+        engine.manifest().scheme.capacity().map_or((4096, 3 << 20), |bytes| (100, bytes - 100));
     let records = [
         (Key::of(""), Record::of(1, "the empty key")),
         (in_table("".into()), Record::of(1, "")),
         (
-            in_table(vec![0xff; 4096].into()),
-            Record { value: vec![7; 3 << 20].into(), ..Record::of(1, "") },
+            in_table(vec![0xff; key_bytes].into()),
+            Record { value: vec![7; value_bytes].into(), ..Record::of(1, "") },
         ),
         (
             Key::of("hash"),
@@ -115,7 +132,6 @@ fn every_kind_of_record_survives_and_is_counted(medium: &impl Medium) {
         ),
         (Key::of("deleted"), Record { version, ..Record::ABSENT }),
     ];
-    let engine = medium.open();
     store(&engine, &Key::of("deleted"), &Record::of(1, "v"));
     records.iter().for_each(|(key, record)| stage(&engine, key, record));
     engine.sync().unwrap();
@@ -124,7 +140,10 @@ fn every_kind_of_record_survives_and_is_counted(medium: &impl Medium) {
     for (key, record) in records {
         assert_eq!((engine.head(&key), engine.get(&key)), (Ok(record.head()), Ok(record)));
     }
-    assert_eq!((engine.key_counts()[0], engine.key_counts()[15]), (2, 2));
+    assert_eq!(
+        (engine.totals().keys[0], engine.totals().keys[15], engine.totals().records),
+        (2, 2, 5)
+    );
     assert_eq!(engine.get(&Key::of("never")), Ok(Record::ABSENT));
 }
 
@@ -136,6 +155,22 @@ fn only_synced_records_show(medium: &impl Medium) {
     assert_eq!(engine.get(&key).unwrap().value, "synced");
     drop(engine);
     assert_eq!(medium.open().get(&key).unwrap().value, "synced");
+}
+
+fn a_removed_key_stays_gone(medium: &impl Medium) {
+    // However many commits follow the removal before the next start.
+    for later in 0..4 {
+        let (engine, key) = (medium.open(), Key::of("removed"));
+        let before = engine.totals();
+        (1..4).for_each(|time| store(&engine, &key, &Record::of(time, "v")));
+        store(&engine, &key, &Record::ABSENT);
+        (0..later).for_each(|_| store(&engine, &Key::of("staged"), &Record::of(1, "synced")));
+        drop(engine);
+        let engine = medium.open();
+        assert_eq!((engine.get(&key), engine.head(&key)), (Ok(Record::ABSENT), Ok(Head::ABSENT)));
+        assert!(!scanned(&engine, 0..=u64::MAX, usize::MAX).contains(&key));
+        assert_eq!(Totals { commits: before.commits, ..engine.totals() }, before);
+    }
 }
 
 fn scans_follow_positions(medium: &impl Medium) {
@@ -187,17 +222,23 @@ fn a_damaged_record_is_an_error(medium: &impl Medium) {
     store(&engine, &key, &Record::of(1, "v"));
     medium.corrupt(&engine, &key);
     assert!(matches!(engine.get(&key), Err(StorageError::Damaged(_))));
-    assert!(matches!(engine.head(&key), Err(StorageError::Damaged(_))));
-    assert!(engine.scan(0..=u64::MAX, &mut |_, _| ControlFlow::Continue(())).is_err());
+    assert_eq!(engine.head(&key), Ok(Record::of(1, "v").head()), "its head is kept apart");
+    store(&engine, &key, &Record::of(1, "v"));
+    assert_eq!(engine.get(&key), Ok(Record::of(1, "v")));
 }
 
 fn memory_disk() -> MemoryDisk {
-    MemoryDisk::new(Manifest { membership: None, ..member() })
+    MemoryDisk::new(Manifest::empty("a", BrickId(1)))
 }
 
 #[test]
-fn fjall_meets_the_contract() {
-    meets_the_contract(&tempfile::tempdir().unwrap());
+fn the_lsm_engine_meets_the_contract() {
+    meets_the_contract(&Directory::new(Scheme::Lsm));
+}
+
+#[test]
+fn the_fixed_engine_meets_the_contract() {
+    meets_the_contract(&Directory::new(FIXED));
 }
 
 #[test]
@@ -211,81 +252,4 @@ fn a_disk_that_lies_about_syncs_does_not() {
     let disk = memory_disk();
     disk.behave(|disk| disk.lies_about_syncs = true);
     meets_the_contract(&disk);
-}
-
-/// Why a directory with some data in it does not open after `harm`.
-fn refusal_after(harm: impl FnOnce(&Path)) -> String {
-    let dir = tempfile::tempdir().unwrap();
-    let engine = dir.open();
-    engine.save_manifest(&member()).unwrap();
-    (0..20)
-        .for_each(|number| store(&engine, &Key::of(&number.to_string()), &Record::of(1, "value")));
-    drop(engine);
-    harm(dir.path());
-    let why = open_dir(dir.path()).map(drop).unwrap_err().to_string();
-    assert!(open_dir(dir.path()).is_err(), "a second attempt must not forget: {why}");
-    why
-}
-
-fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
-    let mut bytes = fs::read(path).unwrap();
-    change(&mut bytes);
-    fs::write(path, bytes).unwrap();
-}
-
-fn replace_in_manifest(dir: &Path, from: &str, to: &str) {
-    edit(&dir.join("brick.json"), |bytes| {
-        *bytes = str::from_utf8(bytes).unwrap().replace(from, to).into()
-    });
-}
-
-#[test]
-fn a_directory_that_lost_synced_writes_does_not_open() {
-    let journal = |dir: &Path| dir.join("fjall/0.jnl");
-    assert!(
-        refusal_after(|dir| edit(&journal(dir), |bytes| bytes.truncate(2000)))
-            .contains("lost synced writes")
-    );
-    assert!(
-        refusal_after(|dir| edit(&journal(dir), |bytes| bytes[2000..2400].fill(0)))
-            .contains("damaged")
-    );
-    assert!(
-        refusal_after(|dir| fs::remove_dir_all(dir.join("fjall")).unwrap())
-            .contains("lost synced writes")
-    );
-}
-
-#[test]
-fn an_older_journal_that_was_cut_is_noticed_although_the_last_commit_is_there() {
-    let why = refusal_after(|dir| {
-        fs::rename(dir.join("fjall/0.jnl"), dir.join("fjall/1.jnl")).unwrap();
-        fs::write(dir.join("fjall/0.jnl"), "").unwrap();
-    });
-    assert!(why.contains("lost synced writes"), "{why}");
-}
-
-#[test]
-fn a_damaged_missing_or_newer_manifest_is_refused() {
-    assert!(
-        refusal_after(|dir| replace_in_manifest(dir, "\"slot\": 0", "\"slot\": 1"))
-            .contains("checksum")
-    );
-    assert!(
-        refusal_after(|dir| replace_in_manifest(dir, "\"format\": 1", "\"format\": 2"))
-            .contains("newer release")
-    );
-    assert!(
-        refusal_after(|dir| fs::remove_file(dir.join("brick.json")).unwrap())
-            .contains("not a DStore data directory")
-    );
-}
-
-#[test]
-fn a_directory_is_locked_while_it_is_open() {
-    let dir = tempfile::tempdir().unwrap();
-    let engine = dir.open();
-    assert!(open_dir(dir.path()).is_err_and(|error| error.to_string().contains("locked")));
-    drop(engine);
-    assert!(open_dir(dir.path()).is_ok());
 }

@@ -1,0 +1,197 @@
+//! Crashes, damage and other ways in which a directory can be wrong.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use super::*;
+
+fn key(number: u64) -> Key {
+    Key::of(&number.to_string())
+}
+
+/// A directory with 20 commits of one key each.
+fn filled(scheme: Scheme) -> Directory {
+    let dir = Directory::new(scheme);
+    let engine = dir.open();
+    join(&engine);
+    (0..20).for_each(|number| store(&engine, &key(number), &Record::of(1, "value")));
+    dir
+}
+
+impl Directory {
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    /// The file that the latest commits went to.
+    fn log(&self) -> PathBuf {
+        self.path(if self.1 == FIXED { "data/records" } else { "data/journal-0" })
+    }
+
+    fn assert_set_aside(&self, reason: &str) {
+        let engine = self.try_open(2).unwrap();
+        let Manifest { brick, membership, salvaged, scheme, .. } = engine.manifest();
+        assert_eq!(
+            (brick, membership, scheme, engine.totals().records),
+            (BrickId(2), None, self.1, 0)
+        );
+        assert!(salvaged.as_ref().unwrap().contains(reason), "{salvaged:?}");
+        assert!(self.path("damaged-1/commits").exists());
+        drop(engine);
+        assert_eq!(self.try_open(3).unwrap().manifest().brick, BrickId(2));
+    }
+}
+
+fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
+    let mut bytes = fs::read(path).unwrap();
+    change(&mut bytes);
+    fs::write(path, bytes).unwrap();
+}
+
+fn replace_in_manifest(dir: &Directory, from: &str, to: &str) {
+    edit(&dir.path("brick.json"), |bytes| {
+        *bytes = str::from_utf8(bytes).unwrap().replace(from, to).into()
+    });
+}
+
+#[test]
+fn a_directory_that_lost_synced_writes_is_set_aside_and_starts_as_a_new_brick() {
+    type Harm = fn(&Directory);
+    let harms: [(Harm, &str); 7] = [
+        (|dir| edit(&dir.log(), |bytes| bytes.truncate(3000)), "synced writes are lost"),
+        (|dir| edit(&dir.log(), |bytes| bytes[2040..2100].fill(1)), "synced writes are lost"),
+        (|dir| fs::remove_file(dir.log()).unwrap(), "is gone"),
+        (|dir| fs::remove_dir_all(dir.path("data")).unwrap(), "is gone"),
+        (|dir| fs::remove_file(dir.path("brick.json")).unwrap(), "brick.json is gone"),
+        (|dir| replace_in_manifest(dir, "\"a\"", "\"b\""), "checksum"),
+        (|dir| dir.open().condemn("a test says so").unwrap(), "a test says so"),
+    ];
+    for scheme in [Scheme::Lsm, FIXED] {
+        for (harm, reason) in harms {
+            let dir = filled(scheme);
+            harm(&dir);
+            dir.assert_set_aside(reason);
+        }
+    }
+}
+
+#[test]
+fn padding_does_no_harm() {
+    for dir in [Scheme::Lsm, FIXED].map(filled) {
+        edit(&dir.log(), |bytes| bytes.extend([0xa5; 5000]));
+        store(&dir.open(), &key(20), &Record::of(1, "value"));
+        let engine = dir.open();
+        assert!((0..=20).all(|number| engine.get(&key(number)).unwrap().value == "value"));
+    }
+}
+
+/// Any part of a commit's bytes may reach the disk before the power goes.
+#[test]
+fn a_torn_write_leaves_all_of_the_commit_or_none() {
+    let mut random = fastrand::Rng::with_seed(1);
+    for dir in [Scheme::Lsm, FIXED].map(filled) {
+        let state =
+            |engine: &DiskStorage| (0..6).map(|n| engine.get(&key(n)).unwrap()).collect::<Vec<_>>();
+        let mut torn = 0;
+        for time in 2..60 {
+            let engine = dir.open();
+            let commit = |time, random: &mut fastrand::Rng| {
+                for number in 0..6 {
+                    match random.u8(..4) {
+                        0 if number > 0 => stage(&engine, &key(number), &Record::ABSENT),
+                        1 if number > 0 => {}
+                        _ => stage(
+                            &engine,
+                            &key(number),
+                            &Record::of(time, &"v".repeat(random.usize(..900))),
+                        ),
+                    }
+                }
+                engine.sync().unwrap();
+            };
+            (0..random.u64(..3)).for_each(|step| commit(10 * time + step, &mut random));
+            let (before, [old, witness]) = (
+                state(&engine),
+                [dir.log(), dir.path("commits")].map(|path| fs::read(path).unwrap()),
+            );
+            commit(10 * time + 9, &mut random);
+            let after = state(&engine);
+            drop(engine);
+            fs::write(dir.path("commits"), witness).unwrap();
+            edit(&dir.log(), |bytes| {
+                for (at, byte) in bytes.iter_mut().enumerate() {
+                    if fastrand::Rng::with_seed(time << 32 | (at as u64 / 512)).u8(..5) == 0 {
+                        *byte = old.get(at).copied().unwrap_or(0);
+                    }
+                }
+            });
+            let found = state(&dir.open());
+            assert!(found == before || found == after, "{time}");
+            torn += usize::from(found == before);
+        }
+        assert!(torn > 10);
+    }
+}
+
+fn bytes_under(path: &Path) -> u64 {
+    let size = |entry: fs::DirEntry| bytes_under(&entry.path());
+    let own = || path.metadata().map_or(0, |file| file.len());
+    fs::read_dir(path).map_or_else(|_| own(), |entries| entries.flatten().map(size).sum())
+}
+
+/// 50 MB, which takes the journals round more than once.
+fn large() -> (Directory, Record) {
+    let (dir, record) = (filled(Scheme::Lsm), Record::of(2, &"v".repeat(1 << 20)));
+    for first in [0, 17, 34] {
+        let engine = dir.open();
+        (first..first + 17).for_each(|number| store(&engine, &key(number), &record));
+    }
+    (dir, record)
+}
+
+#[test]
+fn records_outlive_their_journal_and_removed_ones_free_their_space() {
+    let (dir, record) = large();
+    let engine = dir.open();
+    assert!((0..51).all(|number| engine.get(&key(number)).as_ref() == Ok(&record)));
+    (1..51).for_each(|number| store(&engine, &key(number), &Record::ABSENT));
+    let patience = std::time::Instant::now() + std::time::Duration::from_secs(90);
+    while bytes_under(&dir.path("data/records")) > 2 << 20 {
+        assert!(std::time::Instant::now() < patience);
+        engine.tidy().unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(10));
+    }
+    drop(engine);
+    assert_eq!(scanned(&dir.open(), 0..=u64::MAX, 9), [key(0)]);
+    assert_eq!(dir.open().get(&key(0)), Ok(record));
+}
+
+#[test]
+fn a_tree_that_lost_its_files_is_noticed() {
+    let (dir, _) = large();
+    let tables = fs::read_dir(dir.path("data/heads/tables")).unwrap();
+    tables.for_each(|table| edit(&table.unwrap().path(), |bytes| bytes.truncate(100)));
+    dir.assert_set_aside("engine");
+}
+
+#[test]
+fn a_newer_format_or_another_engine_is_refused_and_nothing_is_changed() {
+    let mut dir = filled(Scheme::Lsm);
+    let refusal = |dir: &Directory| dir.try_open(2).map(drop).unwrap_err().to_string();
+    dir.1 = FIXED;
+    assert!(refusal(&dir).contains("uses the lsm engine"));
+    dir.1 = Scheme::Lsm;
+    replace_in_manifest(&dir, "\"format\": 1", "\"format\": 2");
+    assert!(refusal(&dir).contains("newer release"));
+    replace_in_manifest(&dir, "\"format\": 2", "\"format\": 1");
+    assert_eq!(dir.open().totals().records, 20);
+}
+
+#[test]
+fn a_directory_is_locked_while_it_is_open() {
+    let dir = Directory::new(Scheme::Lsm);
+    let engine = dir.open();
+    assert!(dir.try_open(1).is_err_and(|error| error.to_string().contains("locked")));
+    drop(engine);
+    assert!(dir.try_open(1).is_ok());
+}

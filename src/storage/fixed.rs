@@ -1,0 +1,304 @@
+//! The paper's storage scheme: one file of fixed-length records, and an index of it in memory.
+//!
+//! A record is written to a free cell, never over the one that it replaces, so a torn write
+//! destroys nothing. Each commit also writes one of two headers, with a digest of the cells that
+//! are then live. A start reads the whole file, and takes the last commit whose digest holds.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{BufReader, Read, Seek};
+use std::ops::RangeInclusive;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::{Buf, BufMut, Bytes};
+use parking_lot::{Mutex, RwLock};
+
+use super::disk::{Engine, lost_writes, open_file, sync_file};
+use super::{Change, StorageError, Totals, Visitor, codec};
+use crate::protocol::{Head, Key, Position, Record, Version};
+
+const FILE: &str = "records";
+/// The first cells hold the headers of even and of odd commits.
+const HEADERS: u64 = 2;
+const HEADER_BYTES: usize = Totals::BYTES + 8 + codec::CHECKSUM_BYTES;
+const COMMIT_BYTES: usize = 8;
+/// A scan holds the index for this many keys at a time.
+const SCAN_STEP: usize = 256;
+
+/// The most that a key and its value may have together.
+pub fn capacity(record_bytes: usize) -> usize {
+    record_bytes.saturating_sub(COMMIT_BYTES + codec::ENTRY_BYTES + codec::CHECKSUM_BYTES)
+}
+
+/// A cell that holds a record. One whose head is absent marks a removal.
+#[derive(Clone, Copy)]
+struct Cell {
+    number: u64,
+    commit: u64,
+    checksum: u64,
+    head: Head,
+}
+
+impl Cell {
+    fn is_mark(&self) -> bool {
+        self.head.version == Version::ZERO
+    }
+}
+
+#[derive(Default)]
+struct Writer {
+    cells: u64,
+    /// The XOR of the live cells' checksums.
+    digest: u64,
+    free: Vec<u64>,
+    /// Cells that the last commit superseded. The next one reuses or erases them.
+    stale: Vec<u64>,
+    /// The last commit's marks. They turn stale only once what they hide has been erased.
+    marks: Vec<u64>,
+}
+
+struct CellFile {
+    file: File,
+    path: PathBuf,
+    cell_bytes: usize,
+}
+
+impl CellFile {
+    fn write(&self, number: u64, mut content: Vec<u8>) -> Result<(), StorageError> {
+        content.resize(self.cell_bytes, 0);
+        let written = self.file.write_all_at(&content, number * self.cell_bytes as u64);
+        written.map_err(StorageError::io("write", &self.path))
+    }
+
+    fn erase(&self, numbers: &[u64]) -> Result<(), StorageError> {
+        numbers.iter().try_for_each(|&number| self.write(number, Vec::new()))
+    }
+
+    fn sync(&self) -> Result<(), StorageError> {
+        sync_file(&self.file, &self.path)
+    }
+
+    fn write_header(&self, totals: &Totals, digest: u64) -> Result<(), StorageError> {
+        let mut body = Vec::new();
+        totals.put(&mut body);
+        body.put_u64(digest);
+        self.write(totals.commits % HEADERS, codec::seal(FILE.as_bytes(), body))
+    }
+
+    /// Shows every cell to `visit`, and counts them.
+    fn read_all(&self, mut visit: impl FnMut(u64, &[u8])) -> Result<u64, StorageError> {
+        let mut read = || {
+            let cells = self.file.metadata()?.len() / self.cell_bytes as u64;
+            (&self.file).rewind()?;
+            let mut reader = BufReader::with_capacity(1 << 20, &self.file);
+            let mut content = vec![0; self.cell_bytes];
+            for number in 0..cells {
+                reader.read_exact(&mut content)?;
+                visit(number, &content);
+            }
+            Ok(cells)
+        };
+        read().map_err(StorageError::io("read", &self.path))
+    }
+
+    /// The index as of `commit`, and the cells that it leaves over.
+    fn index(&self, commit: u64) -> Result<(BTreeMap<Key, Cell>, Writer), StorageError> {
+        let (mut index, mut writer) = (BTreeMap::<Key, Cell>::new(), Writer::default());
+        writer.cells = self.read_all(|number, content| match parse(number, content) {
+            _ if number < HEADERS => {}
+            Err(_) => writer.free.push(number),
+            Ok((key, cell, _)) => {
+                let superseded = index.get(&key).is_some_and(|kept| kept.commit > cell.commit);
+                let spare = if cell.commit > commit || superseded {
+                    Some(cell)
+                } else {
+                    index.insert(key, cell)
+                };
+                writer.stale.extend(spare.map(|cell| cell.number));
+            }
+        })?;
+        writer.marks =
+            index.extract_if(.., |_, cell| cell.is_mark()).map(|(_, cell)| cell.number).collect();
+        writer.digest = index.values().fold(0, |digest, cell| digest ^ cell.checksum);
+        Ok((index, writer))
+    }
+}
+
+/// The key, the cell and the sealed record in `content`.
+fn parse(number: u64, content: &[u8]) -> Result<(Key, Cell, &[u8]), StorageError> {
+    let damaged = || StorageError::Damaged("a stored record fails its checksum".into());
+    let mut rest = content;
+    let commit = rest.try_get_u64().map_err(|_| damaged())?;
+    let (key, sealed) = codec::take_entry(&mut rest)?;
+    let checksum = rest.try_get_u64().map_err(|_| damaged())?;
+    codec::unseal(&number.to_be_bytes(), &content[..content.len() - rest.len()])?;
+    let head = codec::decode_head(key, sealed)?;
+    Ok((codec::decode_key(key)?, Cell { number, commit, checksum, head }, sealed))
+}
+
+fn parse_header(content: &[u8]) -> Option<(Totals, u64)> {
+    let mut body = codec::unseal(FILE.as_bytes(), content.get(..HEADER_BYTES)?).ok()?;
+    Some((Totals::take(&mut body).ok()?, body.try_get_u64().ok()?))
+}
+
+pub struct FixedEngine {
+    cells: CellFile,
+    /// A reader holds this while it reads a cell, which therefore cannot be reused meanwhile.
+    index: RwLock<BTreeMap<Key, Cell>>,
+    writer: Mutex<Writer>,
+    free_cells: AtomicU64,
+}
+
+impl FixedEngine {
+    /// Reads the whole file, which must have at least `least_commits`.
+    pub fn open(
+        dir: &Path,
+        fresh: bool,
+        least_commits: u64,
+        cell_bytes: usize,
+    ) -> Result<(FixedEngine, Totals), StorageError> {
+        let path = dir.join(FILE);
+        let cells = CellFile { file: open_file(&path, fresh)?, path, cell_bytes };
+        if fresh {
+            cells.erase(&[1])?;
+            cells.write_header(&Totals::default(), 0)?;
+        }
+        // A killed process may have left writes that were never synced.
+        cells.sync()?;
+        let header = |number| {
+            let mut content = [0; HEADER_BYTES];
+            cells.file.read_exact_at(&mut content, number * cell_bytes as u64).ok()?;
+            parse_header(&content)
+        };
+        let mut headers: Vec<_> = (0..HEADERS).filter_map(header).collect();
+        headers.sort_by_key(|(totals, _)| std::cmp::Reverse(totals.commits));
+        let mut whole = 0;
+        for (totals, digest) in headers {
+            let (index, mut writer) = cells.index(totals.commits)?;
+            if writer.digest != digest {
+                continue;
+            } else if totals.commits < least_commits {
+                whole = totals.commits;
+                break;
+            }
+            // What a torn commit left must not pass for part of the next one.
+            cells.erase(&[(totals.commits + 1) % HEADERS])?;
+            for spare in [std::mem::take(&mut writer.stale), std::mem::take(&mut writer.marks)] {
+                cells.erase(&spare)?;
+                cells.sync()?;
+                writer.free.extend(spare);
+            }
+            writer.cells = writer.cells.max(HEADERS);
+            let free_cells = AtomicU64::new(writer.free.len() as u64);
+            let (index, writer) = (RwLock::new(index), Mutex::new(writer));
+            return Ok((FixedEngine { cells, index, writer, free_cells }, totals));
+        }
+        Err(lost_writes(whole, least_commits))
+    }
+}
+
+impl Engine for FixedEngine {
+    fn get(&self, key: &Key) -> Result<Record, StorageError> {
+        let CellFile { file, path, cell_bytes } = &self.cells;
+        let index = self.index.read();
+        let Some(&cell) = index.get(key) else { return Ok(Record::ABSENT) };
+        let unused = capacity(*cell_bytes) - key.name().len() - cell.head.value_bytes as usize;
+        let mut content = vec![0; cell_bytes - unused];
+        match file.read_exact_at(&mut content, cell.number * *cell_bytes as u64) {
+            Err(error) if error.kind() == std::io::ErrorKind::UnexpectedEof => content.clear(),
+            read => read.map_err(StorageError::io("read", path))?,
+        }
+        drop(index);
+        let content = Bytes::from(content);
+        let (_, found, sealed) = parse(cell.number, &content)?;
+        if found.checksum != cell.checksum {
+            return Err(StorageError::Damaged(
+                "a cell holds another record than was written".into(),
+            ));
+        }
+        codec::decode_record(&codec::encode_key(key), content.slice_ref(sealed))
+    }
+
+    fn head(&self, key: &Key) -> Result<Head, StorageError> {
+        Ok(self.index.read().get(key).map_or(Head::ABSENT, |cell| cell.head))
+    }
+
+    fn scan(
+        &self,
+        range: RangeInclusive<Position>,
+        visit: Visitor<'_>,
+    ) -> Result<(), StorageError> {
+        use std::ops::Bound::{Excluded, Included, Unbounded};
+        let mut from = Included(Key::before_all_at(*range.start()));
+        loop {
+            let step: Vec<_> = (self.index.read().range((from, Unbounded)).take(SCAN_STEP))
+                .map(|(key, cell)| (key.clone(), cell.head))
+                .collect();
+            let Some((last, _)) = step.last() else { return Ok(()) };
+            from = Excluded(last.clone());
+            for (key, head) in step {
+                if key.position() > *range.end() || visit(key, head).is_break() {
+                    return Ok(());
+                }
+            }
+        }
+    }
+
+    fn commit(&self, changes: &[Change], totals: &Totals) -> Result<(), StorageError> {
+        let writer = &mut *self.writer.lock();
+        let (mut written, mut superseded) = (Vec::new(), std::mem::take(&mut writer.marks));
+        for Change { key, record, .. } in changes {
+            if key.name().len() + record.value.len() > capacity(self.cells.cell_bytes) {
+                return Err(StorageError::Io("a record is too large for its cell".into()));
+            }
+            let number = writer.stale.pop().or_else(|| writer.free.pop()).unwrap_or(writer.cells);
+            writer.cells = writer.cells.max(number + 1);
+            let (stored_key, head) = (codec::encode_key(key), record.head());
+            let mut body = totals.commits.to_be_bytes().to_vec();
+            codec::put_entry(
+                &mut body,
+                (&stored_key, &codec::encode(&stored_key, &head, &record.value)),
+            );
+            let content = codec::seal(&number.to_be_bytes(), body);
+            let checksum = (&content[content.len() - codec::CHECKSUM_BYTES..]).get_u64();
+            self.cells.write(number, content)?;
+            let cell = Cell { number, commit: totals.commits, checksum, head };
+            if let Some(old) = self.index.read().get(key) {
+                writer.digest ^= old.checksum;
+                superseded.push(old.number);
+            }
+            if cell.is_mark() {
+                writer.marks.push(number)
+            } else {
+                writer.digest ^= checksum
+            }
+            written.push((key, cell));
+        }
+        self.cells.erase(&writer.stale)?;
+        self.cells.write_header(totals, writer.digest)?;
+        self.cells.sync()?;
+        let mut index = self.index.write();
+        for (key, cell) in written {
+            if cell.is_mark() {
+                index.remove(key)
+            } else {
+                index.insert(key.clone(), cell)
+            };
+        }
+        writer.free.extend(std::mem::replace(&mut writer.stale, superseded));
+        self.free_cells.store((writer.free.len() + writer.stale.len()) as u64, Ordering::Relaxed);
+        Ok(())
+    }
+
+    fn reusable_bytes(&self) -> u64 {
+        self.free_cells.load(Ordering::Relaxed) * self.cells.cell_bytes as u64
+    }
+
+    #[cfg(test)]
+    fn corrupt(&self, key: &Key) {
+        let start = self.index.read()[key].number * self.cells.cell_bytes as u64;
+        self.cells.file.write_all_at(b"rot", start + 40).unwrap();
+    }
+}

@@ -1,0 +1,326 @@
+//! The default engine: two LSM trees behind one short [`journal`].
+//!
+//! Each record is stored whole in `records`, whose large values live in blob files, and its head
+//! again in the small `heads`. Version lookups and scans thus never read a value.
+//!
+//! The trees are fjall's, but the journal is not: fjall's is replayed 64 MB at a time, which takes
+//! over a second on a busy host, and it can lose a part without a word.
+
+mod background;
+mod journal;
+
+use std::io::ErrorKind;
+use std::ops::RangeInclusive;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::Bytes;
+use lsm_tree::config::CompressionPolicy;
+use lsm_tree::{
+    AbstractTree, AnyTree, Cache, CompressionType, Config, Guard, KvSeparationOptions, SeqNo,
+};
+use parking_lot::Mutex;
+
+use self::background::Background;
+use self::journal::Journal;
+use super::disk::{Engine, lost_writes};
+use super::{Change, StorageError, Totals, Visitor, codec};
+use crate::protocol::{Head, Key, Kind, Position, Record};
+
+const TOTALS_KEY: &[u8] = b"m-totals";
+const LATEST: SeqNo = SeqNo::MAX;
+/// A journal is sealed at either size. They bound what a restart replays, whatever the amount of
+/// data. While the last one is still being flushed, it may grow to twice as much.
+const JOURNAL_BYTES: u64 = 16 << 20;
+const JOURNAL_ENTRIES: usize = 24_000;
+/// A file of values is rewritten once this much of it is dead.
+const STALE_SHARE: f32 = 0.4;
+/// Less garbage than this is not worth rewriting the trees for.
+const LEAST_GARBAGE_BYTES: u64 = 256 << 10;
+/// About what the trees spend on a record, beside its key and value.
+const RECORD_OVERHEAD_BYTES: u64 = 160;
+const STRIPES: usize = 4096;
+
+impl From<lsm_tree::Error> for StorageError {
+    fn from(error: lsm_tree::Error) -> Self {
+        // An error without a code from the system comes from parsing.
+        let is_damage = |error: &std::io::Error| {
+            error.raw_os_error().is_none() || error.kind() == ErrorKind::NotFound
+        };
+        match error {
+            lsm_tree::Error::Io(error) if !is_damage(&error) => StorageError::Io(error.to_string()),
+            other => StorageError::Damaged(format!("the engine reports {other:?}")),
+        }
+    }
+}
+
+struct Writer {
+    /// The one being written comes first.
+    journals: [Journal; 2],
+    entries: usize,
+    totals: Totals,
+    /// The size of what was deleted since the trees were last rewritten.
+    deleted_bytes: u64,
+    /// The commit counts at the last call of `tidy`, and at the last rewrite.
+    tidied_at: u64,
+    reclaimed_at: u64,
+}
+
+struct Trees {
+    records: AnyTree,
+    heads: AnyTree,
+}
+
+impl Trees {
+    fn open(dir: &Path, fresh: bool, cache_bytes: u64) -> Result<Trees, StorageError> {
+        let cache = Arc::new(Cache::with_capacity_bytes(cache_bytes));
+        let open = |name: &str, blobs| {
+            // A tree without this file would start afresh.
+            if !fresh && !dir.join(name).join("current").exists() {
+                return Err(StorageError::Damaged(format!("the tree of {name} is gone")));
+            }
+            let config = Config::new(dir.join(name), Default::default(), Default::default())
+                .use_cache(cache.clone())
+                .data_block_compression_policy(CompressionPolicy::new([
+                    CompressionType::None,
+                    CompressionType::None,
+                    CompressionType::Lz4,
+                ]));
+            Ok(config.with_kv_separation(blobs).open()?)
+        };
+        let blobs = KvSeparationOptions::default()
+            .compression(CompressionType::None)
+            .staleness_threshold(STALE_SHARE)
+            .age_cutoff(1.0);
+        Ok(Trees { records: open("records", Some(blobs))?, heads: open("heads", None)? })
+    }
+
+    fn both(&self) -> [&AnyTree; 2] {
+        [&self.records, &self.heads]
+    }
+
+    /// Puts a commit's entries in the memtables of the trees that `lack` it, and counts them.
+    fn apply(
+        &self,
+        commit: u64,
+        mut entries: &[u8],
+        lack: [bool; 2],
+    ) -> Result<usize, StorageError> {
+        let mut count = 0;
+        while !entries.is_empty() {
+            let (key, sealed) = codec::take_entry(&mut entries)?;
+            let head = codec::head_only(key, sealed);
+            for ((tree, value), lacks) in self.both().into_iter().zip([sealed, &head]).zip(lack) {
+                match (lacks, sealed.is_empty()) {
+                    (false, _) => {}
+                    (true, true) => drop(tree.remove(key, commit)),
+                    (true, false) => drop(tree.insert(key, value, commit)),
+                }
+            }
+            count += 1;
+        }
+        Ok(count)
+    }
+
+    /// Seals the memtables. Once flushed, each tree says by its totals how far it has got.
+    fn seal(&self, totals: &Totals) {
+        let mut body = Vec::new();
+        totals.put(&mut body);
+        let sealed = codec::seal(TOTALS_KEY, body);
+        for tree in self.both() {
+            tree.insert(TOTALS_KEY, &sealed[..], totals.commits);
+            tree.rotate_memtable();
+        }
+    }
+}
+
+fn flushed_totals(tree: &AnyTree) -> Result<Totals, StorageError> {
+    match tree.get(TOTALS_KEY, LATEST)? {
+        Some(sealed) => Totals::take(&mut codec::unseal(TOTALS_KEY, &sealed)?),
+        None => Ok(Totals::default()),
+    }
+}
+
+pub struct LsmEngine {
+    trees: Trees,
+    writer: Mutex<Writer>,
+    /// Other threads can see half a commit. Where this is set, `heads` may trail `records`.
+    committing: Vec<AtomicBool>,
+    background: Background,
+}
+
+impl LsmEngine {
+    /// Replays what the trees lack. There must be `least_commits` in all, without a gap.
+    pub fn open(
+        dir: &Path,
+        fresh: bool,
+        least_commits: u64,
+        cache_bytes: u64,
+    ) -> Result<(LsmEngine, Totals), StorageError> {
+        let mut journals = [Journal::open(dir, 0, fresh)?, Journal::open(dir, 1, fresh)?];
+        let trees = Trees::open(dir, fresh, cache_bytes)?;
+        let flushed = [flushed_totals(&trees.records)?, flushed_totals(&trees.heads)?];
+        let mut totals = std::cmp::min_by_key(flushed[0], flushed[1], |totals| totals.commits);
+        let mut firsts = [journals[0].first_commit()?, journals[1].first_commit()?];
+        if firsts[0] < firsts[1] {
+            journals.swap(0, 1);
+            firsts.swap(0, 1);
+        }
+        let replay = |journal: &mut Journal, totals: &mut Totals| {
+            // A killed process may have left frames that were never synced.
+            journal.sync()?;
+            let mut count = 0;
+            journal.read(|next, entries| {
+                if next.commits > totals.commits + 1 {
+                    return Err(lost_writes(totals.commits, next.commits));
+                } else if next.commits > totals.commits {
+                    *totals = next;
+                    let lack = flushed.map(|tree| tree.commits < next.commits);
+                    count += trees.apply(next.commits, entries, lack)?;
+                }
+                Ok(true)
+            })?;
+            Ok::<_, StorageError>(count)
+        };
+        let has_sealed = firsts[0] > Some(totals.commits + 1);
+        if has_sealed {
+            replay(&mut journals[1], &mut totals)?;
+            trees.seal(&totals);
+        }
+        let entries = replay(&mut journals[0], &mut totals)?;
+        let least = least_commits.max(flushed[0].commits).max(flushed[1].commits);
+        if totals.commits < least {
+            return Err(lost_writes(totals.commits, least));
+        } else if entries == 0 {
+            journals[0].start_over(2 * JOURNAL_BYTES)?;
+        }
+        let writer =
+            Writer { journals, entries, totals, deleted_bytes: 0, tidied_at: 0, reclaimed_at: 0 };
+        let engine = LsmEngine {
+            background: Background::start(trees.both().map(Clone::clone), has_sealed)?,
+            trees,
+            writer: Mutex::new(writer),
+            committing: (0..STRIPES).map(|_| AtomicBool::new(false)).collect(),
+        };
+        Ok((engine, totals))
+    }
+
+    fn committing(&self, key: &Key) -> &AtomicBool {
+        &self.committing[key.position() as usize % STRIPES]
+    }
+
+    /// Turns to the other journal, whose commits must have been flushed.
+    fn turn(&self, writer: &mut Writer, reclaim: bool) -> Result<(), StorageError> {
+        if writer.entries > 0 {
+            writer.journals[1].start_over(2 * JOURNAL_BYTES)?;
+            writer.journals.swap(0, 1);
+            writer.entries = 0;
+            self.trees.seal(&writer.totals);
+        }
+        self.background.flush(reclaim);
+        Ok(())
+    }
+}
+
+impl Engine for LsmEngine {
+    fn get(&self, key: &Key) -> Result<Record, StorageError> {
+        let key = codec::encode_key(key);
+        match self.trees.records.get(&key, LATEST)? {
+            Some(sealed) => codec::decode_record(&key, Bytes::from_owner(sealed)),
+            None => Ok(Record::ABSENT),
+        }
+    }
+
+    fn head(&self, key: &Key) -> Result<Head, StorageError> {
+        let trailing = self.committing(key).load(Ordering::SeqCst);
+        let tree = if trailing { &self.trees.records } else { &self.trees.heads };
+        let key = codec::encode_key(key);
+        tree.get(&key, LATEST)?.map_or(Ok(Head::ABSENT), |sealed| codec::decode_head(&key, &sealed))
+    }
+
+    fn scan(
+        &self,
+        range: RangeInclusive<Position>,
+        visit: Visitor<'_>,
+    ) -> Result<(), StorageError> {
+        use std::ops::Bound::{Excluded, Included, Unbounded};
+        // Without an end, a scan would wade through whatever has been removed beyond its range.
+        let end =
+            range.end().checked_add(1).map(codec::encode_position).map_or(Unbounded, Excluded);
+        let bounds = (Included(codec::encode_position(*range.start())), end);
+        for entry in self.trees.heads.range(bounds, LATEST, None) {
+            let (key, sealed) = entry.into_inner()?;
+            if visit(codec::decode_key(&key)?, codec::decode_head(&key, &sealed)?).is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn commit(&self, changes: &[Change], totals: &Totals) -> Result<(), StorageError> {
+        let writer = &mut *self.writer.lock();
+        let fill = (writer.journals[0].bytes / JOURNAL_BYTES)
+            .max((writer.entries / JOURNAL_ENTRIES) as u64);
+        if fill >= 1 && self.background.is_flushed(fill >= 2)? {
+            self.turn(writer, false)?;
+        }
+        let size = |c: &Change| codec::ENTRY_BYTES + c.key.name().len() + c.record.value.len();
+        let mut frame = Journal::frame(totals, changes.iter().map(size).sum());
+        for change @ Change { key, record, replaces } in changes {
+            let key = codec::encode_key(key);
+            let sealed = match change.removes() {
+                true => Vec::new(),
+                false => codec::encode(&key, &record.head(), &record.value),
+            };
+            codec::put_entry(&mut frame, (&key, &sealed));
+            if record.kind == Kind::Tombstone {
+                writer.deleted_bytes += u64::from(replaces.value_bytes);
+                writer.deleted_bytes += u64::from(change.removes()) * RECORD_OVERHEAD_BYTES;
+            }
+        }
+        let entries = writer.journals[0].append(&mut frame)?;
+        let mark =
+            |on| changes.iter().for_each(|c| self.committing(&c.key).store(on, Ordering::SeqCst));
+        mark(true);
+        writer.entries += self.trees.apply(totals.commits, entries, [true; 2])?;
+        mark(false);
+        writer.totals = *totals;
+        Ok(())
+    }
+
+    /// Compaction alone frees space only as new writes push it on. So the trees are rewritten after
+    /// much has been deleted, and when they are idle and far larger than their content.
+    fn tidy(&self) -> Result<(), StorageError> {
+        if self.background.is_reclaiming()? {
+            return Ok(());
+        }
+        let writer = &mut *self.writer.lock();
+        let Totals { commits, records, bytes, .. } = writer.totals;
+        let content = bytes + records * RECORD_OVERHEAD_BYTES;
+        let idle = std::mem::replace(&mut writer.tidied_at, commits) == commits;
+        let garbage = match idle && writer.reclaimed_at != commits {
+            true => self
+                .trees
+                .both()
+                .map(AbstractTree::disk_space)
+                .iter()
+                .sum::<u64>()
+                .saturating_sub(content),
+            false => writer.deleted_bytes,
+        };
+        if garbage >= LEAST_GARBAGE_BYTES.max(content / 2) && self.background.is_flushed(false)? {
+            (writer.deleted_bytes, writer.reclaimed_at) = (0, commits);
+            self.turn(writer, true)?;
+        }
+        Ok(())
+    }
+
+    #[cfg(test)]
+    fn corrupt(&self, key: &Key) {
+        let key = codec::encode_key(key);
+        let mut sealed = self.trees.records.get(&key, LATEST).unwrap().unwrap().to_vec();
+        sealed[5] ^= 1;
+        self.trees.records.insert(key, sealed, self.writer.lock().totals.commits);
+    }
+}
