@@ -22,11 +22,11 @@
 //!
 //! | Module | Holds |
 //! |---|---|
-//! | `protocol` | messages, versions, records, RGIDs and quorum rules: no I/O, clock or actix |
+//! | `protocol` | messages, versions, records, RGIDs, the ledger and quorum rules: no I/O, clock or actix |
 //! | `storage` | the `Storage` trait, its engines, and the data directory |
 //! | `detect` | judging bricks, and the rules for rebooting them: pure |
 //! | `bridge` | connections between actors, in one process or over TCP |
-//! | `actors` | the brick and its workers, the Dlib, and the node with its detector and restart actor |
+//! | `actors` | the brick and its workers, the Dlib, and the node with its detector, restart actor, repartitioner and repair |
 //! | `client` | the public handle to a Dlib |
 //! | `resp` | the Redis gateway, built on that handle |
 //! | `config` | settings, from files and variables |
@@ -50,5 +50,5 @@ pub use bytes::Bytes;
 #[doc(hidden)]
 pub use cli::main as run_command_line;
 pub use client::{Client, Cookie, Error, Metadata, PutOptions, ScanPage, WriteMode};
-pub use protocol::status::{BrickState, BrickStatus, HoldingStatus, Status};
+pub use protocol::status::{Activity, BrickState, BrickStatus, HoldingStatus, Status};
 pub use protocol::{QueueStatistics, Statistics};

@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio_util::codec::Decoder;
 
+use crate::protocol::upkeep::Upkeep;
 use crate::protocol::{Head, Key, Reply, Request, VALUE_CEILING_BYTES};
 
 /// The first frame each way is a handshake, and is held to this.
@@ -47,12 +48,16 @@ impl Wire for Request {
     }
 
     fn is_compact(&self) -> bool {
-        matches!(self, Request::Data(..))
+        match self {
+            Request::Upkeep(_, upkeep) => matches!(**upkeep, Upkeep::Store { .. }),
+            _ => matches!(self, Request::Data(..)),
+        }
     }
 
     fn payload_bytes(&self) -> usize {
         match self {
             Request::Data(_, op) => op.payload_bytes(),
+            Request::Upkeep(_, upkeep) => CONTROL_BYTES + upkeep.payload_bytes(),
             _ => CONTROL_BYTES,
         }
     }
@@ -64,13 +69,18 @@ impl Wire for Reply {
     }
 
     fn is_compact(&self) -> bool {
-        matches!(self, Reply::Newer(_) | Reply::Record(_) | Reply::Head(_) | Reply::Page(_))
+        matches!(
+            self,
+            Reply::Newer(_) | Reply::Record(_) | Reply::Head(_) | Reply::Page(_) | Reply::Upkeep(_)
+        )
     }
 
     fn payload_bytes(&self) -> usize {
         match self {
             Reply::Done | Reply::Newer(_) | Reply::Head(_) | Reply::Refused(_) => 0,
             Reply::Record(record) => record.value.len(),
+            Reply::Ledger(ledger) => ledger.bytes(),
+            Reply::Upkeep(outcome) => outcome.payload_bytes(),
             Reply::Events(events) => events.len() * CONTROL_BYTES,
             Reply::Page(page) => page
                 .entries
@@ -149,7 +159,7 @@ impl<T: Wire> Decoder for FrameDecoder<T> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::{CallId, Hello, Op, Record, Slot};
+    use crate::protocol::{CallId, Hello, Op, Record, Stamp};
 
     fn encoded<T: Wire>(body: T) -> Vec<u8> {
         let mut bytes = Vec::new();
@@ -159,7 +169,10 @@ mod tests {
 
     fn write() -> Request {
         let call = Some(CallId(1, 2));
-        Request::Data(Slot(1), Op::Write { key: Key::of("k"), record: Record::of(9, "v"), call })
+        Request::Data(
+            Stamp::of(1),
+            Op::Write { key: Key::of("k"), record: Record::of(9, "v"), call },
+        )
     }
 
     fn decode<T: Wire>(bytes: &[u8]) -> io::Result<Option<Frame<T>>> {
@@ -172,7 +185,7 @@ mod tests {
 
     #[test]
     fn a_write_has_the_documented_bytes() {
-        let body = b"\x07\x81\xa1d\x92\x01\x81\xa1w\x93\x92\x00\xc4\x01k\
+        let body = b"\x07\x81\xa1d\x92\x94\x01\x00\x90\x00\x81\xa1w\x93\x92\x00\xc4\x01k\
                      \x94\x93\x09\x01\x00\x01\xc0\xc4\x01v\x92\x01\x02";
         assert_eq!(encoded(write()), framed(body));
     }

@@ -1,6 +1,6 @@
 //! The calling side of a connection: many requests in flight, and reconnects with back-off.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
@@ -31,13 +31,21 @@ pub type Pending = oneshot::Receiver<Reply>;
 struct Connection {
     requests: Sender<Request>,
     last_id: u64,
-    in_flight: BTreeMap<u64, (Instant, oneshot::Sender<Reply>)>,
+    in_flight: BTreeMap<u64, InFlight>,
+}
+
+struct InFlight {
+    sent: Instant,
+    is_data: bool,
+    waiter: oneshot::Sender<Reply>,
 }
 
 struct Shared {
     /// The connection, or why there is none.
     state: RefCell<Result<Connection, Rc<str>>>,
     changed: Notify,
+    /// How many data requests have been answered lately, and how long they took together.
+    answered: Cell<(u32, Duration)>,
 }
 
 /// Keeps one connection to an endpoint open until it is dropped.
@@ -50,7 +58,7 @@ impl Link {
     /// `seed` spreads the retries of different links.
     pub fn new(network: Rc<dyn Network>, to: Endpoint, cluster: ClusterCell, seed: u64) -> Link {
         let state = RefCell::new(Err("not connected yet".into()));
-        let shared = Rc::new(Shared { state, changed: Notify::new() });
+        let shared = Rc::new(Shared { state, changed: Notify::new(), answered: Cell::default() });
         let task = actix_rt::spawn(shared.clone().maintain(network, to, cluster, seed));
         Link { shared, _task: AbortOnDropHandle::new(task) }
     }
@@ -65,6 +73,12 @@ impl Link {
         self.shared.state.borrow().as_ref().map(|_| ()).map_err(Rc::clone)
     }
 
+    /// How many data requests were answered since the last call, and how long they took together.
+    /// That includes those for which no caller waited any more.
+    pub fn take_answered(&self) -> (u32, Duration) {
+        self.shared.answered.take()
+    }
+
     /// Waits for the link to go up or down. For one waiter, who misses no change.
     pub async fn changed(&self) {
         self.shared.changed.notified().await;
@@ -75,7 +89,7 @@ impl Shared {
     fn call(&self, body: Request) -> Result<Pending, Rc<str>> {
         let mut state = self.state.borrow_mut();
         let connection = state.as_mut().map_err(|why| why.clone())?;
-        let id = connection.last_id + 1;
+        let (id, is_data) = (connection.last_id + 1, matches!(body, Request::Data(..)));
         let sent = match connection.in_flight.len() {
             MAX_IN_FLIGHT.. => Err(SendError::Full),
             _ => connection.requests.send(Frame { id, body }),
@@ -86,7 +100,7 @@ impl Shared {
         })?;
         let (sender, pending) = oneshot::channel();
         connection.last_id = id;
-        connection.in_flight.insert(id, (Instant::now(), sender));
+        connection.in_flight.insert(id, InFlight { sent: Instant::now(), is_data, waiter: sender });
         Ok(pending)
     }
 
@@ -152,8 +166,15 @@ impl Shared {
 
     fn deliver(&self, frames: Vec<Frame<Reply>>) {
         let Ok(connection) = &mut *self.state.borrow_mut() else { return };
+        let now = Instant::now();
         for frame in frames {
-            if let Some((_, waiter)) = connection.in_flight.remove(&frame.id) {
+            if let Some(InFlight { sent, is_data, waiter }) = connection.in_flight.remove(&frame.id)
+            {
+                if is_data {
+                    self.answered.update(|(count, time)| {
+                        (count.saturating_add(1), time.saturating_add(now - sent))
+                    });
+                }
                 let _ = waiter.send(frame.body);
             }
         }
@@ -161,7 +182,7 @@ impl Shared {
 
     fn forget_unanswered(&self) {
         if let Ok(connection) = &mut *self.state.borrow_mut() {
-            connection.in_flight.retain(|_, (sent, _)| sent.elapsed() < REPLY_TIMEOUT);
+            connection.in_flight.retain(|_, request| request.sent.elapsed() < REPLY_TIMEOUT);
         }
     }
 }

@@ -44,7 +44,10 @@ pub struct Caller {
 impl Caller {
     /// Never waits: a caller that does not read loses first its values and then its connection.
     pub fn reply(&self, id: u64, body: Reply) {
-        let small = if matches!(body, Reply::Record(_) | Reply::Page(_)) {
+        let small = if matches!(
+            body,
+            Reply::Record(_) | Reply::Page(_) | Reply::Upkeep(_) | Reply::Ledger(_)
+        ) {
             match self.replies.send(Frame { id, body }) {
                 Err(SendError::Full) => Reply::Refused(Refusal::Congested),
                 _ => return,

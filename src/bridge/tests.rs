@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 use super::local::LocalNetwork;
 use super::tcp::TcpNetwork;
 use super::*;
-use crate::protocol::{Hello, Key, Op, Record, Refusal, Slot};
+use crate::protocol::{Hello, Key, Op, Record, Refusal, Stamp};
 
 /// Answers a write with its record, a batch in reverse, and never a read.
 struct Echo;
@@ -103,7 +103,7 @@ async fn connected(link: &Link) {
 }
 
 fn write(record: &Record) -> Request {
-    Request::Data(Slot(0), Op::Write { key: Key::of("k"), record: record.clone(), call: None })
+    Request::Data(Stamp::of(0), Op::Write { key: Key::of("k"), record: record.clone(), call: None })
 }
 
 fn megabytes(count: usize) -> Record {
@@ -130,7 +130,7 @@ fn a_link_fails_its_calls_when_the_peer_dies_and_reconnects_when_it_is_back() {
     on_both(async |rig| {
         let link = rig.link(cluster(1));
         connected(&link).await;
-        let unanswered = link.call(Request::Data(Slot(0), Op::ReadTs(Key::of("k")))).unwrap();
+        let unanswered = link.call(Request::Data(Stamp::of(0), Op::ReadTs(Key::of("k")))).unwrap();
         rig.port.stop_service();
         assert!(unanswered.await.is_err());
         assert!(link.call(Request::Ping).is_err());

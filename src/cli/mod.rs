@@ -2,10 +2,12 @@
 
 mod data;
 mod recovery;
+mod reshape;
 mod servers;
 mod simulate;
 mod status;
 mod table;
+mod verify;
 
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
@@ -50,6 +52,18 @@ enum Command {
     Del(data::DelArgs),
     /// Show the bricks and whether the cluster is healthy
     Status(status::StatusArgs),
+    /// Add a brick to a running `up` or `launch`
+    Add(reshape::AddArgs),
+    /// Move a brick's keys to the others, and take it out of the cluster
+    Remove(reshape::RemoveArgs),
+    /// Rebuild the keys of a brick that is gone for good on another
+    Replace(reshape::ReplaceArgs),
+    /// Even out the bricks' shares of the keys, by weight and zone
+    Rebalance(reshape::RebalanceArgs),
+    /// Let a rebuild go on although too few copies survive
+    Rebuild(reshape::RebuildArgs),
+    /// Check that all replicas agree and can be read
+    Verify(verify::VerifyArgs),
     /// Reboot a brick, or all in turn, without failing a request
     Restart(recovery::RestartArgs),
     /// Lift a brick's quarantine
@@ -145,6 +159,12 @@ pub fn main() -> ExitCode {
         Command::Put(args) => block_on(data::put(args)),
         Command::Del(args) => block_on(data::del(args)),
         Command::Status(args) => block_on(status::status(args)),
+        Command::Add(args) => block_on(reshape::add(args)),
+        Command::Remove(args) => block_on(reshape::remove(args)),
+        Command::Replace(args) => block_on(reshape::replace(args)),
+        Command::Rebalance(args) => block_on(reshape::rebalance(args)),
+        Command::Rebuild(args) => block_on(reshape::rebuild(args)),
+        Command::Verify(args) => block_on(verify::verify(args)),
         Command::Restart(args) => block_on(recovery::restart(args)),
         Command::Resume(args) => block_on(recovery::resume(args)),
         Command::Events(args) => block_on(recovery::events(args)),

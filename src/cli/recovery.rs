@@ -76,7 +76,7 @@ pub struct EventsArgs {
 }
 
 /// Gives an order, and repeats it for `wait` while the answer is "not now".
-async fn give(
+pub async fn give(
     target: &Target,
     verb: &str,
     brick: &str,

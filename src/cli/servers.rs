@@ -46,9 +46,18 @@ pub struct NodeArgs {
     /// Where this node's data is kept
     #[arg(long, value_name = "D")]
     dir: Option<PathBuf>,
-    /// The address of every founder, this node's too
+    /// To found a cluster: every founder, this node too. To join one: any of its nodes
     #[arg(long, value_name = "HOST:P,...", value_delimiter = ',')]
     peers: Option<Vec<Address>>,
+    /// The address at which the others reach this node [default: its entry in --peers, or --bind]
+    #[arg(long, value_name = "HOST:P")]
+    advertise: Option<Address>,
+    /// A label, such as a rack; the copies of a key are kept in different zones
+    #[arg(long)]
+    zone: Option<String>,
+    /// Its share of the keys, against the others' [default: 1]
+    #[arg(long)]
+    weight: Option<f64>,
     #[command(flatten)]
     server: ServerArgs,
     #[arg(long, hide = true)]
@@ -112,9 +121,12 @@ pub async fn node(args: NodeArgs) -> Result<(), Failure> {
     let config = args.server.resolve(|config| {
         config.name = args.name.or(config.name.take());
         config.dir = args.dir.or(config.dir.take());
+        config.advertise = args.advertise.or(config.advertise.take());
+        config.zone = args.zone.or(config.zone.take());
+        config.weight = args.weight.or(config.weight);
         config.peers = args.peers.unwrap_or(std::mem::take(&mut config.peers));
     })?;
-    cluster::node::run(config).await.map_err(refused)
+    cluster::node::run(config, args.parent.is_some()).await.map_err(refused)
 }
 
 pub async fn brick(args: BrickArgs) -> Result<(), Failure> {

@@ -34,7 +34,9 @@ pub async fn run() -> ! {
         let report_panic = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
             report_panic(panic);
-            std::process::exit(101);
+            if !crate::storage::is_guarded() {
+                std::process::exit(101);
+            }
         }));
         tracing::error!("the brick stops: {}", brick.stopped().await);
     }

@@ -8,7 +8,7 @@ use rustix::process::{Pid, Signal, getppid, kill_process};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 use tokio::process::{Child, Command};
 
-const MAX_LINE_BYTES: u64 = 64 << 10;
+pub const MAX_LINE_BYTES: u64 = 64 << 10;
 
 /// Looked up at the first start, since the answer changes once the file is replaced.
 static BINARY: LazyLock<PathBuf> = LazyLock::new(|| std::env::current_exe().unwrap_or_default());

@@ -3,17 +3,21 @@
 //! A node that exits stays down, as its host would: each node respawns only its own brick.
 
 use std::path::Path;
+use std::process::Stdio;
 use std::time::Duration;
 
 use futures_util::future::{join_all, select_all, try_join_all};
 use rustix::process::Signal;
 use tokio::process::Child;
+use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
 use super::child;
+use super::growing::{grower, listen_to_child};
 use super::layout::Layout;
 use super::serve::{self, STRAGGLER_PATIENCE, StopSignals};
 use super::site::{Door, Site};
+use crate::actors::node::Grower;
 use crate::bridge::call_once;
 use crate::bridge::tcp::TcpNetwork;
 use crate::config::Config;
@@ -24,36 +28,68 @@ const STOP_PATIENCE: Duration = Duration::from_secs(3);
 struct Node {
     site: Site,
     process: Child,
+    ready: oneshot::Receiver<()>,
 }
 
 /// The nodes read `config_file` and the variables again; only their own flags differ.
 pub async fn run(config: Config, config_file: Option<&Path>) -> Result<(), String> {
     let mut signals = StopSignals::new()?;
-    let layout = Layout::claim(&config)?;
-    let sites = layout.nodes.iter().map(Site::new).collect::<Result<Vec<_>, _>>()?;
-    // Tried here first, so that a mistake gets one message and not one from each node.
-    let trial = |site: &Site| {
-        Ok((
-            site.claim(&config)?,
-            site.listen(Door::Clients)?,
-            site.listen(Door::Bridge)?,
-            site.listen(Door::Brick)?,
-        ))
-    };
-    drop(sites.iter().map(trial).collect::<Result<Vec<_>, String>>()?);
-    let start = |(site, node)| spawn(site, node, config_file);
+    let mut layout = Layout::claim(&config)?;
+    let sites = layout.nodes.iter().map(try_out).collect::<Result<Vec<_>, _>>()?;
+    let (grower, mut wishes) = grower();
+    let start = |(site, node)| spawn(site, node, config_file, &grower);
     let mut nodes =
         sites.into_iter().zip(&layout.nodes).map(start).collect::<Result<Vec<_>, _>>()?;
+    let serve = async {
+        announce(&mut nodes, &layout.dir).await?;
+        while !nodes.is_empty() {
+            let exits =
+                select_all(nodes.iter_mut().map(|node| Box::pin(child::exited(&mut node.process))));
+            let news = tokio::select! {
+                (why, index, _) = exits => Err((why, index)),
+                Some(wish) = wishes.recv() => Ok(wish),
+            };
+            match news {
+                Err((why, index)) => {
+                    tracing::warn!(node = %nodes.remove(index).site.name, "exited ({why}); `dstore node` can start it again");
+                }
+                Ok((wish, answer)) => {
+                    let started = layout.next_node(wish).and_then(|config| {
+                        let site = try_out(&config)?;
+                        layout.count_next_node();
+                        nodes.push(spawn(site.clone(), &config, config_file, &grower)?);
+                        Ok(site.name)
+                    });
+                    let _ = answer.send(started);
+                }
+            }
+        }
+        Err("every node has exited".to_owned())
+    };
     let result = tokio::select! {
         biased;
         () = signals.received() => Ok(()),
-        result = watch(&mut nodes, &layout.dir) => result,
+        result = serve => result,
     };
     join_all(nodes.iter_mut().map(stop)).await;
     result
 }
 
-fn spawn(site: Site, config: &Config, config_file: Option<&Path>) -> Result<Node, String> {
+/// Tried here first, so that a mistake gets one message and not one from each node.
+fn try_out(config: &Config) -> Result<Site, String> {
+    let site = Site::new(config)?;
+    for door in [Door::Clients, Door::Bridge, Door::Brick] {
+        site.listen(door)?;
+    }
+    site.claim(config).map(|_| site)
+}
+
+fn spawn(
+    site: Site,
+    config: &Config,
+    config_file: Option<&Path>,
+    grower: &Grower,
+) -> Result<Node, String> {
     let mut command = child::command("node");
     let peers: Vec<_> = config.peers.iter().map(ToString::to_string).collect();
     command.args([
@@ -71,17 +107,22 @@ fn spawn(site: Site, config: &Config, config_file: Option<&Path>) -> Result<Node
     }
     command.env("DSTORE_BRIDGE_PORT", site.bridge_port.to_string());
     command.env("DSTORE_BRICK_PORT", site.brick_port.to_string());
-    let process =
+    command.args(config.zone.iter().map(|zone| format!("--zone={zone}")));
+    command.args(config.weight.map(|weight| format!("--weight={weight}")));
+    command.arg(format!("--advertise={}", site.address())).stdin(Stdio::piped());
+    let mut process =
         command.spawn().map_err(|error| format!("cannot start {}: {error}", site.name))?;
-    Ok(Node { site, process })
+    let (say_ready, ready) = oneshot::channel();
+    if let Some((stdout, stdin)) = process.stdout.take().zip(process.stdin.take()) {
+        actix_rt::spawn(listen_to_child(stdout, stdin, grower.clone(), say_ready));
+    }
+    Ok(Node { site, process, ready })
 }
 
-/// Announces the cluster, and returns only when it cannot start or no node is left.
-async fn watch(nodes: &mut Vec<Node>, dir: &Path) -> Result<(), String> {
+/// Prints the ready line, unless a node does not start.
+async fn announce(nodes: &mut [Node], dir: &Path) -> Result<(), String> {
     let ready = async |node: &mut Node| {
-        child::first_line(&mut node.process)
-            .await
-            .ok_or_else(|| format!("{} did not start", node.site.name))
+        (&mut node.ready).await.map_err(|_| format!("{} did not start", node.site.name))
     };
     try_join_all(nodes.iter_mut().map(ready)).await?;
     let _ =
@@ -92,13 +133,7 @@ async fn watch(nodes: &mut Vec<Node>, dir: &Path) -> Result<(), String> {
     serve::announce(&format!(
         "ready: {count} nodes serve Redis clients on {addresses}, with data in {dir}"
     ));
-    while !nodes.is_empty() {
-        let (why, index, _) =
-            select_all(nodes.iter_mut().map(|node| Box::pin(child::exited(&mut node.process))))
-                .await;
-        tracing::warn!(node = %nodes.remove(index).site.name, "exited ({why}); `dstore node` can start it again");
-    }
-    Err("every node has exited".into())
+    Ok(())
 }
 
 async fn healthy(site: &Site) {

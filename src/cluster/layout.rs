@@ -1,75 +1,124 @@
 //! The nodes of `up` and `launch`: `node-i`, on port `P+i`, with its data in `D/node-i`.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use super::site::Site;
 use crate::config::Config;
-use crate::protocol::founding::check_founder_count;
+use crate::protocol::founding::{MAX_FOUNDERS, check_founder_count};
+use crate::protocol::upkeep::NewNode;
+use crate::protocol::{Address, Ledger};
 use crate::storage::Manifest;
 use crate::storage::directory::{self, DirectoryLock};
 
 const DEFAULT_DIR: &str = "dstore-data";
 const DEFAULT_BRICKS: usize = 3;
+/// With more, the ports of one node would run into those of another.
+const MAX_NODES: usize = 2 * MAX_FOUNDERS;
 
 /// A claimed cluster directory, and the config of each of its nodes.
 pub struct Layout {
     pub dir: PathBuf,
+    /// The first is always `node-0`, which has the port that clients know.
     pub nodes: Vec<Config>,
+    shared: Config,
+    next_index: usize,
     _lock: DirectoryLock,
 }
 
 impl Layout {
     pub fn claim(config: &Config) -> Result<Layout, String> {
         let dir = config.dir.clone().unwrap_or_else(|| DEFAULT_DIR.into());
-        let count = count_bricks(config, &dir)?;
-        let shifted = |port: u16, index: usize| {
-            port.checked_add(index as u16).ok_or_else(|| {
-                format!("port {port} is too high for {count} nodes; use a lower one")
-            })
-        };
-        let node = |index| {
-            let name = format!("node-{index}");
-            Ok(Config {
-                dir: Some(dir.join(&name)),
-                name: Some(name),
-                port: shifted(config.port, index)?,
-                bridge_port: config.bridge_port.map(|port| shifted(port, index)).transpose()?,
-                brick_port: config.brick_port.map(|port| shifted(port, index)).transpose()?,
-                ..config.clone()
-            })
-        };
-        let mut nodes = (0..count).map(node).collect::<Result<Vec<_>, String>>()?;
-        let peers = nodes
-            .iter()
-            .map(|node| Ok(Site::new(node)?.address()))
-            .collect::<Result<Vec<_>, String>>()?;
-        nodes.iter_mut().for_each(|node| node.peers.clone_from(&peers));
+        let (indices, next_index) = find_nodes(config, &dir)?;
+        let mut shared = Config { dir: Some(dir.clone()), advertise: None, ..config.clone() };
+        let address = |&index| Ok(Site::new(&node(&shared, index)?)?.address());
+        shared.peers = indices.iter().map(address).collect::<Result<Vec<Address>, String>>()?;
+        let nodes = indices.iter().map(|&index| node(&shared, index)).collect::<Result<_, _>>()?;
         let lock = directory::claim_for_cluster(&dir, |entry| node_index(entry).is_some());
-        Ok(Layout { _lock: lock.map_err(|error| error.to_string())?, dir, nodes })
+        Ok(Layout {
+            _lock: lock.map_err(|error| error.to_string())?,
+            dir,
+            nodes,
+            shared,
+            next_index,
+        })
+    }
+
+    /// The config of one more node. Its directory, once made, is what remembers it.
+    pub fn next_node(&self, NewNode { zone, weight }: NewNode) -> Result<Config, String> {
+        if self.next_index >= MAX_NODES {
+            return Err(format!(
+                "one host runs at most {MAX_NODES} nodes; use `dstore node` for more"
+            ));
+        }
+        let config = node(&self.shared, self.next_index)?;
+        let config =
+            Config { zone: zone.or(config.zone), weight: weight.or(config.weight), ..config };
+        config.check().map(|()| config)
+    }
+
+    /// Call once the next node has its directory.
+    pub fn count_next_node(&mut self) {
+        self.next_index += 1;
     }
 }
 
-fn node_index(entry: &str) -> Option<usize> {
-    entry.strip_prefix("node-")?.parse().ok()
+fn node(shared: &Config, index: usize) -> Result<Config, String> {
+    let shifted = |port: u16| {
+        port.checked_add(index as u16).ok_or_else(|| {
+            format!("port {port} is too high for {} nodes; use a lower one", index + 1)
+        })
+    };
+    let name = format!("node-{index}");
+    Ok(Config {
+        dir: shared.dir.as_ref().map(|dir| dir.join(&name)),
+        name: Some(name),
+        port: shifted(shared.port)?,
+        bridge_port: shared.bridge_port.map(shifted).transpose()?,
+        brick_port: shared.brick_port.map(shifted).transpose()?,
+        ..shared.clone()
+    })
 }
 
-/// As many as the directory was founded with; else as many as asked for.
-fn count_bricks(config: &Config, dir: &Path) -> Result<usize, String> {
+fn node_index(entry: &str) -> Option<usize> {
+    let index = entry.strip_prefix("node-")?.parse().ok().filter(|&index| index < MAX_NODES)?;
+    (entry == format!("node-{index}")).then_some(index)
+}
+
+/// The nodes that the directory has, but for those that were removed; else as many as asked for.
+/// And the first index that has never been used.
+fn find_nodes(config: &Config, dir: &Path) -> Result<(BTreeSet<usize>, usize), String> {
     let entries = std::fs::read_dir(dir).into_iter().flatten().flatten();
-    let founded = entries
-        .filter(|entry| node_index(&entry.file_name().to_string_lossy()).is_some())
-        .find_map(|entry| Manifest::load(&entry.path()).ok()??.membership)
-        .map(|membership| membership.founding.founders.len());
-    match (founded, config.bricks) {
-        (Some(founded), Some(asked)) if founded != asked => Err(format!(
-            "{} holds a cluster of {founded} bricks, not {asked}; leave out --bricks, or choose another --dir",
-            dir.display()
+    let present: BTreeSet<usize> =
+        entries.filter_map(|entry| node_index(&entry.file_name().to_string_lossy())).collect();
+    let load = |index| Manifest::load(&dir.join(format!("node-{index}"))).ok().flatten();
+    let manifests: Vec<(usize, Manifest)> =
+        present.iter().filter_map(|&index| Some((index, load(index)?))).collect();
+    let mut ledgers =
+        manifests.iter().filter_map(|(_, manifest)| Some(&manifest.membership.as_ref()?.ledger));
+    let Some(mut ledger): Option<Ledger> = ledgers.next().cloned() else {
+        let quorum = config.cluster.quorum()?;
+        let count = config.bricks.unwrap_or(DEFAULT_BRICKS.max(quorum.replicas()));
+        return check_founder_count(count, quorum).map(|()| ((0..count).collect(), count));
+    };
+    ledgers.for_each(|other| ledger.merge(other));
+    let listed = |current| {
+        let members = ledger.members.iter().filter(|(id, _)| ledger.is_retired(**id) != current);
+        members.filter_map(|(_, member)| node_index(&member.name)).collect::<BTreeSet<_>>()
+    };
+    let (mut indices, retired) = (listed(true), listed(false));
+    indices.extend(present.difference(&retired));
+    match config.bricks {
+        Some(asked) if asked != ledger.founders && asked != indices.len() => Err(format!(
+            "{} holds a cluster of {} bricks, not {asked}; leave out --bricks and use `dstore add` or \
+             `dstore remove`, or choose another --dir",
+            dir.display(),
+            indices.len()
         )),
-        (Some(founded), _) => Ok(founded),
-        (None, asked) => {
-            let quorum = config.cluster.quorum()?;
-            let count = asked.unwrap_or(DEFAULT_BRICKS.max(quorum.replicas()));
-            check_founder_count(count, quorum).map(|()| count)
+        _ => {
+            indices.insert(0);
+            let next = indices.iter().chain(&retired).max().map_or(0, |last| last + 1);
+            Ok((indices, next))
         }
     }
 }

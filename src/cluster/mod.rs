@@ -2,6 +2,7 @@
 
 pub mod brick;
 mod child;
+mod growing;
 pub mod launch;
 mod layout;
 pub mod node;

@@ -12,15 +12,17 @@ use crate::bridge::tcp::{self, TcpNetwork};
 use crate::config::Config;
 use crate::protocol::founding::check_founder_count;
 
-pub async fn run(config: Config) -> Result<(), String> {
+/// `launched` says that `dstore launch` is its parent.
+pub async fn run(config: Config, launched: bool) -> Result<(), String> {
     let mut signals = StopSignals::new()?;
     let site = Site::new(&config)?;
     if config.peers.is_empty() {
         return Err(
-            "a node needs --peers: the address of every founder, its own too if it is one".into()
+            "a node needs --peers: every founder of a new cluster, itself too, or any nodes of a running one".into()
         );
     }
-    let (_lock, plan) = site.claim(&config)?;
+    let (_lock, mut plan) = site.claim(&config)?;
+    plan.grower = launched.then(super::growing::grower_through_parent);
     if plan.cluster.is_none() && plan.peers.contains(&plan.address) {
         check_founder_count(plan.peers.len(), plan.quorum)
             .map_err(|why| format!("--peers lists the founders, and {why}"))?;

@@ -1,6 +1,6 @@
 //! One node's name, directory and ports, checked and claimed.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::path::PathBuf;
 
 use tokio::net::TcpListener;
@@ -9,6 +9,7 @@ use crate::actors::entropy;
 use crate::actors::node::NodePlan;
 use crate::bridge::tcp;
 use crate::config::{Config, Engine};
+use crate::protocol::member::UNIT_WEIGHT;
 use crate::protocol::{Address, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, BrickId, derive_port};
 use crate::storage::directory::{self, DirectoryLock, Owner};
 use crate::storage::{DiskSettings, DiskStorage, Scheme, StorageError};
@@ -57,6 +58,19 @@ impl Site {
         Address { host: self.bind.to_string(), port: self.port, bridge_port: self.bridge_port }
     }
 
+    /// For a node that listens on all addresses, the one from which it reaches its peers.
+    fn public_address(&self, peers: &[Address]) -> Address {
+        // Connecting a datagram socket only looks up the route, and sends nothing.
+        let toward = |peer: &Address| {
+            let socket = UdpSocket::bind((self.bind, 0)).ok()?;
+            socket.connect((peer.host.as_str(), peer.bridge_port)).ok()?;
+            Some(socket.local_addr().ok()?.ip())
+        };
+        let routed = peers.iter().filter(|_| self.bind.is_unspecified()).filter_map(toward);
+        let host = routed.min_by_key(IpAddr::is_loopback).unwrap_or(self.bind);
+        Address { host: host.to_string(), ..self.address() }
+    }
+
     pub fn listen(&self, door: Door) -> Result<TcpListener, String> {
         let (port, role, setting) = match door {
             Door::Clients => (self.port, "Redis clients", ""),
@@ -77,10 +91,9 @@ impl Site {
     pub fn claim(&self, config: &Config) -> Result<(DirectoryLock, NodePlan), String> {
         let (lock, manifest) = directory::claim_for_node(&self.dir, &self.name, Owner::Node)
             .map_err(|error| error.to_string())?;
-        let founding =
-            manifest.and_then(|manifest| manifest.membership).map(|member| member.founding);
-        if let Some(founding) = &founding {
-            config.cluster.check_against(founding.quorum)?;
+        let ledger = manifest.and_then(|manifest| manifest.membership).map(|member| member.ledger);
+        if let Some(ledger) = &ledger {
+            config.cluster.check_against(ledger.quorum)?;
         }
         let plan = NodePlan {
             name: self.name.clone(),
@@ -89,7 +102,13 @@ impl Site {
             peers: config.peers.clone(),
             quorum: config.cluster.quorum()?,
             beacon_period: config.cluster.beacon_period,
-            cluster: founding.map(|founding| founding.cluster),
+            cluster: ledger.map(|ledger| ledger.cluster),
+            advertise: config.advertise.clone(),
+            public_address: self.public_address(&config.peers),
+            zone: config.zone.clone(),
+            weight: config.weight.map(|weight| (weight * f64::from(UNIT_WEIGHT)).round() as u32),
+            repair: config.repair.clone(),
+            grower: None,
             recovery: config.recovery.clone(),
             host_driver: super::operator_command::driver(&config.recovery.restart_command),
         };

@@ -11,14 +11,17 @@ use futures_util::future::{join_all, try_join_all};
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
 
+use super::growing::grower;
 use super::layout::Layout;
 use super::serve::{self, STRAGGLER_PATIENCE, StopSignals};
 use super::site::{Door, Site};
 use crate::actors::Host;
-use crate::actors::node::{InProcess, NodeHandle, NodePlan};
+use crate::actors::node::{Grower, InProcess, NodeHandle, NodePlan};
 use crate::bridge::local::LocalNetwork;
 use crate::bridge::{Port, tcp};
 use crate::config::Config;
+use crate::protocol::Address;
+use crate::storage::directory::DirectoryLock;
 use crate::storage::{Storage, StorageError};
 
 /// How long a killed brick's workers get to let go of its storage.
@@ -28,34 +31,37 @@ pub async fn run(mut config: Config) -> Result<(), String> {
     config.recovery.allow_faults.get_or_insert(true);
     let signals = StopSignals::new()?;
     serve::raise_file_limit();
-    let layout = Layout::claim(&config)?;
+    let mut layout = Layout::claim(&config)?;
     let clients = Site::new(&layout.nodes[0])?.listen(Door::Clients)?;
     let network = Rc::new(LocalNetwork::default());
-    let mut places = Vec::new();
-    for (index, node) in layout.nodes.iter().enumerate() {
-        let mut site = Site { port: config.port, ..Site::new(node)? };
-        if index > 0 {
-            (site.bridge_port, site.brick_port) = (0, 0);
+    let places = layout
+        .nodes
+        .iter()
+        .enumerate()
+        .map(|(index, node)| Place::open(&network, node, config.port, index == 0));
+    let places = places.collect::<Result<Vec<_>, _>>()?;
+    let (grower, mut wishes) = grower();
+    let peers = places.iter().map(|place| place.site.address()).collect();
+    let shared = Shared { host: Host::real(network.clone()), peers, grower };
+    let claims = places.iter().map(|place| shared.claim(place)).collect::<Result<Vec<_>, _>>()?;
+    let (mut locks, plans): (Vec<_>, Vec<NodePlan>) = claims.into_iter().unzip();
+    let nodes =
+        try_join_all(places.iter().zip(plans).map(|(place, plan)| shared.start(place, plan)))
+            .await?;
+    let (dir, mut added) = (layout.dir.clone(), Vec::new());
+    let grow = async {
+        while let Some((wish, answer)) = wishes.recv().await {
+            let started = async {
+                let place = Place::open(&network, &layout.next_node(wish)?, config.port, false)?;
+                let (lock, plan) = shared.claim(&place)?;
+                layout.count_next_node();
+                locks.push(lock);
+                added.push(shared.start(&place, plan).await?);
+                Ok(place.site.name)
+            };
+            let _ = answer.send(started.await);
         }
-        let (bridge_port, node_port) = open_port(&network, &site, site.listen(Door::Bridge)?)?;
-        let (brick_port, brick) = open_port(&network, &site, site.listen(Door::Brick)?)?;
-        places.push((Site { bridge_port, brick_port, ..site }, node_port, brick));
-    }
-    let config =
-        Config { peers: places.iter().map(|(site, ..)| site.address()).collect(), ..config };
-    let claims =
-        places.iter().map(|(site, ..)| site.claim(&config)).collect::<Result<Vec<_>, _>>()?;
-    let (_locks, plans): (Vec<_>, Vec<NodePlan>) = claims.into_iter().unzip();
-    let host = Host::real(network);
-    let starts = places.iter().zip(plans).map(|((site, node_port, brick_port), plan)| {
-        NodeHandle::start(
-            host.clone(),
-            plan,
-            node_port,
-            Box::new(driver(&host, &config, site, brick_port)),
-        )
-    });
-    let nodes = try_join_all(starts).await?;
+    };
     let ready = async {
         nodes[0].available().await;
         let healthy = async {
@@ -64,16 +70,66 @@ pub async fn run(mut config: Config) -> Result<(), String> {
             }
         };
         let _ = tokio::time::timeout(STRAGGLER_PATIENCE, healthy).await;
-        let address = places[0].0.address().at(config.port);
+        let address = places[0].site.address().at(config.port);
         format!(
             "ready: {} bricks serve Redis clients on {address}, with data in {}",
-            nodes.len(),
-            layout.dir.display()
+            nodes[0].dlib().named_peers().len(),
+            dir.display()
         )
     };
-    serve::gateway(&config, &nodes[0], clients, signals, ready).await;
-    join_all(nodes.into_iter().map(NodeHandle::stop)).await;
+    tokio::select! {
+    () = serve::gateway(&config, &nodes[0], clients, signals, ready) => {}
+    () = grow => {}
+    }
+    join_all(nodes.into_iter().chain(added).map(NodeHandle::stop)).await;
     Ok(())
+}
+
+/// A node with its ports open.
+struct Place {
+    config: Config,
+    site: Site,
+    node_port: Port,
+    brick_port: Port,
+}
+
+impl Place {
+    fn open(
+        network: &LocalNetwork,
+        config: &Config,
+        client_port: u16,
+        is_first: bool,
+    ) -> Result<Place, String> {
+        let mut site = Site { port: client_port, ..Site::new(config)? };
+        if !is_first {
+            (site.bridge_port, site.brick_port) = (0, 0);
+        }
+        let (bridge_number, node_port) = open_port(network, &site, site.listen(Door::Bridge)?)?;
+        let (brick_number, brick_port) = open_port(network, &site, site.listen(Door::Brick)?)?;
+        (site.bridge_port, site.brick_port) = (bridge_number, brick_number);
+        Ok(Place { config: config.clone(), site, node_port, brick_port })
+    }
+}
+
+/// What all nodes of the process have in common.
+struct Shared {
+    host: Host,
+    peers: Vec<Address>,
+    grower: Grower,
+}
+
+impl Shared {
+    fn claim(&self, place: &Place) -> Result<(DirectoryLock, NodePlan), String> {
+        let (lock, plan) =
+            place.site.claim(&Config { peers: self.peers.clone(), ..place.config.clone() })?;
+        let advertise = Some(plan.address.clone());
+        Ok((lock, NodePlan { grower: Some(self.grower.clone()), advertise, ..plan }))
+    }
+
+    async fn start(&self, place: &Place, plan: NodePlan) -> Result<NodeHandle, String> {
+        let driver = driver(&self.host, &place.config, &place.site, &place.brick_port);
+        NodeHandle::start(self.host.clone(), plan, &place.node_port, Box::new(driver)).await
+    }
 }
 
 /// A port that both `listener` and the local network lead to, and its number.

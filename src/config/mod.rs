@@ -2,6 +2,7 @@
 
 mod load;
 mod recovery;
+mod repair;
 mod size;
 
 use std::fmt::Display;
@@ -14,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 pub use load::load;
 pub use recovery::{DetectorMode, RecoveryConfig};
+pub use repair::RepairConfig;
 pub use size::Size;
 
 use crate::client::{DEFAULT_TIMEOUT, TIMEOUT_RANGE, WriteMode};
@@ -31,12 +33,16 @@ pub struct Config {
     pub port: u16,
     pub bridge_port: Option<u16>,
     pub brick_port: Option<u16>,
+    pub advertise: Option<Address>,
     pub peers: Vec<Address>,
+    pub zone: Option<String>,
+    pub weight: Option<f64>,
     pub bricks: Option<usize>,
     pub cluster: ClusterConfig,
     pub client: ClientConfig,
     pub brick: BrickConfig,
     pub recovery: RecoveryConfig,
+    pub repair: RepairConfig,
     pub limits: Limits,
 }
 
@@ -49,12 +55,16 @@ impl Default for Config {
             port: 6379,
             bridge_port: None,
             brick_port: None,
+            advertise: None,
             peers: Vec::new(),
+            zone: None,
+            weight: None,
             bricks: None,
             cluster: ClusterConfig::default(),
             client: ClientConfig::default(),
             brick: BrickConfig::default(),
             recovery: RecoveryConfig::default(),
+            repair: RepairConfig::default(),
             limits: Limits::default(),
         }
     }
@@ -125,6 +135,7 @@ impl Default for ClientConfig {
 pub struct BrickConfig {
     pub engine: Option<Engine>,
     pub record_size: Size,
+    pub min_free: Option<Size>,
     pub read_workers: usize,
     pub ts_workers: usize,
     pub put_workers: usize,
@@ -152,6 +163,7 @@ impl Default for BrickConfig {
         BrickConfig {
             engine: None,
             record_size: Size(4 << 10),
+            min_free: None,
             read_workers: 2,
             ts_workers: 1,
             put_workers: 1,
@@ -203,6 +215,8 @@ impl Config {
     /// Refuses values that cannot work, naming the key.
     pub fn check(&self) -> Result<(), String> {
         self.name.as_deref().map_or(Ok(()), check_name)?;
+        self.zone.as_deref().map_or(Ok(()), check_name).map_err(|why| format!("zone: {why}"))?;
+        self.weight.map_or(Ok(()), |weight| within("weight", weight, 0.01..=1000.0))?;
         if self.dir.as_ref().is_some_and(|dir| dir.as_os_str().is_empty()) {
             return Err("dir is empty; name a directory".into());
         }
@@ -220,6 +234,7 @@ impl Config {
         within_time("client.timeout", self.client.timeout, TIMEOUT_RANGE)?;
         self.brick.check()?;
         self.recovery.check()?;
+        self.repair.check()?;
         self.limits.check()
     }
 }

@@ -4,9 +4,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{
-    Address, BrickId, ClusterId, Founding, Holding, Key, Kind, Quorum, Statistics, TABLES,
-};
+use super::status::Activity;
+use super::{Address, BrickId, ClusterId, Holding, Key, Kind, Sealed, Statistics, TABLES};
 
 /// How many records that are not tombstones each table has.
 pub type KeyCounts = [u64; TABLES];
@@ -75,18 +74,52 @@ fn check_size(what: &str, bytes: usize, limit: usize) -> Result<(), String> {
 pub struct Beacon {
     pub brick: BrickId,
     pub name: String,
-    /// The cluster and its thresholds; `None` while the brick is empty.
-    pub cluster: Option<(ClusterId, Quorum)>,
+    /// The cluster and the digest of its ledger; `None` while the brick is empty.
+    pub cluster: Option<(ClusterId, u64)>,
+    /// The slots that it has the data for.
     pub holdings: Vec<Holding>,
+    /// A part of those that is offline for a handoff.
+    pub withdrawn: Option<Holding>,
+    pub sealed: Option<Sealed>,
+    pub floor_us: u64,
     /// Send it no requests, but do not take it for failed.
     pub offline: bool,
     /// Its wall clock, as Unix time.
     pub clock_us: u64,
     pub keys: KeyCounts,
+    /// All that it stores, tombstones too, and the size of their keys and values.
+    pub records: u64,
+    pub bytes: u64,
+    pub free_bytes: Option<u64>,
+    /// It refuses writes for want of space.
+    pub full: bool,
+    /// How many records it knows to be damaged.
+    pub damaged: usize,
+    /// Damage that no repair of single records can mend.
+    pub ruin: Option<String>,
+    /// What became of its former files.
+    pub salvaged: Option<String>,
+    pub load: Load,
     pub limits: SizeLimits,
     pub pid: u32,
     #[serde(default)]
     pub statistics: Statistics,
+}
+
+/// What one Dlib has seen of one brick. It goes with each request for that brick's beacon.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct LatencyBeacon {
+    /// A moving average over beacon periods, with a smoothing constant of 0.5.
+    pub latency_us: u64,
+    /// Since its last one.
+    pub requests: u64,
+}
+
+/// The latency beacons of all Dlibs, summed up by the brick that they are about.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Load {
+    pub latency_us: f64,
+    pub requests_per_second: f64,
 }
 
 /// A node's beacon: where the bricks are, and how its own is doing.
@@ -111,11 +144,10 @@ pub struct NodeBeacon {
     /// The bricks that it cannot use.
     #[serde(default)]
     pub unusable: Vec<String>,
-}
-
-impl Beacon {
-    /// Whether this brick is one of those that `founding` lists.
-    pub fn is_founder_of(&self, founding: &Founding) -> bool {
-        founding.founders.iter().any(|founder| founder.brick == self.brick)
-    }
+    /// What its settings say, for a founding.
+    pub zone: Option<String>,
+    pub weight: u32,
+    pub activity: Option<Activity>,
+    /// About how many keys its brick lacks the newest version of, once it has compared.
+    pub behind: Option<u64>,
 }

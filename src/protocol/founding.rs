@@ -1,22 +1,23 @@
 //! Founding a cluster, and the holdings that each founder starts with.
 
-use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3;
 
-use super::{BrickId, ClusterId, Holding, Quorum, Rgid, Slot};
+use super::member::{Member, Profile};
+use super::{BrickId, ClusterId, Holding, Ledger, Quorum, Rgid, Slot};
 
 /// The most bricks that can found a cluster.
 pub const MAX_FOUNDERS: usize = 256;
 
 /// One line of the founding record.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Founder {
     pub name: String,
     pub brick: BrickId,
+    pub profile: Profile,
 }
 
 /// The founding record. Every founder derives the same one, so no leader is needed.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Founding {
     pub cluster: ClusterId,
     pub quorum: Quorum,
@@ -28,27 +29,39 @@ impl Founding {
     pub fn new(quorum: Quorum, mut founders: Vec<Founder>) -> Result<Founding, String> {
         founders
             .sort_by(|a, b| (name_order(&a.name), a.brick).cmp(&(name_order(&b.name), b.brick)));
-        founders.dedup();
+        founders.dedup_by_key(|founder| founder.brick);
         if let Some(pair) = founders.windows(2).find(|pair| pair[0].name == pair[1].name) {
             return Err(format!("two nodes are named {:?}; give each its own", pair[0].name));
         }
         check_founder_count(founders.len(), quorum)?;
         let mut hash = Xxh3::new();
         hash.update(&<[u8; 3]>::from(quorum));
-        founders.iter().for_each(|founder| hash.update(&founder.brick.0.to_be_bytes()));
+        for Founder { brick, profile, .. } in &founders {
+            hash.update(format!("{brick} {} {:?}", profile.weight, profile.zone).as_bytes());
+        }
         Ok(Founding { cluster: ClusterId(hash.digest()), quorum, founders })
     }
 
-    /// Whether this is what [`Founding::new`] makes of its own founders.
-    pub fn is_consistent(&self) -> bool {
-        Founding::new(self.quorum, self.founders.clone()).as_ref() == Ok(self)
+    /// The cluster's first ledger.
+    pub fn ledger(&self) -> Ledger {
+        let member = |f: &Founder| (f.brick, Member::new(f.name.clone(), f.profile.clone()));
+        let (members, first) = (self.founders.iter().map(member).collect(), &self.founders[0]);
+        let mut ledger = Ledger::blank(self.cluster, self.quorum, members, first.brick);
+        for &Founder { brick, .. } in &self.founders {
+            for holding in self.holdings_of(brick).unwrap_or_default() {
+                ledger.edit(holding, |seat| seat.brick = brick);
+            }
+        }
+        let is_plain =
+            |f: &Founder| f.profile.zone.is_none() && f.profile.weight == first.profile.weight;
+        if self.founders.iter().all(is_plain) { ledger } else { ledger.balanced_at_once() }
     }
 
-    /// What `brick` holds at first, if it is a founder.
+    /// What `brick` holds at first, if it is a founder and all founders are alike.
     ///
     /// The N copies of the keyspace are laid end to end and cut into one equal piece for each
     /// founder. A piece is no longer than one copy, so it never has two slots of a key.
-    pub fn holdings_of(&self, brick: BrickId) -> Option<Vec<Holding>> {
+    fn holdings_of(&self, brick: BrickId) -> Option<Vec<Holding>> {
         let (count, replicas) = (self.founders.len(), self.quorum.replicas());
         let index = self.founders.iter().position(|founder| founder.brick == brick)?;
         // With whole groups, neighbours in the list form a group.
@@ -68,6 +81,24 @@ impl Founding {
             at += 1 << size_log;
         }
         Some(holdings)
+    }
+}
+
+#[cfg(test)]
+impl Founder {
+    pub fn of(id: u64) -> Founder {
+        let address = format!("node-{id}:1").parse().unwrap();
+        let profile = Profile { address, zone: None, weight: super::member::UNIT_WEIGHT };
+        Founder { name: format!("node-{id}"), brick: BrickId(id), profile }
+    }
+}
+
+#[cfg(test)]
+impl Founding {
+    /// Three replicas on the bricks 0 to `count - 1`.
+    pub fn of(count: u64) -> Founding {
+        Founding::new(Quorum::new(3, None, None).unwrap(), (0..count).map(Founder::of).collect())
+            .unwrap()
     }
 }
 
@@ -97,7 +128,7 @@ mod tests {
     use crate::protocol::RgidMap;
 
     fn founders(count: u64) -> Vec<Founder> {
-        (0..count).map(|i| Founder { name: format!("node-{i}"), brick: BrickId(i) }).collect()
+        (0..count).map(Founder::of).collect()
     }
 
     fn layout(replicas: u8, count: u64) -> (Quorum, Vec<Vec<Holding>>) {

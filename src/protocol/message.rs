@@ -1,6 +1,6 @@
 //! The requests and replies of the bridge.
 //!
-//! To let releases mix: an [`Op`] and its replies travel as arrays, so their fields are frozen and a
+//! To let releases mix: an [`Op`], an [`Upkeep::Store`] and the replies with records travel as arrays, so their fields are frozen and a
 //! change needs a new variant. All else travels with named fields and may gain fields that have
 //! defaults. A request that the receiver cannot read is refused as [`Refusal::Unsupported`].
 
@@ -10,9 +10,10 @@ use serde::{Deserialize, Serialize};
 
 use super::recovery::{Event, Fault, Recovery, Testimony};
 use super::status::Status;
+use super::upkeep::{Outcome, Reshape, Upkeep};
 use super::{
-    Beacon, BrickId, CallId, ClusterId, Founding, Head, Key, NodeBeacon, Page, Position, Record,
-    Rgid, ScanRange, Slot, Version,
+    Beacon, BrickId, CallId, ClusterId, Head, Key, LatencyBeacon, Ledger, NodeBeacon, Page,
+    Position, Record, Rgid, ScanRange, Stamp, Version,
 };
 
 /// The version of the wire protocol that this build speaks.
@@ -72,48 +73,81 @@ pub enum Op {
         call: CallId,
     },
     Scan(ScanRange),
+    /// Removes the record, if it still has this version.
+    Purge {
+        key: Key,
+        version: Version,
+    },
+    /// A repair that also replaces an equal version, whose value is damaged.
+    Mend {
+        key: Key,
+        record: Record,
+    },
 }
 
 impl Op {
+    pub fn key(&self) -> Option<&Key> {
+        match self {
+            Op::Write { key, .. }
+            | Op::Settle { key, .. }
+            | Op::Purge { key, .. }
+            | Op::Mend { key, .. } => Some(key),
+            Op::ReadVal(key) | Op::ReadTs(key) => Some(key),
+            Op::Scan(_) => None,
+        }
+    }
+
+    /// The record that this would store.
+    pub fn record(&self) -> Option<&Record> {
+        match self {
+            Op::Write { record, .. } | Op::Mend { record, .. } => Some(record),
+            _ => None,
+        }
+    }
+
+    /// The key that this may change.
+    pub fn changes(&self) -> Option<&Key> {
+        self.key().filter(|_| matches!(self, Op::Write { .. } | Op::Purge { .. } | Op::Mend { .. }))
+    }
+
     pub fn position(&self) -> Position {
         match self {
-            Op::Write { key, .. } | Op::Settle { key, .. } | Op::ReadVal(key) | Op::ReadTs(key) => {
-                key.position()
-            }
             Op::Scan(range) => range.from,
+            _ => self.key().map_or(0, Key::position),
         }
     }
 
     /// The bytes of key and value that this carries.
     pub fn payload_bytes(&self) -> usize {
-        match self {
-            Op::Write { key, record, .. } => key.name().len() + record.value.len(),
-            Op::Settle { key, .. } | Op::ReadVal(key) | Op::ReadTs(key) => key.name().len(),
-            Op::Scan(_) => 0,
-        }
+        self.key().map_or(0, |key| key.name().len())
+            + self.record().map_or(0, |record| record.value.len())
     }
 
     pub fn queue(&self) -> QueueKind {
         match self {
-            Op::Write { .. } | Op::Settle { .. } => QueueKind::Put,
+            Op::Write { .. } | Op::Settle { .. } | Op::Purge { .. } | Op::Mend { .. } => {
+                QueueKind::Put
+            }
             Op::ReadVal(_) | Op::Scan(_) => QueueKind::Read,
             Op::ReadTs(_) => QueueKind::Ts,
         }
     }
 }
 
-/// What is asked of a brick or a node. Only [`Request::Data`] ever waits in a queue.
+/// What is asked of a brick or a node. Only data and upkeep ever wait for a disk.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Request {
     Hello(Hello),
     Ping,
     #[serde(rename = "d")]
-    Data(Slot, Op),
-    Beacon,
-    /// To a brick: the founding record that it has.
-    Founding,
-    /// To an empty brick, from its node: become a founder.
-    Found(Box<Founding>),
+    Data(Stamp, Op),
+    Beacon(LatencyBeacon),
+    /// To a brick.
+    Ledger,
+    /// To the brick with this id, and no other that may have taken its address.
+    Upkeep(BrickId, Box<Upkeep>),
+    /// To a node's repartitioner.
+    Reshape(Reshape),
     /// To a brick: raise or lower its offline flag.
     SetOffline(bool),
     /// To a brick: a lease for `holder` to take its slots of these ranges away.
@@ -151,7 +185,9 @@ pub enum Reply {
     Page(Page),
     Beacon(Box<Beacon>),
     NodeBeacon(Box<NodeBeacon>),
-    Founding(Box<Founding>),
+    Ledger(Box<Ledger>),
+    Upkeep(Box<Outcome>),
+    Name(String),
     Status(Box<Status>),
     Testimony(Testimony),
     Events(Vec<Event>),
@@ -194,6 +230,11 @@ pub enum Refusal {
     Overloaded(QueueKind),
     #[error("overloaded, too many of its replies are unread")]
     Congested,
+    /// With the brick's floor.
+    #[error("it has purged tombstones since the call began")]
+    Purged(u64),
+    #[error("its disk is full; free some space, delete keys or add a brick")]
+    DiskFull,
     #[error("a settled read has voided this write")]
     Voided,
     #[error("{0}")]

@@ -89,6 +89,14 @@ impl Quorum {
         self.write().max(self.read())
     }
 
+    /// How many other slots must know of a replacement: enough to meet every quorum of the old
+    /// holder's, and every such set of another replacement. `None` if there are not so many.
+    pub fn fencing(self) -> Option<usize> {
+        let replicas = self.replicas();
+        let needed = (replicas - self.write().min(self.read()) + 1).max(replicas / 2 + 1);
+        (needed < replicas).then_some(needed)
+    }
+
     pub fn slots(self) -> impl Iterator<Item = Slot> + Clone {
         (0..self.replicas).map(Slot)
     }

@@ -34,6 +34,8 @@ pub enum Order {
     },
     Resume,
     Inject(Fault),
+    /// Rebuild from whichever slots answer, although they are too few.
+    AcceptDataLoss,
 }
 
 /// A fault that can be injected into a brick. It lasts until it is cleared or the brick reboots.

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Position, Slot};
 
-const MAX_BITS: u8 = 32;
+pub const MAX_BITS: u8 = 32;
 
 /// The keys whose hash ends in some bits. It is written as those bits; `""` is every key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -54,10 +54,58 @@ impl Rgid {
         self.contains(other.first) || other.contains(self.first)
     }
 
+    pub fn covers(self, other: Rgid) -> bool {
+        self.bits <= other.bits && self.contains(other.first)
+    }
+
+    /// What two RGIDs that overlap have in common.
+    pub fn narrower(self, other: Rgid) -> Rgid {
+        if self.bits >= other.bits { self } else { other }
+    }
+
+    /// The two RGIDs with one more bit, unless there can be no more.
+    pub fn halves(self) -> Option<[Rgid; 2]> {
+        let half = |position| Rgid::around(position, self.bits + 1);
+        (self.bits < MAX_BITS).then(|| [half(self.first), half(self.last())])
+    }
+
+    /// The RGID of which this is the first half and `next` the second.
+    pub fn joined(self, next: Rgid) -> Option<Rgid> {
+        let whole = Rgid::around(self.first, self.bits.checked_sub(1)?);
+        (whole.halves() == Some([self, next])).then_some(whole)
+    }
+
+    /// What is left of this without `others`, in order.
+    pub fn without(self, others: &[Rgid]) -> Vec<Rgid> {
+        let inside: Vec<Rgid> =
+            others.iter().copied().filter(|other| other.overlaps(self)).collect();
+        if inside.is_empty() {
+            return vec![self];
+        } else if inside.iter().any(|other| other.covers(self)) {
+            return Vec::new();
+        }
+        self.halves().into_iter().flatten().flat_map(|half| half.without(&inside)).collect()
+    }
+
     /// The fraction of the keyspace that this covers.
     pub fn share(self) -> f64 {
         0.5f64.powi(self.bits.into())
     }
+}
+
+/// Joins the halves that are next to each other in `parts` and have equal labels.
+pub fn coalesce<T: PartialEq>(parts: impl IntoIterator<Item = (Rgid, T)>) -> Vec<(Rgid, T)> {
+    let mut joined: Vec<(Rgid, T)> = Vec::new();
+    for (mut rgid, label) in parts {
+        while let Some((last, _)) = joined.last().filter(|(_, last)| *last == label)
+            && let Some(whole) = last.joined(rgid)
+        {
+            joined.pop();
+            rgid = whole;
+        }
+        joined.push((rgid, label));
+    }
+    joined
 }
 
 impl fmt::Display for Rgid {

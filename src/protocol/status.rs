@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Status {
-    /// Every slot of every key is online.
+    /// Every slot of every key is online, and nothing is moving or rebuilding.
     pub healthy: bool,
     /// Every key has enough slots online to be read and written.
     pub available: bool,
@@ -20,6 +20,12 @@ pub struct Status {
     pub table_keys: Vec<u64>,
     /// Every known brick, ordered by name.
     pub bricks: Vec<BrickStatus>,
+    /// The copies of the keyspace that are yet to be moved or rebuilt.
+    #[serde(default)]
+    pub moving: f64,
+    /// What concerns no listed brick, such as a removed node that still runs.
+    #[serde(default)]
+    pub notes: Vec<String>,
 }
 
 /// One brick of a [`Status`].
@@ -52,6 +58,40 @@ pub struct BrickStatus {
     pub statistics: Option<super::Statistics>,
     /// The parts of the keyspace that it stores.
     pub holdings: Vec<HoldingStatus>,
+    /// The fraction of all keys that those cover.
+    #[serde(default)]
+    pub share: f64,
+    /// Its zone label.
+    pub zone: Option<String>,
+    /// Its weight.
+    #[serde(default)]
+    pub weight: f64,
+    /// The size of its keys and values.
+    #[serde(default)]
+    pub bytes: u64,
+    /// The room on its disk.
+    pub free_bytes: Option<u64>,
+    /// About how many keys it lacks the newest version of; `None` until it has compared itself with the others.
+    pub behind: Option<u64>,
+    /// Every key would still be served without it.
+    #[serde(default)]
+    pub safe_to_stop: bool,
+    /// The copy that it is making.
+    pub activity: Option<Activity>,
+}
+
+/// A brick's progress in taking on slots.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Activity {
+    /// It copies from the other slots, because the holder is lost; otherwise from the holder.
+    pub rebuilding: bool,
+    /// From 0 to 1.
+    pub progress: f64,
+    /// The size of the keys and values that it has copied.
+    pub copied_bytes: u64,
+    /// Why it cannot go on just now.
+    pub waiting: Option<String>,
 }
 
 /// One slot of one replica group.

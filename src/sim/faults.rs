@@ -6,6 +6,9 @@ use std::time::Duration;
 use futures_util::future::LocalBoxFuture;
 
 use super::network::Weather;
+use super::reshaping::{
+    add_brick, full_disk, rebalance, remove_brick, replace_a_live_brick, rot, wipe,
+};
 use super::world::World;
 use crate::protocol::recovery::{self, Order};
 use crate::storage::memory::Behaviour;
@@ -37,10 +40,17 @@ pub static FAULTS: &[Fault] = faults![
     sick_brick,
     slow_start,
     operator_restart,
+    add_brick,
+    remove_brick,
+    rebalance,
+    full_disk,
+    wipe,
+    replace_a_live_brick,
+    rot,
 ];
 
 /// From shorter than a call to longer than its time-out.
-async fn last_a_while(world: &World) {
+pub async fn last_a_while(world: &World) {
     world.pause(..*world.pick(&[30, 300, 2500])).await;
 }
 

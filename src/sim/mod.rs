@@ -5,7 +5,9 @@
 
 mod faults;
 mod history;
+mod holders;
 mod network;
+mod reshaping;
 pub mod scenario;
 #[cfg(test)]
 mod tests;

@@ -58,6 +58,8 @@ pub struct SimNetwork {
     random: RefCell<fastrand::Rng>,
     started: Instant,
     trace: Cell<u64>,
+    /// If set, counts the frames between hosts and their encoded bytes.
+    pub meter: Cell<Option<(u64, u64)>>,
 }
 
 /// One direction of a link is down until this is dropped.
@@ -80,6 +82,7 @@ impl SimNetwork {
             random: RefCell::new(fastrand::Rng::with_seed(seed)),
             started: Instant::now(),
             trace: Cell::new(0),
+            meter: Cell::default(),
         })
     }
 
@@ -151,6 +154,11 @@ impl SimNetwork {
                     let Some(((_, serial), frame)) = under_way.pop_first() else { continue };
                     if !self.is_cut(&direction) {
                         self.note(frame.id);
+                        if let Some((frames, bytes)) = self.meter.get().filter(|_| direction.0 != direction.1) {
+                            let mut encoded = Vec::new();
+                            let _ = frame.encode(&mut encoded);
+                            self.meter.set(Some((frames + 1, bytes + encoded.len() as u64)));
+                        }
                         let _ = to.send(frame);
                     } else if self.random.borrow_mut().u8(..8) > 0 {
                         under_way.insert((Instant::now() + RETRANSMIT, serial), frame);

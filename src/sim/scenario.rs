@@ -10,11 +10,12 @@ use super::faults::{FAULTS, Fault};
 use super::history::{Event, Guarantee};
 use super::network::Weather;
 use super::workload::Workload;
-use super::world::World;
+use super::world::{World, until};
 use crate::WriteMode;
 use crate::config::{Config, Size};
 
 const APPS: usize = 4;
+const SPARES: usize = 2;
 const CALLS_PER_APP: usize = 50;
 /// How many faults may be at work at once.
 const NEMESES: usize = 2;
@@ -44,7 +45,7 @@ pub(super) fn run_with(seed: u64, tamper: impl FnOnce(&World)) -> Result<Report,
     super::in_virtual_time(async {
         let mut random = fastrand::Rng::with_seed(seed);
         let (bricks, config) = draw_cluster(&mut random);
-        let world = World::new(random.u64(..), bricks, config);
+        let world = World::new(random.u64(..), bricks, SPARES, config);
         tamper(&world);
         exercise(&world).await
     })?
@@ -74,6 +75,11 @@ fn draw_cluster(random: &mut fastrand::Rng) -> (usize, Config) {
         config.brick.version_cache = Size(random.usize(..600));
         config.brick.value_cache = Size(random.usize(..600));
     }
+    // Often so quick that purges race with the calls.
+    let repair_ms = [20, 300, 2000][random.usize(..3)];
+    config.repair.interval = Duration::from_millis(repair_ms);
+    config.repair.purge_after = Duration::from_millis(repair_ms / 2);
+    config.repair.piece = Size([1 << 10, 1 << 20][random.usize(..2)]);
     (bricks, config)
 }
 
@@ -101,7 +107,17 @@ async fn exercise(world: &World) -> Result<Report, String> {
     })
     .await;
     read_back(world, &workload).await?;
-    let events = world.events().await;
+    let verifier = world.machines[0].dlib().ok_or("node-0 did not start")?;
+    until("all replicas agree", async || verifier.verify(|_| {}).await.agree).await?;
+    let mut events: Vec<_> = world.events().await.into_iter().map(|event| event.kind).collect();
+    let floors =
+        world.machines.iter().filter_map(|machine| machine.disk.borrow().manifest().membership);
+    events.extend(
+        floors
+            .map(|membership| membership.floor_us)
+            .any(|floor_us| floor_us > 0)
+            .then(|| "purged".into()),
+    );
     world.machines.iter().for_each(|machine| machine.power_off());
     read_back(world, &workload).await?;
     let history = &workload.history;
@@ -113,7 +129,7 @@ async fn exercise(world: &World) -> Result<Report, String> {
         not_applied: history.count(|event| matches!(event, Event::NotApplied(_))),
         faults,
         events: events.into_iter().fold(BTreeMap::new(), |mut counts, event| {
-            *counts.entry(event.kind).or_default() += 1;
+            *counts.entry(event).or_default() += 1;
             counts
         }),
         virtual_time: world.elapsed(),

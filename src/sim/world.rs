@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
+use super::holders::Holders;
 use super::network::{Attachment, Cut, SimNetwork};
 use crate::Client;
 use crate::actors::dlib::{Core, Settings};
@@ -16,7 +17,8 @@ use crate::actors::{Clock, Host};
 use crate::bridge::{ClusterCell, Port, call_once};
 use crate::config::Config;
 use crate::protocol::recovery::{Event, Order, Recovery};
-use crate::protocol::{Address, BrickId, Reply, Request};
+use crate::protocol::upkeep::Reshape;
+use crate::protocol::{Address, BrickId, Ledger, Reply, Request};
 use crate::storage::memory::MemoryDisk;
 use crate::storage::{Manifest, Storage};
 
@@ -41,12 +43,18 @@ impl Clock for SimClock {
 /// A host with a node on it.
 pub struct Machine {
     pub name: String,
+    /// Its node's name, if that is not the host's.
+    pub alias: Option<String>,
     pub disk: RefCell<MemoryDisk>,
     pub clock: Rc<SimClock>,
     /// How long its brick takes to start again.
     pub restart_time: Rc<Cell<Duration>>,
     /// The same for the first start after the machine is switched on.
     pub first_start_time: Cell<Duration>,
+    /// A spare is not switched on until it is installed.
+    pub installed: Cell<bool>,
+    bridge_port: Cell<u16>,
+    pub zone: RefCell<Option<String>>,
     /// The node's `--peers`.
     pub peers: RefCell<Vec<Address>>,
     node_port: Port,
@@ -56,7 +64,7 @@ pub struct Machine {
 
 impl Machine {
     pub fn address(&self) -> Address {
-        Address { host: self.name.clone(), port: 1, bridge_port: 2 }
+        Address { host: self.name.clone(), port: 1, bridge_port: self.bridge_port.get() }
     }
 
     /// The node's own Dlib, if the node is running.
@@ -101,13 +109,16 @@ pub struct World {
     pub apps: RefCell<Vec<App>>,
     /// What nodes started from now on do about a silent host.
     pub host_driver: RefCell<Option<HostDriver>>,
+    pub holders: Holders,
+    /// Held by a fault that no other of its kind may join.
+    pub upheaval: tokio::sync::Mutex<()>,
     random: RefCell<fastrand::Rng>,
     started: Instant,
 }
 
 impl World {
-    /// Machines `node-0` and so on, all founders, with empty disks and not yet switched on.
-    pub fn new(seed: u64, bricks: usize, mut config: Config) -> Rc<World> {
+    /// Machines `node-0` and so on, with empty disks and not yet switched on: founders, then spares.
+    pub fn new(seed: u64, bricks: usize, spares: usize, mut config: Config) -> Rc<World> {
         config.recovery.allow_faults.get_or_insert(true);
         let mut random = fastrand::Rng::with_seed(seed);
         let (network, started) = (SimNetwork::new(random.u64(..)), Instant::now());
@@ -120,14 +131,18 @@ impl World {
                 restart_time: Rc::default(),
                 first_start_time: Cell::default(),
                 peers: RefCell::default(),
+                zone: RefCell::default(),
+                alias: None,
+                installed: Cell::new(index < bricks),
+                bridge_port: Cell::new(2),
                 node_port: Port::default(),
                 brick_port: Port::default(),
                 running: RefCell::default(),
             }
         };
-        let machines: Vec<Machine> = (0..bricks).map(machine).collect();
+        let machines: Vec<Machine> = (0..bricks + spares).map(machine).collect();
         for machine in &machines {
-            machine.peers.replace(machines.iter().map(Machine::address).collect());
+            machine.peers.replace(machines[..bricks].iter().map(Machine::address).collect());
             network.ports.listen(machine.address().bridge(), machine.node_port.clone());
             network.ports.listen(machine.address().at(BRICK_PORT), machine.brick_port.clone());
         }
@@ -137,6 +152,8 @@ impl World {
             machines,
             apps: RefCell::default(),
             host_driver: RefCell::default(),
+            holders: Holders::default(),
+            upheaval: Default::default(),
             random: random.into(),
             started,
         })
@@ -165,19 +182,26 @@ impl World {
 
     /// Starts the machine's node, unless it is running.
     pub async fn power_on(&self, machine: &Machine) -> Result<(), String> {
-        if machine.running.borrow().is_some() {
+        if machine.running.borrow().is_some() || !machine.installed.get() {
             return Ok(());
         }
         let process = self.network.attach(&machine.name);
         let (host, disk) = (self.host(&process, &machine.clock), machine.disk.borrow().clone());
+        disk.watch(self.holders.watcher());
         let plan = NodePlan {
-            name: machine.name.clone(),
+            name: machine.alias.as_ref().unwrap_or(&machine.name).clone(),
             address: machine.address(),
             brick_port: BRICK_PORT,
             peers: machine.peers.borrow().clone(),
             quorum: self.config.cluster.quorum()?,
             beacon_period: self.config.cluster.beacon_period,
-            cluster: disk.manifest().membership.map(|membership| membership.founding.cluster),
+            cluster: disk.manifest().membership.map(|membership| membership.ledger.cluster),
+            advertise: None,
+            public_address: machine.address(),
+            zone: machine.zone.borrow().clone(),
+            weight: None,
+            repair: self.config.repair.clone(),
+            grower: None,
             recovery: self.config.recovery.clone(),
             host_driver: self.host_driver.borrow().clone(),
         };
@@ -199,6 +223,31 @@ impl World {
         Ok(())
     }
 
+    pub async fn install(&self, spare: &Machine) -> Result<(), String> {
+        spare.installed.set(true);
+        self.power_on(spare).await
+    }
+
+    /// Gives a machine that is switched off another address.
+    #[cfg(test)]
+    pub fn move_to_port(&self, machine: &Machine, bridge_port: u16) {
+        self.network.ports.listen(machine.address().bridge(), Port::default());
+        machine.bridge_port.set(bridge_port);
+        self.network.ports.listen(machine.address().bridge(), machine.node_port.clone());
+    }
+
+    /// All that any disk knows.
+    pub fn ledger(&self) -> Option<Ledger> {
+        let ledgers = self
+            .machines
+            .iter()
+            .filter_map(|machine| Some(machine.disk.borrow().manifest().membership?.ledger));
+        ledgers.reduce(|mut all, one| {
+            all.merge(&one);
+            all
+        })
+    }
+
     pub async fn power_on_all(&self) -> Result<(), String> {
         for machine in &self.machines {
             self.power_on(machine).await?;
@@ -210,7 +259,7 @@ impl World {
     pub fn start_app(&self, index: usize, skew_ms: i64) -> App {
         let process = self.network.attach(&format!("app-{index}"));
         let clock = Rc::new(SimClock { started: self.started, skew_ms: Cell::new(skew_ms) });
-        let seeds = self.machines.iter().map(Machine::address).collect();
+        let seeds = self.machines[0].peers.borrow().clone();
         let settings = Settings {
             seeds,
             cluster: ClusterCell::default(),
@@ -228,9 +277,8 @@ impl World {
         app
     }
 
-    /// Asks a node's restart actor, as the command line on its own host would.
-    async fn ask(&self, machine: &Machine, request: Recovery) -> Result<Reply, String> {
-        let request = Request::Recovery(Box::new(request));
+    /// Asks a node, as the command line on its own host would.
+    async fn ask(&self, machine: &Machine, request: Request) -> Result<Reply, String> {
         match call_once(
             &self.network.attach(&machine.name),
             &machine.address().bridge(),
@@ -245,16 +293,21 @@ impl World {
     }
 
     pub async fn order(&self, machine: &Machine, order: Order) -> Result<(), String> {
-        self.ask(machine, Recovery::Order { brick: machine.name.clone(), order, relayed: false })
-            .await
-            .map(drop)
+        let order = Recovery::Order { brick: machine.name.clone(), order, relayed: false };
+        self.ask(machine, Request::Recovery(Box::new(order))).await.map(drop)
+    }
+
+    pub async fn reshape(&self, machine: &Machine, wish: Reshape) -> Result<(), String> {
+        self.ask(machine, Request::Reshape(wish)).await.map(drop)
     }
 
     /// The events that the running nodes have recorded, node by node.
     pub async fn events(&self) -> Vec<Event> {
         let mut events = Vec::new();
         for machine in &self.machines {
-            if let Ok(Reply::Events(own)) = self.ask(machine, Recovery::Events { all: false }).await
+            if let Ok(Reply::Events(own)) = self
+                .ask(machine, Request::Recovery(Box::new(Recovery::Events { all: false })))
+                .await
             {
                 events.extend(own);
             }
@@ -288,16 +341,44 @@ impl World {
     pub async fn until_healthy(&self) -> Result<(), String> {
         let healthy = async || {
             let apps = self.apps.borrow().clone();
-            let mut healthy = self
-                .machines
-                .iter()
-                .all(|machine| machine.dlib().is_some_and(|dlib| dlib.is_healthy()));
+            let installed = || self.machines.iter().filter(|machine| machine.installed.get());
+            let mut healthy = installed()
+                .all(|machine| machine.dlib().is_some_and(|dlib| dlib.is_healthy()))
+                && self.is_settled(installed());
             for app in apps.iter().filter(|app| !app.process.dead.is_cancelled()) {
                 healthy = healthy && app.client.status().await.is_ok_and(|status| status.healthy);
             }
             healthy
         };
-        until("the cluster is healthy", healthy).await
+        until("the cluster is healthy", healthy).await.map_err(|why| {
+            let status = self.machines.iter().find_map(Machine::dlib).map(|dlib| dlib.status());
+            let bricks = status.iter().flat_map(|status| &status.bricks);
+            let accounts: Vec<_> = bricks
+                .map(|b| format!("\n  {} {} {:?} {:?}", b.name, b.state, b.detail, b.activity))
+                .collect();
+            format!("{why}{}", accounts.concat())
+        })?;
+        self.holders.check()
+    }
+
+    /// Whether all of `machines` are in the ledger, have what it gives them, and nothing is left to move.
+    fn is_settled<'a>(&self, mut machines: impl Iterator<Item = &'a Machine>) -> bool {
+        self.ledger().is_some_and(|ledger| {
+            let has_place = |machine: &Machine| {
+                let Manifest { brick, membership, .. } = machine.disk.borrow().manifest();
+                let held: Vec<_> = membership
+                    .iter()
+                    .flat_map(|own| own.holdings())
+                    .map(|holding| holding.rgid)
+                    .collect();
+                ledger.members.contains_key(&brick)
+                    && !ledger.is_newcomer(brick)
+                    && ledger.holdings_of(brick).all(|seat| seat.rgid.without(&held).is_empty())
+            };
+            ledger.moves().next().is_none()
+                && ledger.orphans().next().is_none()
+                && machines.all(has_place)
+        })
     }
 }
 

@@ -2,17 +2,17 @@
 
 use std::fs;
 use std::ops::RangeInclusive;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 
 use super::directory::{self, DirectoryLock, Owner};
 use super::fixed::FixedEngine;
+use super::guard::guarded;
 use super::lsm::LsmEngine;
 use super::witness::Witness;
 use super::{Change, Manifest, Scheme, Storage, StorageError, Totals, Visitor, salvage};
-use crate::protocol::{BrickId, Head, Key, Position, Record};
+use crate::protocol::{BrickId, Head, Key, Membership, Position, Record};
 
 pub const ENGINE_DIR: &str = "data";
 
@@ -28,10 +28,8 @@ pub trait Engine: Send + Sync {
     /// Makes all of `changes` durable and then visible. Never called twice at once, or after a failure.
     fn commit(&self, changes: &[Change], totals: &Totals) -> Result<(), StorageError>;
 
-    /// Room inside its files.
-    fn reusable_bytes(&self) -> u64 {
-        0
-    }
+    /// The room that it has for new records, if its disk has `free_bytes`.
+    fn room(&self, free_bytes: u64) -> u64;
 
     fn tidy(&self) -> Result<(), StorageError> {
         Ok(())
@@ -72,8 +70,11 @@ impl DiskStorage {
         let (_lock, _) = directory::claim_for_node(dir, settings.name, Owner::Brick)?;
         let (manifest, witness, engine, totals) = match load(dir, settings) {
             Err(StorageError::Damaged(why)) => {
-                salvage::set_aside(dir, &why, settings)?;
-                load(dir, settings)?
+                let ledger = salvage::set_aside(dir, &why, settings)?;
+                let mut loaded = load(dir, settings)?;
+                loaded.0.membership = ledger.map(|ledger| Membership::new(ledger, settings.new_id));
+                loaded.0.save(dir)?;
+                loaded
             }
             loaded => loaded?,
         };
@@ -140,9 +141,7 @@ fn load(dir: &Path, settings: DiskSettings<'_>) -> Result<Loaded, StorageError> 
             }
         })
     };
-    // The tree asserts things of its files that damage can make untrue.
-    let (engine, totals) = catch_unwind(AssertUnwindSafe(open))
-        .map_err(|_| StorageError::Damaged("the engine cannot make sense of its files".into()))??;
+    let (engine, totals) = guarded(open)?;
     if fresh {
         directory::sync(&engine_dir)?;
         directory::sync(dir)?;
@@ -184,11 +183,11 @@ pub fn lost_writes(found: u64, least: u64) -> StorageError {
 
 impl Storage for DiskStorage {
     fn get(&self, key: &Key) -> Result<Record, StorageError> {
-        self.engine.get(key)
+        guarded(|| self.engine.get(key))
     }
 
     fn head(&self, key: &Key) -> Result<Head, StorageError> {
-        self.engine.head(key)
+        guarded(|| self.engine.head(key))
     }
 
     fn scan(
@@ -196,7 +195,7 @@ impl Storage for DiskStorage {
         range: RangeInclusive<Position>,
         visit: Visitor<'_>,
     ) -> Result<(), StorageError> {
-        self.engine.scan(range, visit)
+        guarded(|| self.engine.scan(range, visit))
     }
 
     fn stage(&self, changes: Vec<Change>) {
@@ -221,7 +220,7 @@ impl Storage for DiskStorage {
 
     fn space(&self) -> Result<(u64, u64), StorageError> {
         let disk = fs2::statvfs(&self.dir).map_err(StorageError::io("measure", &self.dir))?;
-        Ok((disk.available_space() + self.engine.reusable_bytes(), disk.total_space()))
+        Ok((self.engine.room(disk.available_space()), disk.total_space()))
     }
 
     fn tidy(&self) -> Result<(), StorageError> {

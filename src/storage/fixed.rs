@@ -72,6 +72,14 @@ impl CellFile {
         written.map_err(StorageError::io("write", &self.path))
     }
 
+    /// What a truncated file lacks is left as it was, and fails its checksum.
+    fn read(&self, number: u64, content: &mut [u8]) -> Result<(), StorageError> {
+        match self.file.read_exact_at(content, number * self.cell_bytes as u64) {
+            Err(error) if error.kind() == std::io::ErrorKind::UnexpectedEof => Ok(()),
+            read => read.map_err(StorageError::io("read", &self.path)),
+        }
+    }
+
     fn erase(&self, numbers: &[u64]) -> Result<(), StorageError> {
         numbers.iter().try_for_each(|&number| self.write(number, Vec::new()))
     }
@@ -167,12 +175,12 @@ impl FixedEngine {
         }
         // A killed process may have left writes that were never synced.
         cells.sync()?;
-        let header = |number| {
+        let mut headers = Vec::new();
+        for number in 0..HEADERS {
             let mut content = [0; HEADER_BYTES];
-            cells.file.read_exact_at(&mut content, number * cell_bytes as u64).ok()?;
-            parse_header(&content)
-        };
-        let mut headers: Vec<_> = (0..HEADERS).filter_map(header).collect();
+            cells.read(number, &mut content)?;
+            headers.extend(parse_header(&content));
+        }
         headers.sort_by_key(|(totals, _)| std::cmp::Reverse(totals.commits));
         let mut whole = 0;
         for (totals, digest) in headers {
@@ -201,15 +209,12 @@ impl FixedEngine {
 
 impl Engine for FixedEngine {
     fn get(&self, key: &Key) -> Result<Record, StorageError> {
-        let CellFile { file, path, cell_bytes } = &self.cells;
+        let cell_bytes = self.cells.cell_bytes;
         let index = self.index.read();
         let Some(&cell) = index.get(key) else { return Ok(Record::ABSENT) };
-        let unused = capacity(*cell_bytes) - key.name().len() - cell.head.value_bytes as usize;
+        let unused = capacity(cell_bytes) - key.name().len() - cell.head.value_bytes as usize;
         let mut content = vec![0; cell_bytes - unused];
-        match file.read_exact_at(&mut content, cell.number * *cell_bytes as u64) {
-            Err(error) if error.kind() == std::io::ErrorKind::UnexpectedEof => content.clear(),
-            read => read.map_err(StorageError::io("read", path))?,
-        }
+        self.cells.read(cell.number, &mut content)?;
         drop(index);
         let content = Bytes::from(content);
         let (_, found, sealed) = parse(cell.number, &content)?;
@@ -292,8 +297,8 @@ impl Engine for FixedEngine {
         Ok(())
     }
 
-    fn reusable_bytes(&self) -> u64 {
-        self.free_cells.load(Ordering::Relaxed) * self.cells.cell_bytes as u64
+    fn room(&self, free_bytes: u64) -> u64 {
+        free_bytes + self.free_cells.load(Ordering::Relaxed) * self.cells.cell_bytes as u64
     }
 
     #[cfg(test)]

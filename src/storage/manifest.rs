@@ -10,11 +10,11 @@ use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{FORMAT_VERSION, StorageError, directory};
-use crate::protocol::{BrickId, Founding, Holding};
+use crate::protocol::{BrickId, Membership};
 
 pub const FILE: &str = "brick.json";
 pub const DRAFT_FILE: &str = "brick.json.new";
-const MAX_FILE_BYTES: u64 = 16 << 20;
+const MAX_FILE_BYTES: u64 = 256 << 20;
 
 /// Who a brick is. It lives with the data, never in an address.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,13 +58,6 @@ impl fmt::Display for Scheme {
             }
         }
     }
-}
-
-/// A brick's place in its cluster.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Membership {
-    pub founding: Founding,
-    pub holdings: Vec<Holding>,
 }
 
 /// Covers the content and not its spelling: object keys come out sorted.

@@ -11,7 +11,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
 use super::{Access, Change, Manifest, Storage, StorageError, Totals, Visitor, codec};
-use crate::protocol::{BrickId, Head, Key, Position, Record};
+use crate::protocol::{BrickId, Head, Key, Membership, Position, Record};
 
 const DISK_BYTES: u64 = 1 << 40;
 
@@ -48,7 +48,11 @@ struct State {
     /// Raised at each crash, which cuts off the engines opened before it.
     boot: u64,
     behaviour: Behaviour,
+    watcher: Option<Watcher>,
 }
+
+/// Is shown each manifest as it is saved.
+pub type Watcher = Arc<dyn Fn(&Manifest) + Send + Sync>;
 
 /// Outlives the engines opened on it, as a disk outlives processes.
 #[derive(Clone)]
@@ -67,6 +71,7 @@ impl MemoryDisk {
             syncs: 0,
             failed: false,
             condemned: None,
+            watcher: None,
             boot: 0,
             behaviour: Behaviour::default(),
         };
@@ -80,7 +85,10 @@ impl MemoryDisk {
         if let Some(why) = state.condemned.take() {
             let new_id = BrickId(xxhash_rust::xxh3::xxh3_64(&state.manifest.brick.0.to_be_bytes()));
             let salvaged = Some(format!("its damaged files ({why}) were set aside"));
-            state.manifest = Manifest { salvaged, ..Manifest::empty(&state.manifest.name, new_id) };
+            let membership =
+                state.manifest.membership.take().map(|old| Membership::new(old.ledger, new_id));
+            state.manifest =
+                Manifest { salvaged, membership, ..Manifest::empty(&state.manifest.name, new_id) };
             state.content = Content::default();
         }
         MemoryStorage { disk: self.clone(), boot: state.boot }
@@ -95,6 +103,10 @@ impl MemoryDisk {
         if let Some(content) = state.truly_synced.take() {
             state.content = content;
         }
+    }
+
+    pub fn watch(&self, watcher: Watcher) {
+        self.state.lock().watcher = Some(watcher);
     }
 
     pub fn behave(&self, change: impl FnOnce(&mut Behaviour)) {
@@ -124,6 +136,25 @@ impl MemoryDisk {
             flipped[5] = flipped[5].wrapping_add(1);
             *sealed = flipped.into();
         }
+    }
+
+    /// Whether a bit was flipped and the brick has not got over it.
+    pub fn is_damaged(&self) -> bool {
+        let state = self.state.lock();
+        let is_bad = |(key, forms): (&Vec<u8>, &[Bytes; 2])| {
+            forms.iter().any(|sealed| codec::unseal(key, sealed).is_err())
+        };
+        state.condemned.is_some() || state.content.records.iter().any(is_bad)
+    }
+
+    /// Stores records behind the brick's back.
+    #[cfg(test)]
+    pub fn plant(&self, records: Vec<(Key, Record)>) {
+        let change =
+            |(key, record)| Change { replaces: self.peek(&key).unwrap().head(), key, record };
+        let storage = MemoryStorage { disk: self.clone(), boot: self.state.lock().boot };
+        storage.stage(records.into_iter().map(change).collect());
+        storage.sync().unwrap();
     }
 
     #[cfg(test)]
@@ -239,7 +270,9 @@ impl Storage for MemoryStorage {
     }
 
     fn save_manifest(&self, manifest: &Manifest) -> Result<(), StorageError> {
-        self.state()?.manifest = manifest.clone();
+        let mut state = self.state()?;
+        state.watcher.iter().for_each(|watch| watch(manifest));
+        state.manifest = manifest.clone();
         Ok(())
     }
 

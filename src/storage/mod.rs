@@ -9,6 +9,7 @@ mod contract;
 pub mod directory;
 mod disk;
 mod fixed;
+mod guard;
 mod lsm;
 mod manifest;
 pub mod memory;
@@ -23,7 +24,8 @@ use std::path::Path;
 use futures_util::future::BoxFuture;
 
 pub use disk::{DiskSettings, DiskStorage};
-pub use manifest::{Manifest, Membership, Scheme};
+pub use guard::is_guarded;
+pub use manifest::{Manifest, Scheme};
 pub use totals::Totals;
 
 use crate::protocol::{Head, Key, Position, Record, Version};

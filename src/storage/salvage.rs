@@ -6,6 +6,7 @@ use std::path::Path;
 
 use super::disk::{DiskSettings, ENGINE_DIR};
 use super::{Manifest, StorageError, directory, manifest, witness};
+use crate::protocol::Ledger;
 
 /// While this file exists, the others are unfit for use. It holds the reason.
 pub const MARK_FILE: &str = "damaged";
@@ -28,8 +29,12 @@ pub fn check_not_condemned(dir: &Path) -> Result<(), StorageError> {
 }
 
 /// Moves the files to `damaged-N`, and leaves an empty brick with a new id. The mark goes last, so
-/// after a crash this runs again.
-pub fn set_aside(dir: &Path, why: &str, settings: DiskSettings<'_>) -> Result<(), StorageError> {
+/// after a crash this runs again. Returns the old ledger, if that is readable.
+pub fn set_aside(
+    dir: &Path,
+    why: &str,
+    settings: DiskSettings<'_>,
+) -> Result<Option<Ledger>, StorageError> {
     let mut places = (1..=MAX_SET_ASIDE).map(|number| dir.join(format!("{MARK_FILE}-{number}")));
     let aside = places.find(|place| !place.join(MARK_FILE).exists()).ok_or_else(|| {
         StorageError::Io(format!(
@@ -49,11 +54,13 @@ pub fn set_aside(dir: &Path, why: &str, settings: DiskSettings<'_>) -> Result<()
     directory::sync(&aside)?;
     let note = format!("its damaged files ({why}) were moved to {}", aside.display());
     tracing::error!("{note}");
-    let scheme = Manifest::load(&aside).ok().flatten().map(|old| old.scheme).unwrap_or_default();
+    let old = Manifest::load(&aside).ok().flatten();
+    let scheme = old.as_ref().map(|old| old.scheme).unwrap_or_default();
     Manifest { scheme, salvaged: Some(note), ..Manifest::empty(settings.name, settings.new_id) }
         .save(dir)?;
     fs::rename(dir.join(MARK_FILE), aside.join(MARK_FILE))
         .map_err(StorageError::io("fill", &aside))?;
     directory::sync(&aside)?;
-    directory::sync(dir)
+    directory::sync(dir)?;
+    Ok(old.and_then(|old| old.membership).map(|membership| membership.ledger))
 }

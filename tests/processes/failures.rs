@@ -97,20 +97,6 @@ fn with_two_of_three_down_calls_fail_clearly_and_work_again_afterwards() {
 }
 
 #[test]
-fn a_brick_that_lost_its_data_stays_out_while_its_node_serves() {
-    let sandbox = Sandbox::new();
-    let cluster = sandbox.start("launch");
-    sandbox.redis(0).expect("SET k v => +OK");
-    drop(cluster);
-    std::fs::remove_dir_all(sandbox.path("dstore-data/node-0/data")).unwrap();
-    let _cluster = sandbox.start("launch");
-    sandbox.redis(0).expect("GET k => v");
-    let brick = &sandbox.status().bricks[0];
-    assert_ne!(brick.state, BrickState::Online);
-    assert_has(brick.detail.as_ref().unwrap(), "lost synced writes");
-}
-
-#[test]
 fn a_cluster_restarted_on_new_addresses_forms_again() {
     let (old, new) = (Sandbox::new(), Sandbox::new());
     let cluster = old.start("launch");

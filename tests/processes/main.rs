@@ -4,6 +4,7 @@
 
 mod command_line;
 mod failures;
+mod growing;
 mod limits;
 mod outside_clients;
 mod recovery;

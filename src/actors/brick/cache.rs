@@ -83,7 +83,9 @@ impl Cache {
     /// Call when `job` goes to a worker.
     pub fn begin(&mut self, job: &mut Job) {
         match &job.op {
-            Op::Write { key, .. } => job.head = self.begin_write(key),
+            Op::Write { key, .. } | Op::Purge { key, .. } | Op::Mend { key, .. } => {
+                job.head = self.begin_write(key)
+            }
             Op::ReadVal(key) | Op::ReadTs(key) => job.ticket = self.stripe(key).finished_writes,
             Op::Settle { .. } | Op::Scan(_) => {}
         }
@@ -92,13 +94,22 @@ impl Cache {
     /// Call when `job` has been done.
     pub fn end(&mut self, job: &Job, reply: &Reply) {
         match (&job.op, reply) {
-            (Op::Write { key, record, .. }, _) => self.end_write(key, job.head, record),
+            (Op::Write { key, record, .. } | Op::Mend { key, record }, _) => {
+                self.end_write(key, job.head, record)
+            }
+            (Op::Purge { key, .. }, _) => self.end_write(key, job.head, &Record::ABSENT),
             (Op::ReadTs(key), Reply::Head(head)) => self.end_read(key, *head, None, job.ticket),
             (Op::ReadVal(key), Reply::Record(record)) => {
                 self.end_read(key, record.head(), Some(&record.value), job.ticket);
             }
             _ => {}
         }
+    }
+
+    /// Call when `key` has been changed in a range that no job can touch.
+    pub fn forget(&mut self, key: &Key) {
+        self.records.remove(key);
+        self.heads.remove(key);
     }
 
     fn stripe(&mut self, key: &Key) -> &mut Stripe {

@@ -1,5 +1,6 @@
 //! Injected faults, as a brick's workers feel them.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -24,11 +25,14 @@ struct State {
 #[derive(Default)]
 pub struct Faults {
     state: Mutex<State>,
+    /// Spares a healthy brick the lock on each request.
+    ever_injected: AtomicBool,
     changed: Notify,
 }
 
 impl Faults {
     pub fn inject(&self, fault: Fault) {
+        self.ever_injected.store(true, Ordering::Relaxed);
         let state = &mut *self.state.lock();
         match fault {
             Fault::Freeze => state.frozen = true,
@@ -48,7 +52,7 @@ impl Faults {
     /// Whether cache hits must go through a worker too. The waste cannot happen on the actor's
     /// thread, which other bricks may share.
     pub fn wastes_on_every_request(&self) -> bool {
-        self.state.lock().growing_since.is_some()
+        self.ever_injected.load(Ordering::Relaxed) && self.state.lock().growing_since.is_some()
     }
 
     pub async fn until_thawed(&self) {

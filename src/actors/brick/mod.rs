@@ -1,13 +1,18 @@
 //! A brick: stores records, and is the authority on which it holds.
 //!
 //! The actor never touches the disk. It answers control requests and cache hits itself, and puts
-//! the rest in one of three [`queue`]s, from which idle [`worker`]s take batches.
+//! the rest in one of three [`queue`]s, from which idle [`worker`]s take batches. Moves and repair
+//! go through [`upkeep`] instead.
 
 mod cache;
 mod faults;
+mod health;
+mod keeper;
+mod place;
 mod queue;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 mod vitals;
 mod voided;
 mod worker;
@@ -21,19 +26,25 @@ use tokio_util::sync::CancellationToken;
 
 use self::cache::Cache;
 use self::faults::Faults;
+use self::health::Health;
+use self::keeper::Keeper;
+use self::place::Place;
 use self::queue::{Job, Queue};
+use self::upkeep::Desk;
 use self::vitals::Vitals;
 use self::voided::VoidedCalls;
-use self::worker::{Finished, SaveManifest, Worker};
+use self::worker::{Finished, Worker, WorkerHandle};
 use super::Host;
 use crate::bridge::{Caller, ClusterCell, Frame, Requests, Service};
 use crate::config::{BrickConfig, Config};
 use crate::detect::{LEASE, Permits};
 use crate::protocol::recovery::Fault;
+use crate::protocol::upkeep::Upkeep;
 use crate::protocol::{
-    Beacon, Founding, Op, QueueKind, Refusal, Reply, Request, Rgid, SizeLimits, Slot, WriteVerdict,
+    Beacon, BrickId, Kind, Op, QueueKind, Refusal, Reply, Request, Rgid, SizeLimits, Stamp,
+    WriteVerdict,
 };
-use crate::storage::{Manifest, Membership, Storage};
+use crate::storage::{Manifest, Storage};
 
 /// A started brick. Dropping this stops it.
 pub struct BrickHandle {
@@ -68,7 +79,11 @@ impl Drop for BrickHandle {
 pub struct Brick {
     host: Host,
     storage: Arc<dyn Storage>,
+    /// Without its membership, which is in `place`.
     manifest: Manifest,
+    place: Option<Place>,
+    desk: Desk,
+    health: Health,
     limits: SizeLimits,
     tolerance_us: u64,
     /// It runs out, in case the node that raised it dies.
@@ -103,7 +118,11 @@ impl Brick {
         };
         let record_bytes = storage.manifest().scheme.capacity();
         let limits = SizeLimits { record_bytes, ..config.limits.sizes() };
+        let keeper = Keeper { storage: storage.clone(), faults: faults.clone() };
         let mut brick = Brick {
+            place: None,
+            desk: Desk::new(WorkerHandle::spawn(keeper, host.has_threads)),
+            health: Health::new(config.brick.min_free.map(|size| size.0 as u64)),
             queues: QueueKind::ALL.map(|kind| Queue::new(&config.brick, &worker(kind))),
             permits: Permits::default(),
             vitals: Vitals::new(&host),
@@ -126,9 +145,17 @@ impl Brick {
         BrickHandle { service: Service { actor, cluster, stopped }, faults, cause: stopped_because }
     }
 
-    fn adopt(&mut self, manifest: Manifest) {
-        if let Some(membership) = &manifest.membership {
-            self.cluster.get_or_init(|| membership.founding.cluster);
+    /// Goes by a manifest that is on disk.
+    fn adopt(&mut self, mut manifest: Manifest) {
+        if let Some(membership) = manifest.membership.take() {
+            self.cluster.get_or_init(|| membership.ledger.cluster);
+            let mut place = Place::new(membership, self.place.take());
+            let ledger = &place.membership.ledger;
+            // A range that is no longer ours, by a handoff or a fence, must not be yielded.
+            place
+                .withdrawal
+                .take_if(|w| ledger.seats(w.holding).any(|(_, seat)| seat.brick != manifest.brick));
+            self.place = Some(place);
         }
         self.manifest = manifest;
     }
@@ -145,11 +172,20 @@ impl Brick {
     fn tick(&mut self, ctx: &mut Context<Self>) {
         self.vitals.tick(&self.host);
         self.offline_until.take_if(|until| *until <= Instant::now());
+        self.desk.tidy_due |= self.vitals.is_time_to_sample();
+        self.do_upkeep(ctx);
         ctx.run_later(vitals::TICK, Self::tick);
     }
 
+    fn ledger(&self) -> Reply {
+        match &self.place {
+            Some(place) => Reply::Ledger(Box::new(place.ledger().clone())),
+            None => Reply::Refused(Refusal::NotNow("it is empty".into())),
+        }
+    }
+
     fn beacon(&self) -> Beacon {
-        let membership = self.manifest.membership.as_ref();
+        let (place, totals) = (self.place.as_ref(), self.storage.totals());
         let mut statistics = self.vitals.report();
         [statistics.read, statistics.ts, statistics.put] =
             self.queues.each_ref().map(Queue::statistics);
@@ -157,32 +193,40 @@ impl Brick {
             statistics,
             brick: self.manifest.brick,
             name: self.manifest.name.clone(),
-            cluster: membership.map(|m| (m.founding.cluster, m.founding.quorum)),
-            holdings: membership.map(|m| m.holdings.clone()).unwrap_or_default(),
+            cluster: place.map(|place| (place.ledger().cluster, place.digest)),
+            holdings: place.map(|place| place.holdings.clone()).unwrap_or_default(),
+            withdrawn: place.and_then(|place| Some(place.withdrawal.as_ref()?.holding)),
+            sealed: place.and_then(|place| place.membership.sealed),
+            floor_us: place.map_or(0, |place| place.membership.floor_us),
+            records: totals.records,
+            bytes: totals.bytes,
+            free_bytes: self.health.free_bytes,
+            full: self.health.check_room(true).is_err(),
+            damaged: self.health.damaged(),
+            ruin: self.health.ruin.clone(),
+            salvaged: self.manifest.salvaged.clone(),
+            load: self.vitals.load(),
             offline: self.offline_until.is_some(),
             clock_us: self.host.wall_us(),
-            keys: self.storage.totals().keys,
+            keys: totals.keys,
             limits: self.limits,
             pid: std::process::id(),
         }
     }
 
     /// Answers now, or returns `None` and answers later.
-    fn serve(
-        &mut self,
-        caller: &Arc<Caller>,
-        frame: Frame<Request>,
-        ctx: &mut Context<Self>,
-    ) -> Option<Reply> {
+    fn serve(&mut self, caller: &Arc<Caller>, frame: Frame<Request>) -> Option<Reply> {
         match frame.body {
-            Request::Data(slot, op) => self.serve_data(caller, frame.id, slot, op),
+            Request::Data(stamp, op) => self.serve_data(caller, frame.id, &stamp, op),
             Request::Ping => Some(Reply::Done),
-            Request::Beacon => Some(Reply::Beacon(Box::new(self.beacon()))),
-            Request::Founding => Some(match &self.manifest.membership {
-                Some(membership) => Reply::Founding(Box::new(membership.founding.clone())),
-                None => Reply::Refused(Refusal::Invalid("it is empty".into())),
-            }),
-            Request::Found(founding) => self.found(*founding, caller.clone(), frame.id, ctx),
+            Request::Beacon(latency) => {
+                self.vitals.hear(latency);
+                Some(Reply::Beacon(Box::new(self.beacon())))
+            }
+            Request::Ledger => Some(self.ledger()),
+            Request::Upkeep(brick, upkeep) => {
+                self.take_upkeep(caller, frame.id, brick, *upkeep).err().map(Reply::Refused)
+            }
             Request::SetOffline(offline) => {
                 self.offline_until = offline.then(|| Instant::now() + LEASE);
                 Some(Reply::Done)
@@ -208,8 +252,31 @@ impl Brick {
         }
     }
 
-    fn serve_data(&mut self, caller: &Arc<Caller>, id: u64, slot: Slot, op: Op) -> Option<Reply> {
-        let admitted = self.check(caller, slot, &op);
+    fn take_upkeep(
+        &mut self,
+        caller: &Arc<Caller>,
+        id: u64,
+        brick: BrickId,
+        upkeep: Upkeep,
+    ) -> Result<(), Refusal> {
+        // A connection from before the founding names no cluster, and may only bring ledgers.
+        let is_ledger = matches!(upkeep, Upkeep::Join(_) | Upkeep::Merge(_));
+        if brick != self.manifest.brick
+            || (caller.cluster.as_ref() != self.cluster.get() && !is_ledger)
+        {
+            return Err(Refusal::NotNow("another brick is at its address".into()));
+        }
+        self.desk.push(caller, id, upkeep)
+    }
+
+    fn serve_data(
+        &mut self,
+        caller: &Arc<Caller>,
+        id: u64,
+        stamp: &Stamp,
+        op: Op,
+    ) -> Option<Reply> {
+        let admitted = self.check(caller, stamp, &op);
         let cached = admitted.is_ok().then(|| self.answer_from_cache(&op)).flatten();
         let work = if cached.is_some() { 0.0 } else { 1.0 };
         let cached = cached.filter(|_| !self.faults.wastes_on_every_request());
@@ -233,33 +300,40 @@ impl Brick {
                 if let Op::Settle { call, .. } = op {
                     self.voided.insert(call);
                 }
-                queue.push(Job::new(caller.clone(), id, rgid, op, work));
+                let mut job =
+                    Job::new(caller.clone(), id, rgid, op, work, self.desk.cohort.clone());
+                job.has_room = self.health.check_room(false).is_ok();
+                queue.push(job);
                 None
             }
         }
     }
 
     /// The RGID under which `op` may be served.
-    fn check(&self, caller: &Caller, slot: Slot, op: &Op) -> Result<Rgid, Refusal> {
-        let membership = self.manifest.membership.as_ref();
-        let holdings = membership.filter(|m| caller.cluster == Some(m.founding.cluster));
-        let holding = holdings
-            .and_then(|m| {
-                m.holdings.iter().find(|h| h.slot == slot && h.rgid.contains(op.position()))
-            })
-            .ok_or(Refusal::WrongReplicaGroup)?;
+    fn check(&self, caller: &Caller, stamp: &Stamp, op: &Op) -> Result<Rgid, Refusal> {
+        let place =
+            self.place.as_ref().filter(|place| caller.cluster == Some(place.ledger().cluster));
+        let place = place.ok_or(Refusal::WrongReplicaGroup)?;
+        let rgid = place.admit(stamp, op.position())?;
         if self.offline_until.is_some() {
             return Err(Refusal::Offline);
         }
-        if let Op::Write { key, record, .. } = op {
+        match op {
+            // A repair is exempt from these limits: its value may predate them.
+            Op::Write { key, record, call: Some(call) } => {
+                self.limits.check(key, record.kind, &record.value).map_err(Refusal::Invalid)?;
+                self.voided.check(*call, caller)?;
+                if record.kind != Kind::Tombstone {
+                    self.health.check_room(true)?;
+                }
+                place.check_floor(record.version.time)?;
+            }
+            _ => place.check_floor(stamp.floor_us)?,
+        }
+        if let Some((key, record)) = op.key().zip(op.record()) {
             self.limits.check_fit(key, &record.value).map_err(Refusal::Invalid)?;
         }
-        // A repair is exempt from the other limits: its value may predate them.
-        if let Op::Write { key, record, call: Some(call) } = op {
-            self.limits.check(key, record.kind, &record.value).map_err(Refusal::Invalid)?;
-            self.voided.check(*call, caller)?;
-        }
-        Ok(holding.rgid)
+        Ok(rgid)
     }
 
     /// The cache has only synced versions, so its answers need no disk.
@@ -274,7 +348,7 @@ impl Brick {
                     WriteVerdict::Newer(version) => Some(Reply::Newer(version)),
                 }
             }
-            Op::Settle { .. } | Op::Scan(_) => None,
+            Op::Settle { .. } | Op::Scan(_) | Op::Purge { .. } | Op::Mend { .. } => None,
         }
     }
 
@@ -305,44 +379,13 @@ impl Brick {
         self.queues[kind as usize].count(&finished);
         for (job, reply) in finished.answered {
             self.cache.end(&job, &reply);
+            if let Some(key) = job.op.key().filter(|_| job.met_damage) {
+                self.health.note_damage(key.clone());
+            }
             job.caller.reply(job.id, reply);
         }
         self.queues[kind as usize].release(worker, finished.postponed);
         self.dispatch(ctx);
-    }
-
-    fn found(
-        &mut self,
-        founding: Founding,
-        caller: Arc<Caller>,
-        id: u64,
-        ctx: &mut Context<Self>,
-    ) -> Option<Reply> {
-        let refuse = |why: &str| Some(Reply::Refused(Refusal::Invalid(why.into())));
-        match &self.manifest.membership {
-            Some(membership) if membership.founding == founding => return Some(Reply::Done),
-            Some(_) => return refuse("it already belongs to a cluster"),
-            None if !founding.is_consistent() => return refuse("the founding record is malformed"),
-            None => {}
-        }
-        let Some(holdings) = founding.holdings_of(self.manifest.brick) else {
-            return refuse("the founding record does not list it");
-        };
-        let membership = Some(Membership { founding, holdings });
-        let manifest = Manifest { membership, ..self.manifest.clone() };
-        let worker = self.queues[QueueKind::Put as usize].any_worker();
-        // Waiting keeps out a second founding; an empty brick has nothing else to do.
-        ctx.wait(worker.send(SaveManifest(manifest.clone())).into_actor(self).map(
-            move |saved, brick, ctx| match saved {
-                Ok(Ok(())) => {
-                    brick.adopt(manifest);
-                    caller.reply(id, Reply::Done);
-                }
-                Ok(Err(error)) => brick.fail(error.to_string(), ctx),
-                Err(_) => brick.fail("a put worker panicked".into(), ctx),
-            },
-        ));
-        None
     }
 }
 
@@ -351,6 +394,7 @@ impl Actor for Brick {
 
     fn started(&mut self, ctx: &mut Context<Self>) {
         ctx.run_later(vitals::TICK, Self::tick);
+        self.do_upkeep(ctx);
         let killed = self.stopped.clone().cancelled_owned().into_actor(self);
         ctx.spawn(killed.map(|(), brick, ctx| brick.fail("it was killed".into(), ctx)));
     }
@@ -382,10 +426,11 @@ impl Handler<Requests> for Brick {
         }
         for frame in frames {
             let id = frame.id;
-            if let Some(reply) = self.serve(&caller, frame, ctx) {
+            if let Some(reply) = self.serve(&caller, frame) {
                 caller.reply(id, reply);
             }
         }
         self.dispatch(ctx);
+        self.do_upkeep(ctx);
     }
 }

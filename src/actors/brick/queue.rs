@@ -7,8 +7,8 @@ use std::time::Duration;
 use actix::Addr;
 use tokio::time::Instant;
 
+use super::upkeep::Cohort;
 use super::worker::{Batch, Finished, Worker, WorkerHandle};
-
 use crate::bridge::{Caller, Wire};
 use crate::config::BrickConfig;
 use crate::protocol::{Head, Op, QueueKind, QueueStatistics, Refusal, Reply, Rgid};
@@ -37,11 +37,35 @@ pub struct Job {
 
     /// What it asks of a worker, in the units of [`QueueStatistics::total_work`]; 0 if it needs no disk.
     pub work: f64,
+    /// Without, a repair is acknowledged only if the brick has its version already.
+    pub has_room: bool,
+    /// Its key could not be read.
+    pub met_damage: bool,
+    _cohort: Cohort,
 }
 
 impl Job {
-    pub fn new(caller: Arc<Caller>, id: u64, rgid: Rgid, op: Op, work: f64) -> Job {
-        Job { caller, id, rgid, op, head: None, ticket: 0, admitted: Instant::now(), work }
+    pub fn new(
+        caller: Arc<Caller>,
+        id: u64,
+        rgid: Rgid,
+        op: Op,
+        work: f64,
+        _cohort: Cohort,
+    ) -> Job {
+        Job {
+            caller,
+            id,
+            rgid,
+            op,
+            head: None,
+            ticket: 0,
+            admitted: Instant::now(),
+            work,
+            has_room: true,
+            met_damage: false,
+            _cohort,
+        }
     }
 }
 
@@ -49,7 +73,7 @@ pub struct Queue {
     kind: QueueKind,
     /// Readers share one lane. Each put worker has its own, so that one key's writes never race.
     lanes: Vec<VecDeque<Job>>,
-    workers: Vec<WorkerHandle>,
+    workers: Vec<WorkerHandle<Worker>>,
     idle: Vec<usize>,
     jobs: usize,
     bytes: usize,
@@ -73,7 +97,9 @@ impl Queue {
         Queue {
             kind,
             lanes: (0..lanes).map(|_| VecDeque::new()).collect(),
-            workers: (0..workers).map(|_| worker.clone().spawn()).collect(),
+            workers: (0..workers)
+                .map(|_| WorkerHandle::spawn(worker.clone(), worker.on_own_thread))
+                .collect(),
             running: vec![None; workers],
             totals: QueueStatistics::default(),
             idle: (0..workers).collect(),
@@ -175,9 +201,5 @@ impl Queue {
         for job in postponed.into_iter().rev() {
             self.lane_for(&job).push_front(job);
         }
-    }
-
-    pub fn any_worker(&self) -> Addr<Worker> {
-        self.workers[0].actor.clone()
     }
 }

@@ -7,8 +7,8 @@ use std::time::Duration;
 use super::*;
 use crate::bridge::local::LocalNetwork;
 use crate::bridge::{ClientEnd, Port, connection};
-use crate::protocol::founding::Founder;
-use crate::protocol::{BrickId, CallId, Head, Hello, Key, Quorum, Record};
+use crate::protocol::upkeep::Outcome;
+use crate::protocol::{CallId, Founding, Head, Hello, Key, Membership, Record, Seat, Tenure, Term};
 use crate::storage::memory::MemoryDisk;
 
 struct Rig {
@@ -20,8 +20,7 @@ struct Rig {
 
 /// The brick holds slot 0 of the RGID `0`.
 fn founding() -> Founding {
-    let founders = (0..6).map(|id| Founder { name: format!("node-{id}"), brick: BrickId(id) });
-    Founding::new(Quorum::new(3, None, None).unwrap(), founders.collect()).unwrap()
+    Founding::of(6)
 }
 
 fn keys(held: bool) -> impl Iterator<Item = Key> {
@@ -42,10 +41,7 @@ fn with_brick(configure: impl FnOnce(&mut BrickConfig), test: impl AsyncFnOnce(R
     let mut config = Config::default();
     configure(&mut config.brick);
     crate::sim::in_virtual_time(async {
-        let membership = Membership {
-            holdings: founding().holdings_of(BrickId(0)).unwrap(),
-            founding: founding(),
-        };
+        let membership = Membership::new(founding().ledger(), BrickId(0));
         let disk = MemoryDisk::new(Manifest {
             membership: Some(membership),
             ..Manifest::empty("node-0", BrickId(0))
@@ -71,7 +67,7 @@ impl Rig {
     }
 
     fn send_as(&self, id: u64, op: Op) {
-        self.end.outgoing.send(Frame { id, body: Request::Data(Slot(0), op) }).unwrap();
+        self.end.outgoing.send(Frame { id, body: Request::Data(Stamp::of(0), op) }).unwrap();
     }
 
     /// Every reply that comes before the brick has nothing left to do.
@@ -92,7 +88,21 @@ impl Rig {
     }
 
     async fn data(&mut self, op: Op) -> Option<Reply> {
-        self.ask(Request::Data(Slot(0), op)).await
+        self.ask(Request::Data(Stamp::of(0), op)).await
+    }
+
+    async fn upkeep(&mut self, upkeep: Upkeep) -> Option<Reply> {
+        self.ask(Request::Upkeep(BrickId(0), Box::new(upkeep))).await
+    }
+
+    async fn token(&mut self, upkeep: Upkeep) -> u64 {
+        match self.upkeep(upkeep).await {
+            Some(Reply::Upkeep(outcome)) => match *outcome {
+                Outcome::Number(token) => token,
+                other => panic!("{other:?}"),
+            },
+            other => panic!("{other:?}"),
+        }
     }
 
     fn stall_syncs(&self, stalled: bool) {
@@ -172,7 +182,10 @@ fn a_full_queue_sheds_load_and_blocks_neither_the_others_nor_control() {
             let shed: Vec<_> = rig.replies().await.into_values().collect();
             assert_eq!(shed, vec![Reply::Refused(Refusal::Overloaded(kind)); 6]);
         }
-        assert!(matches!(rig.ask(Request::Beacon).await, Some(Reply::Beacon(_))));
+        assert!(matches!(
+            rig.ask(Request::Beacon(Default::default())).await,
+            Some(Reply::Beacon(_))
+        ));
         assert_eq!(rig.ask(Request::SetOffline(true)).await, Some(Reply::Done));
     });
 }
@@ -184,10 +197,11 @@ fn it_serves_only_its_own_holdings_and_only_while_online() {
         async |mut rig| {
             let wrong = Some(Reply::Refused(Refusal::WrongReplicaGroup));
             assert_eq!(rig.data(write(keys(false).next().unwrap(), 1)).await, wrong);
-            assert_eq!(rig.ask(Request::Data(Slot(1), Op::ReadTs(key(0)))).await, wrong);
+            assert_eq!(rig.ask(Request::Data(Stamp::of(1), Op::ReadTs(key(0)))).await, wrong);
             rig.ask(Request::SetOffline(true)).await;
             assert_eq!(rig.data(Op::ReadTs(key(0))).await, Some(Reply::Refused(Refusal::Offline)));
-            let Some(Reply::Beacon(beacon)) = rig.ask(Request::Beacon).await else {
+            let Some(Reply::Beacon(beacon)) = rig.ask(Request::Beacon(Default::default())).await
+            else {
                 panic!("no beacon")
             };
             assert!(beacon.offline && beacon.holdings[0].rgid.to_string() == "0");
@@ -250,9 +264,67 @@ fn a_member_cannot_be_made_to_found_another_cluster() {
     with_brick(
         |_| {},
         async |mut rig| {
-            let other = Founding::new(founding().quorum, founding().founders[..3].into()).unwrap();
-            assert!(matches!(rig.ask(Request::Found(other.into())).await, Some(Reply::Refused(_))));
-            assert_eq!(rig.disk.manifest().membership.unwrap().founding, founding());
+            rig.upkeep(Upkeep::Join(Founding::of(3).ledger())).await;
+            assert_eq!(rig.disk.manifest().membership.unwrap().ledger, founding().ledger());
+        },
+    );
+}
+
+#[test]
+fn a_fence_is_confirmed_only_after_earlier_writes_and_then_turns_old_stamps_away() {
+    with_brick(
+        |_| {},
+        async |mut rig| {
+            let mut ledger = founding().ledger();
+            let holding = ledger.holdings_of(BrickId(1)).next().unwrap();
+            ledger.edit(holding, |seat| {
+                *seat = Seat::new(seat.term.claimed_by(BrickId(4)), BrickId(4))
+            });
+            rig.disk.behave(|disk| disk.reads_stalled = true);
+            rig.send(Op::ReadVal(key(0)));
+            assert_eq!(rig.upkeep(Upkeep::Merge(ledger.clone())).await, None);
+            rig.disk.behave(|disk| disk.reads_stalled = false);
+            assert_eq!(
+                rig.replies().await.into_values().collect::<Vec<_>>(),
+                [Reply::Record(Record::ABSENT), Reply::Done]
+            );
+            assert_eq!(
+                rig.data(write(key(0), 1)).await,
+                Some(Reply::Refused(Refusal::WrongReplicaGroup))
+            );
+            let stamp = Stamp::new(ledger.group_at(0), crate::protocol::Slot(0), 0);
+            assert_eq!(rig.ask(Request::Data(stamp, write(key(0), 1))).await, Some(Reply::Done));
+        },
+    );
+}
+
+#[test]
+fn a_late_copy_of_a_store_or_a_sweep_harms_nothing() {
+    with_brick(
+        |_| {},
+        async |mut rig| {
+            let (other, mut ledger) = (keys(false).next().unwrap(), founding().ledger());
+            let holding = ledger.holdings_of(BrickId(3)).next().unwrap();
+            let token = rig.token(Upkeep::BeginIntake(holding.rgid)).await;
+            let store = |token, time| Upkeep::Store {
+                token,
+                records: vec![(other.clone(), Record::of(time, "v"))],
+            };
+            rig.token(store(token, 1)).await;
+            rig.token(store(token + 1, 2)).await;
+            let tenure = Tenure { holding, term: Term::default().handed_over() };
+            assert!(matches!(rig.upkeep(store(token, 1)).await, Some(Reply::Refused(_))));
+            assert_eq!(
+                rig.upkeep(Upkeep::Seal { token: token + 2, tenure, floor_us: 0 }).await,
+                Some(Reply::Done)
+            );
+            let sweep = Upkeep::Sweep { from: holding.rgid.first(), through: u64::MAX };
+            assert!(matches!(rig.upkeep(sweep).await, Some(Reply::Refused(_))));
+            rig.upkeep(Upkeep::Unseal { token }).await;
+            ledger.edit(holding, |seat| *seat = Seat::new(tenure.term, BrickId(0)));
+            rig.upkeep(Upkeep::Merge(ledger)).await;
+            let read = Request::Data(Stamp { moves: 1, ..Stamp::of(0) }, Op::ReadVal(other));
+            assert_eq!(rig.ask(read).await, Some(Reply::Record(Record::of(2, "v"))));
         },
     );
 }

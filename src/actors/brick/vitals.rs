@@ -5,16 +5,19 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::actors::Host;
-use crate::protocol::Statistics;
+use crate::protocol::{LatencyBeacon, Load, Statistics};
 
 pub const TICK: Duration = Duration::from_millis(100);
-const TICKS_PER_MEMORY_SAMPLE: u64 = 5;
+const TICKS_PER_SAMPLE: u64 = 5;
 const LOAD_SMOOTHING: f64 = 0.1;
 
 pub struct Vitals {
     pub started: Instant,
     last_tick: Instant,
     statistics: Statistics,
+    /// Moving averages, for each second, of the requests that Dlibs report and of their latencies summed.
+    requests: f64,
+    waited_us: f64,
 }
 
 impl Vitals {
@@ -25,21 +28,46 @@ impl Vitals {
             memory_bytes: host.memory_bytes(),
             ..Statistics::default()
         };
-        Vitals { started: Instant::now(), last_tick: Instant::now(), statistics }
+        Vitals {
+            started: Instant::now(),
+            last_tick: Instant::now(),
+            statistics,
+            requests: 0.0,
+            waited_us: 0.0,
+        }
     }
 
     /// Call one [`TICK`] after the last call.
     pub fn tick(&mut self, host: &Host) {
         let elapsed = std::mem::replace(&mut self.last_tick, Instant::now()).elapsed().max(TICK);
-        let statistics = &mut self.statistics;
-        if statistics.ticks.is_multiple_of(TICKS_PER_MEMORY_SAMPLE) {
-            statistics.memory_bytes = host.memory_bytes();
+        let kept = (-elapsed.as_secs_f64()).exp();
+        (self.requests, self.waited_us) = (self.requests * kept, self.waited_us * kept);
+        if self.is_time_to_sample() {
+            self.statistics.memory_bytes = host.memory_bytes();
         }
+        let statistics = &mut self.statistics;
         statistics.ticks += 1;
         statistics.tick_delay_us += (elapsed - TICK).as_micros() as u64;
         let earlier_ms = std::mem::replace(&mut statistics.cpu_ms, host.cpu_ms());
         let load = statistics.cpu_ms.saturating_sub(earlier_ms) as f64 / elapsed.as_millis() as f64;
         statistics.cpu_load += LOAD_SMOOTHING * (load - statistics.cpu_load);
+    }
+
+    /// For what is too dear to measure at every tick.
+    pub fn is_time_to_sample(&self) -> bool {
+        self.statistics.ticks.is_multiple_of(TICKS_PER_SAMPLE)
+    }
+
+    pub fn hear(&mut self, LatencyBeacon { latency_us, requests }: LatencyBeacon) {
+        self.requests += requests as f64;
+        self.waited_us += requests as f64 * latency_us as f64;
+    }
+
+    pub fn load(&self) -> Load {
+        Load {
+            latency_us: self.waited_us / self.requests.max(1e-3),
+            requests_per_second: self.requests,
+        }
     }
 
     pub fn report(&self) -> Statistics {

@@ -1,21 +1,25 @@
-//! The queue workers: the only actors that block on a disk.
+//! The queue workers: with the keeper, the only actors that block on a disk.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
 use actix::prelude::*;
+use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::faults::Faults;
 use super::queue::Job;
 use crate::protocol::{
-    Head, Key, Op, Page, QueueKind, Record, Refusal, Reply, Rgid, ScanRange, WriteVerdict,
+    Head, Key, Kind, Op, Page, QueueKind, Record, Refusal, Reply, Rgid, ScanRange, WriteVerdict,
     page_boundary,
 };
-use crate::storage::{Access, Change, Manifest, Storage, StorageError};
+use crate::storage::{Access, Change, Storage, StorageError};
 
+/// A worker is given one message at a time.
+const MAILBOX: usize = 4;
 /// A batch of reads ends once it holds this much in values.
 const READ_BATCH_BYTES: usize = 4 << 20;
 /// A read that has waited this long has been sent elsewhere or given up, and is shed.
@@ -27,6 +31,8 @@ const PAGE_RECORDS: usize = 4096;
 const PAGE_BYTES: usize = 1 << 20;
 /// Only keys made to collide can stretch a page this far past its end.
 const PAGE_CEILING_BYTES: usize = 64 << 20;
+
+static ABSENT: Record = Record::ABSENT;
 
 /// Jobs of one queue, in the order of their arrival.
 pub struct Batch {
@@ -45,12 +51,6 @@ pub struct Finished {
     pub took: Duration,
 }
 
-pub struct SaveManifest(pub Manifest);
-
-impl Message for SaveManifest {
-    type Result = Result<(), StorageError>;
-}
-
 #[derive(Clone)]
 pub struct Worker {
     pub storage: Arc<dyn Storage>,
@@ -61,27 +61,34 @@ pub struct Worker {
 }
 
 /// Dropping this ends the worker's thread.
-pub struct WorkerHandle {
-    pub actor: Addr<Worker>,
-    thread: Option<Arbiter>,
+pub struct WorkerHandle<A: Actor> {
+    pub actor: Addr<A>,
+    _alive: oneshot::Sender<()>,
 }
 
-impl Drop for WorkerHandle {
-    fn drop(&mut self) {
-        self.thread.as_ref().map(Arbiter::stop);
+impl<A: Actor<Context = Context<A>> + Send> WorkerHandle<A> {
+    pub fn spawn(worker: A, on_own_thread: bool) -> Self {
+        let ((sender, mailbox), (_alive, dropped)) =
+            (actix::dev::channel::channel(MAILBOX), oneshot::channel());
+        if !on_own_thread {
+            return WorkerHandle { actor: worker.start(), _alive };
+        }
+        let start = move || drop(Context::with_receiver(mailbox).run(worker));
+        // Not an `Arbiter`, which keeps the system's senders in a thread-local. Dropping the last of
+        // those while the process exits wakes a task from a dying thread, and that aborts.
+        let run = move || {
+            actix_rt::Runtime::new()
+                .map(|runtime| runtime.block_on(async { (start(), dropped.await) }))
+        };
+        if let Err(error) = std::thread::Builder::new().name("worker".into()).spawn(run) {
+            // Its mailbox is then closed, which stops the brick.
+            tracing::error!(%error, "cannot start a thread");
+        }
+        WorkerHandle { actor: Addr::new(sender), _alive }
     }
 }
 
 impl Worker {
-    pub fn spawn(self) -> WorkerHandle {
-        let thread = self.on_own_thread.then(Arbiter::new);
-        let actor = match &thread {
-            Some(thread) => Worker::start_in_arbiter(&thread.handle(), |_| self),
-            None => self.start(),
-        };
-        WorkerHandle { actor, thread }
-    }
-
     async fn work(&self, jobs: Vec<Job>) -> Result<Finished, StorageError> {
         let began = Instant::now();
         self.faults.until_disk_moves().await;
@@ -99,7 +106,7 @@ impl Worker {
         let (mut answered, mut bytes) = (Vec::with_capacity(jobs.len()), 0);
         let mut jobs = jobs.into_iter();
         while bytes < READ_BATCH_BYTES
-            && let Some(job) = jobs.next()
+            && let Some(mut job) = jobs.next()
         {
             // The disk is not spent on a value that nobody will get.
             let reply = if !job.caller.is_reading() {
@@ -107,7 +114,7 @@ impl Worker {
             } else if job.admitted.elapsed() > READ_PATIENCE {
                 Reply::Refused(Refusal::Overloaded(self.kind))
             } else {
-                self.read(&job)
+                self.read(&mut job)
             };
             bytes += match &reply {
                 Reply::Record(record) => record.value.len(),
@@ -119,13 +126,16 @@ impl Worker {
         (answered, jobs.collect())
     }
 
-    fn read(&self, job: &Job) -> Reply {
+    fn read(&self, job: &mut Job) -> Reply {
         let reply = match &job.op {
             Op::ReadVal(key) | Op::Settle { key, .. } => self.storage.get(key).map(Reply::Record),
-            Op::ReadTs(key) | Op::Write { key, .. } => self.storage.head(key).map(Reply::Head),
+            Op::ReadTs(key) => self.storage.head(key).map(Reply::Head),
             Op::Scan(range) => self.scan(range, job.rgid),
+            Op::Write { .. } | Op::Purge { .. } | Op::Mend { .. } => {
+                Ok(Reply::Refused(Refusal::Unsupported))
+            }
         };
-        reply.unwrap_or_else(failed)
+        reply.unwrap_or_else(|error| failed(job, &error))
     }
 
     fn scan(&self, range: &ScanRange, rgid: Rgid) -> Result<Reply, StorageError> {
@@ -160,21 +170,8 @@ impl Worker {
         let mut changes = Changes::default();
         let mut answered = Vec::with_capacity(jobs.len());
         for mut job in jobs {
-            let reply = match &job.op {
-                Op::Write { key, record, call } => {
-                    match changes.keys.get(key).map(|state| state.head).or(job.head) {
-                        None => job.work += LOOKUP_WORK,
-                        // A brick that lags is sent repairs of writes that it has queued. They must not
-                        // make it look busy, which would excuse its slowness.
-                        Some(head) if call.is_none() && head.version >= record.version => {
-                            job.work = 0.0
-                        }
-                        Some(_) => {}
-                    }
-                    self.write(key, record, job.head, &mut changes).unwrap_or_else(failed)
-                }
-                _ => Reply::Done,
-            };
+            let reply =
+                self.write(&mut job, &mut changes).unwrap_or_else(|error| failed(&mut job, &error));
             answered.push((job, reply));
         }
         if !changes.list.is_empty() {
@@ -183,33 +180,48 @@ impl Worker {
             self.storage.sync()?;
         }
         for (job, reply) in &mut answered {
-            match &job.op {
-                Op::Write { key, .. } => job.head = changes.keys.get(key).map(|state| state.head),
-                _ => *reply = self.read(job),
+            match job.op.changes() {
+                Some(key) => job.head = changes.keys.get(key).map(|state| state.head),
+                None => *reply = self.read(job),
             }
         }
         Ok(answered)
     }
 
-    fn write(
-        &self,
-        key: &Key,
-        record: &Record,
-        cached: Option<Head>,
-        changes: &mut Changes,
-    ) -> Result<Reply, StorageError> {
-        let state = match changes.keys.get_mut(key) {
-            Some(state) => state,
-            None => {
-                let head = cached.map_or_else(|| self.storage.head(key), Ok)?;
-                changes.keys.entry(key.clone()).or_insert(KeyState { head, change: None })
+    fn write(&self, job: &mut Job, changes: &mut Changes) -> Result<Reply, StorageError> {
+        let Some(key) = job.op.changes() else { return Ok(Reply::Done) };
+        let state = match (changes.keys.entry(key.clone()), job.head) {
+            (Entry::Occupied(state), _) => state.into_mut(),
+            (Entry::Vacant(state), Some(head)) => state.insert(KeyState { head, change: None }),
+            (Entry::Vacant(state), None) => {
+                job.work += LOOKUP_WORK;
+                state.insert(KeyState { head: self.storage.head(key)?, change: None })
             }
         };
-        match record.version.judge(state.head.version, self.tolerance_us) {
-            WriteVerdict::Acknowledge => return Ok(Reply::Done),
-            WriteVerdict::Newer(version) => return Ok(Reply::Newer(version)),
-            WriteVerdict::Store => {}
-        }
+        let held = state.head.version;
+        let record = match &job.op {
+            Op::Purge { version, .. } if *version == held => &ABSENT,
+            Op::Mend { record, .. } if record.version >= held => record,
+            Op::Mend { .. } => return Ok(Reply::Newer(held)),
+            Op::Write { record, call, .. } => {
+                // A brick that lags is sent repairs of writes that it has queued. They must not
+                // make it look busy, which would excuse its slowness.
+                if call.is_none() && held >= record.version && job.work <= 1.0 {
+                    job.work = 0.0;
+                }
+                match record.version.judge(held, self.tolerance_us) {
+                    WriteVerdict::Acknowledge => return Ok(Reply::Done),
+                    WriteVerdict::Newer(version) => return Ok(Reply::Newer(version)),
+                    WriteVerdict::Store
+                        if !job.has_room && call.is_none() && record.kind != Kind::Tombstone =>
+                    {
+                        return Ok(Reply::Refused(Refusal::DiskFull));
+                    }
+                    WriteVerdict::Store => record,
+                }
+            }
+            _ => return Ok(Reply::Done),
+        };
         match state.change {
             Some(index) => changes.list[index].record = record.clone(),
             None => {
@@ -237,7 +249,8 @@ struct KeyState {
     change: Option<usize>,
 }
 
-fn failed(error: StorageError) -> Reply {
+fn failed(job: &mut Job, error: &StorageError) -> Reply {
+    job.met_damage = matches!(error, StorageError::Damaged(_));
     tracing::error!(%error, "cannot read a record");
     Reply::Failed(error.to_string())
 }
@@ -252,13 +265,5 @@ impl Handler<Batch> for Worker {
     fn handle(&mut self, Batch { jobs }: Batch, _: &mut Context<Self>) -> Self::Result {
         let worker = self.clone();
         Box::pin(fut::wrap_future(async move { worker.work(jobs).await }))
-    }
-}
-
-impl Handler<SaveManifest> for Worker {
-    type Result = Result<(), StorageError>;
-
-    fn handle(&mut self, message: SaveManifest, _: &mut Context<Self>) -> Self::Result {
-        self.storage.save_manifest(&message.0)
     }
 }

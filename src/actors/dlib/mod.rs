@@ -2,13 +2,16 @@
 //!
 //! The actor takes calls from any thread and runs each as a task over the shared [`Core`].
 
+mod ledgers;
 mod peer;
 mod poller;
 mod read;
+mod replica;
 mod round;
 mod scan;
 mod status;
 mod suspicion;
+mod verify;
 mod view;
 mod write;
 
@@ -20,8 +23,12 @@ use actix::prelude::*;
 use futures_util::future::LocalBoxFuture;
 use tokio::time::Instant;
 
+use self::ledgers::Ledgers;
 pub use self::peer::Peer;
 pub use self::read::Found;
+pub use self::replica::Replica;
+pub use self::status::unfilled;
+pub use self::verify::Verification;
 use self::view::View;
 pub use self::write::{Expiry, Put};
 use super::Host;
@@ -49,7 +56,10 @@ pub struct Core {
     seeds: Vec<Address>,
     beacon_period: Cell<Duration>,
     view: RefCell<View>,
+    ledgers: RefCell<Ledgers>,
     versions: RefCell<HybridClock>,
+    map_outdated: Cell<bool>,
+    clock_outdated: Cell<bool>,
     refreshing: Cell<bool>,
 }
 
@@ -63,6 +73,9 @@ impl Core {
             seeds: settings.seeds,
             beacon_period: Cell::new(settings.beacon_period),
             view: RefCell::default(),
+            ledgers: RefCell::default(),
+            map_outdated: Cell::new(false),
+            clock_outdated: Cell::new(false),
             refreshing: Cell::new(false),
         });
         core.update_peers();
@@ -72,7 +85,7 @@ impl Core {
 
     /// The cluster's time; `None` before the first beacon.
     fn time(&self) -> Option<ClusterTime> {
-        let clock = self.view.borrow().clock?;
+        let clock = self.view().clock?;
         Some(clock.read(self.host.monotonic_us(Instant::now()), self.host.wall_us()))
     }
 

@@ -11,8 +11,10 @@ use tokio::time::{Instant, timeout};
 use super::Core;
 use super::poller::{Heard, Poller};
 use crate::bridge::{Link, Pending};
+use crate::protocol::upkeep::Upkeep;
 use crate::protocol::{
-    Address, Beacon, ClockSample, Hello, Holding, NodeBeacon, Op, Reply, Request, Slot,
+    Address, Beacon, BrickId, ClockSample, Hello, Holding, LatencyBeacon, NodeBeacon, Op, Refusal,
+    Reply, Request, Stamp,
 };
 
 /// A refresh waits no longer than this for a peer that has only just stopped answering.
@@ -21,6 +23,7 @@ const REFRESH_PATIENCE: Duration = Duration::from_millis(250);
 const MAX_CLOCK_ROUND_TRIP: Duration = Duration::from_secs(1);
 
 const BOOT_PATIENCE: Duration = Duration::from_secs(120);
+pub(super) const UPKEEP_PATIENCE: Duration = Duration::from_secs(10);
 const STALLED: Duration = Duration::from_secs(2);
 
 /// The last beacon of a node or a brick.
@@ -55,6 +58,12 @@ pub struct Peer {
     pub(super) clock: Cell<Option<ClockSample>>,
     /// A moving average over reads, which decides who is asked first.
     pub(super) read_latency: Cell<Duration>,
+    /// The moving average of its latency beacon.
+    latency_us: Cell<u64>,
+    /// The highest floor that its brick has told of.
+    pub(super) floor_us: Cell<u64>,
+    /// The brick that the ledger puts at this address, and its name.
+    pub(super) expected: RefCell<Option<(BrickId, String)>>,
 }
 
 impl Peer {
@@ -73,6 +82,9 @@ impl Peer {
             stranger: RefCell::default(),
             clock: Cell::default(),
             read_latency: Cell::default(),
+            latency_us: Cell::default(),
+            floor_us: Cell::default(),
+            expected: RefCell::default(),
         }
     }
 
@@ -88,7 +100,23 @@ impl Peer {
     pub fn name(&self) -> String {
         let from_brick = self.brick().as_ref().map(|seen| seen.beacon.name.clone());
         let from_node = || self.node().as_ref().map(|seen| seen.beacon.name.clone());
-        from_brick.or_else(from_node).unwrap_or_else(|| self.address.to_string())
+        let from_ledger = || self.expected.borrow().as_ref().map(|(_, name)| name.clone());
+        from_brick
+            .or_else(from_node)
+            .or_else(from_ledger)
+            .unwrap_or_else(|| self.address.to_string())
+    }
+
+    /// The brick that last answered here, or else the one that should.
+    pub fn id(&self) -> Option<BrickId> {
+        let expected = || self.expected.borrow().as_ref().map(|&(id, _)| id);
+        self.brick().as_ref().map(|seen| seen.beacon.brick).or_else(expected)
+    }
+
+    /// Its brick's last beacon, if that still answers.
+    pub fn live_beacon(&self) -> Result<Beacon, Rc<str>> {
+        self.brick_health()?;
+        self.brick().as_ref().map(|seen| seen.beacon.clone()).ok_or_else(|| "no beacon".into())
     }
 
     /// Whether its node answers, or why not.
@@ -130,6 +158,10 @@ impl Peer {
         self.usable().is_ok() && self.stalled_for() < STALLED
     }
 
+    pub fn is_full(&self) -> bool {
+        self.brick().as_ref().is_some_and(|seen| seen.beacon.full)
+    }
+
     /// What its brick last claimed to hold.
     pub fn holdings(&self) -> Vec<Holding> {
         self.brick().as_ref().map(|seen| seen.beacon.holdings.clone()).unwrap_or_default()
@@ -141,8 +173,74 @@ impl Peer {
     }
 
     /// An error means that `op` was certainly not sent.
-    pub(super) fn call(&self, slot: Slot, op: Op) -> Result<Pending, Rc<str>> {
-        self.with_data_link(|link| link.call(Request::Data(slot, op)))
+    pub(super) fn call(&self, stamp: Stamp, op: Op) -> Result<Pending, Rc<str>> {
+        self.with_data_link(|link| link.call(Request::Data(stamp, op)))
+    }
+
+    /// Asks `brick`, which should be the one here. A refusal or a failure is an error that names it.
+    pub async fn upkeep(&self, brick: BrickId, upkeep: Upkeep) -> Result<Reply, String> {
+        let is_join = matches!(upkeep, Upkeep::Join(_));
+        let patience = UPKEEP_PATIENCE + Duration::from_micros(upkeep.payload_bytes() as u64 / 4);
+        let request = Request::Upkeep(brick, Box::new(upkeep));
+        let pending = if is_join {
+            self.call_brick(request)
+        } else {
+            self.with_data_link(|link| link.call(request))
+        };
+        self.outcome(pending, patience).await
+    }
+
+    /// The same, for when the answer does not matter.
+    pub fn tell(&self, brick: BrickId, upkeep: Upkeep) {
+        drop(self.with_data_link(|link| link.call(Request::Upkeep(brick, Box::new(upkeep)))));
+    }
+
+    /// The reply, unless it is a refusal or a failure, or the brick falls silent first.
+    pub(super) async fn outcome(
+        &self,
+        pending: Result<Pending, Rc<str>>,
+        patience: Duration,
+    ) -> Result<Reply, String> {
+        let falls_silent = async {
+            loop {
+                tokio::time::sleep(REFRESH_PATIENCE).await;
+                self.brick_health()?;
+            }
+        };
+        let reply = tokio::select! {
+            biased;
+            reply = async { reply_within(pending?, patience).await } => reply,
+            silence = falls_silent => silence,
+        };
+        let why = match reply {
+            Ok(Reply::Refused(refusal)) => {
+                self.note_refusal(&refusal);
+                refusal.to_string()
+            }
+            Ok(Reply::Failed(why)) => why,
+            Ok(reply) => return Ok(reply),
+            Err(why) => why.to_string(),
+        };
+        Err(format!("{}: {why}", self.name()))
+    }
+
+    /// Learns what there is to learn from a refusal.
+    pub(super) fn note_refusal(&self, refusal: &Refusal) {
+        match (refusal, self.core.upgrade()) {
+            (&Refusal::Purged(floor_us), _) => self.floor_us.update(|known| known.max(floor_us)),
+            (Refusal::WrongReplicaGroup | Refusal::Offline, Some(core)) => core.refresh_soon(),
+            _ => {}
+        }
+    }
+
+    /// The paper's latency beacon, for the time since the last one.
+    fn latency_beacon(&self) -> LatencyBeacon {
+        let (requests, took) =
+            self.with_data_link(|link| Ok(link.take_answered())).unwrap_or_default();
+        if let Some(mean) = took.checked_div(requests) {
+            self.latency_us.update(|average| average.midpoint(mean.as_micros() as u64));
+        }
+        LatencyBeacon { latency_us: self.latency_us.get(), requests: requests.into() }
     }
 
     fn with_data_link<T>(
@@ -181,10 +279,12 @@ impl Peer {
     pub async fn refresh(&self) {
         let asked = Instant::now();
         let hear = |reply: Result<Reply, _>| reply.map(|reply| self.hear(asked, reply));
-        let node = async { hear(self.ask_node(Request::Beacon, REFRESH_PATIENCE).await) };
+        let node = async {
+            hear(self.ask_node(Request::Beacon(Default::default()), REFRESH_PATIENCE).await)
+        };
         let brick = async {
             self.brick_health()?;
-            hear(self.ask_brick(Request::Beacon, REFRESH_PATIENCE).await)
+            hear(self.ask_brick(Request::Beacon(Default::default()), REFRESH_PATIENCE).await)
         };
         let _ = join(node, brick).await;
     }
@@ -197,11 +297,15 @@ impl Peer {
                 tokio::select! {
                     biased;
                     () = self.brick_moved.notified() => {}
-                    Some(()) = async { self.poll(&links?.control, &self.brick, &self.brick_missed_beacons).await } => {}
+                    Some(()) = async { self.poll(&links?.control, &self.brick, &self.brick_missed_beacons, || self.latency_beacon()).await } => {}
                 }
             }
         };
-        join(self.poll(&self.node_link, &self.node, &self.node_missed_beacons), brick).await;
+        join(
+            self.poll(&self.node_link, &self.node, &self.node_missed_beacons, Default::default),
+            brick,
+        )
+        .await;
     }
 
     async fn poll<B>(
@@ -209,11 +313,12 @@ impl Peer {
         link: &Link,
         sighting: &RefCell<Option<Sighting<B>>>,
         missed: &Cell<bool>,
+        latency: impl Fn() -> LatencyBeacon,
     ) -> Option<()> {
         let mut poller = Poller::new(link);
         loop {
             let period = self.core.upgrade()?.beacon_period.get();
-            match poller.next(period).await {
+            match poller.next(period, &latency).await {
                 Heard::Beacon { asked, reply } => self.hear(asked, reply),
                 news => {
                     if matches!(news, Heard::Silence) {
@@ -222,7 +327,7 @@ impl Peer {
                     if let Some(seen) = &mut *sighting.borrow_mut() {
                         seen.silent = true;
                     }
-                    self.core.upgrade()?.update_map();
+                    self.core.upgrade()?.outdate_map();
                 }
             }
         }
@@ -241,10 +346,11 @@ impl Peer {
         self.node_missed_beacons.set(false);
         let port = beacon.brick_port;
         let period = Duration::from_millis(beacon.beacon_period_ms.clamp(10, 10_000).into());
-        let Some(peers_changed) = replace(&self.node, asked, beacon, |a, b| a.peers != b.peers)
-        else {
+        let tells_news =
+            beacon.peers.iter().any(|told| core.peer(&told.as_told_by(&self.address)).is_none());
+        if replace(&self.node, asked, beacon, |_, _| false).is_none() {
             return;
-        };
+        }
         core.beacon_period.set(period);
         if self.brick_links.borrow().as_ref().is_none_or(|links| links.port != port) {
             let control = link(core, &self.address, port);
@@ -255,7 +361,7 @@ impl Peer {
             })));
             self.brick_moved.notify_one();
         }
-        if peers_changed {
+        if tells_news {
             core.update_peers();
         }
     }
@@ -273,10 +379,16 @@ impl Peer {
         let at = |instant| core.host.monotonic_us(instant);
         let sample = ClockSample::new(beacon.clock_us, at(asked), at(Instant::now()));
         let differs = |a: &Beacon, b: &Beacon| {
-            (a.brick, a.cluster, &a.holdings, a.limits)
-                != (b.brick, b.cluster, &b.holdings, b.limits)
+            (a.brick, &a.holdings, a.withdrawn, a.limits, a.cluster.is_some())
+                != (b.brick, &b.holdings, b.withdrawn, b.limits, b.cluster.is_some())
         };
+        let (is_same, floor_us, ledger) =
+            (self.id() == Some(beacon.brick), beacon.floor_us, beacon.cluster);
         let Some(changed) = replace(&self.brick, asked, beacon, differs) else { return };
+        self.floor_us.update(|known| if is_same { known.max(floor_us) } else { floor_us });
+        if let Some((_, digest)) = ledger {
+            core.fetch_ledger(self, digest);
+        }
         if self.clock.get().is_none() || asked.elapsed() < MAX_CLOCK_ROUND_TRIP {
             self.clock.set(Some(sample));
         }
@@ -285,10 +397,7 @@ impl Peer {
         if let Some(links) = self.brick_links.borrow().as_ref().filter(|_| theirs.is_some()) {
             links.data.borrow_mut().get_or_insert_with(|| link(core, &self.address, links.port));
         }
-        if changed {
-            core.update_map();
-        }
-        core.update_clock();
+        if changed { core.outdate_map() } else { core.outdate_clock() }
     }
 }
 

@@ -10,7 +10,7 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::time::{Instant, sleep_until};
 
 use crate::bridge::Link;
-use crate::protocol::{Reply, Request};
+use crate::protocol::{LatencyBeacon, Reply, Request};
 
 const MISSES: u32 = 2;
 
@@ -38,7 +38,7 @@ impl<'a> Poller<'a> {
         Poller { link, polls: FuturesUnordered::new(), next_poll: Instant::now(), unanswered: 0 }
     }
 
-    pub async fn next(&mut self, period: Duration) -> Heard {
+    pub async fn next(&mut self, period: Duration, latency: impl Fn() -> LatencyBeacon) -> Heard {
         loop {
             tokio::select! {
                 biased;
@@ -57,7 +57,7 @@ impl<'a> Poller<'a> {
                 () = sleep_until(self.next_poll) => {
                     let asked = Instant::now();
                     self.next_poll = asked + period;
-                    if let Ok(pending) = self.link.call(Request::Beacon) {
+                    if let Ok(pending) = self.link.call(Request::Beacon(latency())) {
                         self.polls.push(Box::pin(async move { (asked, pending.await.ok()) }));
                     }
                     self.unanswered = self.unanswered.saturating_add(1);

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::round::Round;
+use super::round::{Halt, Round};
 use super::{Core, Deadline};
 use crate::client::Error;
 use crate::protocol::{
@@ -29,8 +29,12 @@ impl Core {
         deadline: Deadline,
     ) -> Result<Option<Found>, Error> {
         let mut round = Round::begin(self, key.position(), deadline, Quorum::serving).await?;
-        let verdict = consult(&mut round, &key, wants_value).await.map_err(Error::Unavailable)?;
-        commit(&mut round, key, verdict).await
+        let read = async |round: &mut Round<'_>| {
+            let verdict = consult(round, &key, wants_value).await?;
+            commit(round, &key, verdict).await
+        };
+        let verdict = round.until_current(read).await?;
+        found(&round, verdict)
     }
 
     /// Reads from all N slots, voiding `call` on each, and commits the newest version.
@@ -42,19 +46,20 @@ impl Core {
     ) -> Result<Option<Found>, Error> {
         let settle = async {
             let mut round = Round::begin(self, key.position(), deadline, Quorum::replicas).await?;
-            let all = round.quorum.replicas();
-            let mut tally = ReadTally::new(round.quorum, all, true);
-            let op = Op::Settle { key: key.clone(), call };
-            let accept =
-                |slot, reply| matches!(reply, Reply::Record(_)) && count(&mut tally, slot, reply);
-            round
-                .broadcast(op, SlotSet::default(), all, accept)
-                .await
-                .map_err(Error::Unavailable)?;
-            let verdict = tally
-                .verdict()
-                .ok_or_else(|| Error::Unavailable("no replica had a value".into()))?;
-            commit(&mut round, key, verdict).await
+            let read = async |round: &mut Round<'_>| {
+                let all = round.quorum.replicas();
+                let mut tally = ReadTally::new(round.quorum, all, true);
+                let op = Op::Settle { key: key.clone(), call };
+                let accept = |slot, reply| {
+                    matches!(reply, Reply::Record(_)) && count(&mut tally, slot, reply)
+                };
+                round.broadcast(op, SlotSet::default(), all, accept).await?;
+                let verdict =
+                    tally.verdict().ok_or_else(|| Halt::Late("no replica had a value".into()))?;
+                commit(round, &key, verdict).await
+            };
+            let verdict = round.until_current(read).await?;
+            found(&round, verdict)
         };
         settle.await.map_err(|error| match error {
             Error::Unavailable(why) => Error::CannotSettle(why),
@@ -64,7 +69,7 @@ impl Core {
 }
 
 /// Asks slots until some version is safe to return.
-async fn consult(round: &mut Round<'_>, key: &Key, wants_value: bool) -> Result<Verdict, String> {
+async fn consult(round: &mut Round<'_>, key: &Key, wants_value: bool) -> Result<Verdict, Halt> {
     let quorum = round.quorum;
     let order = round.by_latency();
     let mut tally = ReadTally::new(quorum, quorum.read(), wants_value);
@@ -109,14 +114,19 @@ fn count(tally: &mut ReadTally, slot: Slot, reply: Reply) -> bool {
 
 /// Repairs until a write quorum holds the verdict or something newer, so that no later read can
 /// return anything older.
-async fn commit(round: &mut Round<'_>, key: Key, verdict: Verdict) -> Result<Option<Found>, Error> {
-    let Verdict { head, value, holders } = verdict;
+async fn commit(round: &mut Round<'_>, key: &Key, verdict: Verdict) -> Result<Verdict, Halt> {
+    let Verdict { head, value, holders } = &verdict;
     let needed = round.quorum.write();
     if let Some(value) = value.as_ref().filter(|_| holders.len() < needed) {
-        let repair = Op::Write { key, record: head.with_value(value.clone()), call: None };
+        let repair =
+            Op::Write { key: key.clone(), record: head.with_value(value.clone()), call: None };
         let holds = |_, reply| matches!(reply, Reply::Done | Reply::Newer(_));
-        round.broadcast(repair, holders, needed, holds).await.map_err(Error::Unavailable)?;
+        round.broadcast(repair, *holders, needed, holds).await?;
     }
+    Ok(verdict)
+}
+
+fn found(round: &Round<'_>, Verdict { head, value, .. }: Verdict) -> Result<Option<Found>, Error> {
     let time = round.time()?;
     let left = |at: u64| Duration::from_millis(at.saturating_sub(time.late_ms()));
     let time_to_live = head.expires_at_ms.map(left);

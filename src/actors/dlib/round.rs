@@ -13,7 +13,7 @@ use super::{Core, Deadline, Peer};
 use crate::bridge::Pending;
 use crate::client::Error;
 use crate::protocol::{
-    ClusterTime, Op, Position, QueueKind, Quorum, Refusal, Reply, Slot, SlotSet,
+    ClusterTime, Ledger, Op, Position, QueueKind, Quorum, Refusal, Reply, Slot, SlotSet, Stamp,
 };
 
 const FIRST_RETRY: Duration = Duration::from_millis(4);
@@ -29,11 +29,21 @@ const SLOW_BYTES_PER_US: u64 = 32;
 /// One read in this many ignores latency, so that every brick's figure stays current.
 const EXPLORE_ONE_IN: u64 = 64;
 
+/// Why a round cannot go on.
+pub enum Halt {
+    /// The deadline has come, with this account of it.
+    Late(String),
+    /// A slot has changed hands or a brick has purged. No answer so far counts, nor may anything
+    /// that was read be written. The round is ready to start over.
+    Outdated,
+}
+
 struct Ask {
     slot: Slot,
     peer: Rc<Peer>,
     reply: Pending,
     queue: QueueKind,
+    is_put: bool,
     sent: Instant,
     late: Instant,
 }
@@ -44,11 +54,16 @@ struct SlotState {
     due: Instant,
     retry: Duration,
     trouble: Option<Rc<str>>,
+    /// Its holder's floor when the round started.
+    floor_us: u64,
 }
 
 pub struct Round<'a> {
     core: &'a Rc<Core>,
     pub quorum: Quorum,
+    /// The ledger by which the round started, and its answers count.
+    ledger: Rc<Ledger>,
+    purged: bool,
     position: Position,
     deadline: Deadline,
     now: Instant,
@@ -68,21 +83,32 @@ impl<'a> Round<'a> {
     ) -> Result<Round<'a>, Error> {
         let mut retry = FIRST_RETRY;
         loop {
-            let (now, quorum) = (Instant::now(), core.view.borrow().quorum);
-            if let Some(quorum) = quorum {
-                let slots = vec![
-                    SlotState { due: now, retry: FIRST_RETRY, trouble: None };
-                    quorum.replicas()
-                ];
+            let now = Instant::now();
+            if let Some(ledger) = core.ledger() {
+                let (quorum, slots) = (ledger.quorum, Vec::new());
                 let asks = Vec::with_capacity(quorum.replicas());
-                let round =
-                    Round { core, quorum, position, deadline, now, slots, asks, exposed_writes: 0 };
+                let mut round = Round {
+                    core,
+                    quorum,
+                    ledger,
+                    purged: false,
+                    position,
+                    deadline,
+                    now,
+                    slots,
+                    asks,
+                    exposed_writes: 0,
+                };
+                round.start();
                 let usable: SlotSet =
                     quorum.slots().filter(|&slot| round.reach(slot).is_ok()).collect();
                 if usable.len() >= needed(quorum) {
                     return Ok(round);
                 } else if now >= deadline.at {
                     return Err(Error::Unavailable(round.shortfall(usable, needed(quorum))));
+                } else if quorum.slots().any(|slot| round.holder(slot).is_err()) {
+                    // A handoff may be just about to end.
+                    core.refresh_soon();
                 }
             } else if now >= deadline.at {
                 return Err(Error::Unavailable(core.why_no_cluster()));
@@ -92,14 +118,50 @@ impl<'a> Round<'a> {
         }
     }
 
+    fn start(&mut self) {
+        let state = |slot| {
+            let floor_us =
+                self.core.holder(self.position, slot).map_or(0, |peer| peer.floor_us.get());
+            SlotState { due: self.now, retry: FIRST_RETRY, trouble: None, floor_us }
+        };
+        self.slots = self.quorum.slots().map(state).collect();
+    }
+
+    /// Starts over if the answers so far no longer count.
+    fn check_current(&mut self) -> Result<(), Halt> {
+        let mut outdated = std::mem::take(&mut self.purged);
+        if let Some(ledger) = self.core.ledger().filter(|ledger| !Rc::ptr_eq(ledger, &self.ledger))
+        {
+            let terms = |ledger: &Ledger| {
+                ledger
+                    .group_at(self.position)
+                    .seats
+                    .iter()
+                    .map(|seat| seat.term)
+                    .collect::<Vec<_>>()
+            };
+            outdated |= terms(&ledger) != terms(&self.ledger);
+            self.ledger = ledger;
+        }
+        if !outdated {
+            return Ok(());
+        }
+        self.asks.clear();
+        self.start();
+        Err(Halt::Outdated)
+    }
+
+    /// The highest floor of any slot. A new version must be above it.
+    pub fn floor_us(&self) -> u64 {
+        self.slots.iter().map(|slot| slot.floor_us).max().unwrap_or(0)
+    }
+
     pub fn time(&self) -> Result<ClusterTime, Error> {
         self.core.time().ok_or_else(|| Error::Unavailable(self.core.why_no_cluster()))
     }
 
     fn holder(&self, slot: Slot) -> Result<Rc<Peer>, Rc<str>> {
-        self.core
-            .holder(self.position, slot)
-            .ok_or_else(|| "no brick that holds it has answered".into())
+        self.core.holder(self.position, slot).ok_or_else(|| "no brick serves it".into())
     }
 
     fn reach(&self, slot: Slot) -> Result<(), Rc<str>> {
@@ -125,7 +187,13 @@ impl<'a> Round<'a> {
         }
         let op = op();
         let (queue, is_write) = (op.queue(), matches!(op, Op::Write { .. }));
-        match self.holder(slot).and_then(|peer| Ok((peer.call(slot, op)?, peer))) {
+        let is_put = matches!(op, Op::Write { call: Some(_), .. });
+        let stamp = Stamp::new(
+            self.ledger.group_at(self.position),
+            slot,
+            self.slots[slot.index()].floor_us,
+        );
+        match self.holder(slot).and_then(|peer| Ok((peer.call(stamp, op)?, peer))) {
             Ok((reply, peer)) => {
                 let patience =
                     (peer.read_latency.get() * LATE_FACTOR).clamp(LATE_AT_LEAST, LATE_AT_MOST);
@@ -134,6 +202,7 @@ impl<'a> Round<'a> {
                     peer,
                     reply,
                     queue,
+                    is_put,
                     sent: self.now,
                     late: self.now + patience,
                 });
@@ -186,7 +255,7 @@ impl<'a> Round<'a> {
         mut done: SlotSet,
         needed: usize,
         mut accept: impl FnMut(Slot, Reply) -> bool,
-    ) -> Result<(), String> {
+    ) -> Result<(), Halt> {
         self.abandon_asks();
         self.slots.iter_mut().for_each(|slot| slot.due = self.now);
         while done.len() < needed {
@@ -207,7 +276,7 @@ impl<'a> Round<'a> {
         done: SlotSet,
         needed: usize,
         hedging: bool,
-    ) -> Result<Option<(Slot, Reply)>, String> {
+    ) -> Result<Option<(Slot, Reply)>, Halt> {
         let late = self.asks.iter().filter(|_| hedging).map(|ask| ask.late);
         let moments = self.slots.iter().map(|slot| slot.due).chain(late);
         let wake = moments.filter(|&at| at > self.now).fold(self.deadline.at, Instant::min);
@@ -221,9 +290,9 @@ impl<'a> Round<'a> {
         let answer = arrival.and_then(|(ask, reply)| self.receive(ask, reply));
         // Answers that have come by the deadline still count, but none can be asked for after it.
         if answer.is_none() && self.now >= self.deadline.at {
-            Err(self.shortfall(done, needed))
+            Err(Halt::Late(self.shortfall(done, needed)))
         } else {
-            Ok(answer)
+            self.check_current().map(|()| answer)
         }
     }
 
@@ -242,8 +311,11 @@ impl<'a> Round<'a> {
                 if ask.queue == QueueKind::Put {
                     self.exposed_writes = self.exposed_writes.saturating_sub(1);
                 }
-                if matches!(refusal, Refusal::WrongReplicaGroup | Refusal::Offline) {
-                    self.core.refresh_soon();
+                ask.peer.note_refusal(&refusal);
+                if let Refusal::Purged(floor_us) = refusal {
+                    // A put can take a new version only if the old one has landed nowhere.
+                    self.purged = floor_us > self.slots[ask.slot.index()].floor_us
+                        && (!ask.is_put || self.exposed_writes == 0);
                 }
                 refusal.to_string()
             }
@@ -270,6 +342,7 @@ impl<'a> Round<'a> {
             due: self.now + state.retry,
             retry: LAST_RETRY.min(state.retry * 2),
             trouble: Some(why),
+            ..*state
         };
     }
 
@@ -300,12 +373,33 @@ impl<'a> Round<'a> {
             _ => format!("the newest value could not be fetched within {timeout}"),
         };
         for slot in self.quorum.slots().filter(|&slot| !done.contains(slot)) {
-            let name =
-                self.holder(slot).map_or_else(|_| format!("slot {}", slot.0), |peer| peer.name());
-            let why = self.reach(slot).err().or_else(|| self.slots[slot.index()].trouble.clone());
-            let _ = write!(text, "; {name}: {}", why.as_deref().unwrap_or("no answer"));
+            let account = self.core.absence(self.position, slot).unwrap_or_else(|| {
+                let name =
+                    self.ledger.name(self.ledger.group_at(self.position).seats[slot.index()].brick);
+                format!(
+                    "{name}: {}",
+                    self.slots[slot.index()].trouble.as_deref().unwrap_or("no answer")
+                )
+            });
+            let _ = write!(text, "; {account}");
         }
         text + "; see `dstore status`"
+    }
+}
+
+impl Round<'_> {
+    /// Runs a read, from its start again whenever it is outdated.
+    pub async fn until_current<T>(
+        &mut self,
+        mut read: impl AsyncFnMut(&mut Self) -> Result<T, Halt>,
+    ) -> Result<T, Error> {
+        loop {
+            match read(self).await {
+                Ok(result) => return Ok(result),
+                Err(Halt::Late(why)) => return Err(Error::Unavailable(why)),
+                Err(Halt::Outdated) => {}
+            }
+        }
     }
 }
 

@@ -47,19 +47,23 @@ impl Core {
     ) -> Result<Position, Error> {
         let mut round = Round::begin(self, range.from, deadline, Quorum::serving).await?;
         let (needed, order) = (round.quorum.serving(), round.by_latency());
-        let (mut answered, mut pages) = (SlotSet::default(), Vec::new());
-        while answered.len() < needed {
-            round.hedge(&order, answered, needed, |_| Op::Scan(range));
-            match round.next(answered, needed, true).await.map_err(Error::Unavailable)? {
-                Some((slot, _)) if answered.contains(slot) => {}
-                Some((slot, Reply::Page(page))) if page.through >= range.from => {
-                    answered.insert(slot);
-                    pages.push(page);
+        let gather = async |round: &mut Round<'_>| {
+            let (mut answered, mut pages) = (SlotSet::default(), Vec::new());
+            while answered.len() < needed {
+                round.hedge(&order, answered, needed, |_| Op::Scan(range));
+                match round.next(answered, needed, true).await? {
+                    Some((slot, _)) if answered.contains(slot) => {}
+                    Some((slot, Reply::Page(page))) if page.through >= range.from => {
+                        answered.insert(slot);
+                        pages.push(page);
+                    }
+                    Some((slot, _)) => round.reject(slot),
+                    None => {}
                 }
-                Some((slot, _)) => round.reject(slot),
-                None => {}
             }
-        }
+            Ok(pages)
+        };
+        let pages = round.until_current(gather).await?;
         let (mut merged, mut through) = merge_pages(pages, round.quorum.write());
         if let Some((key, _)) = merged.iter().filter(|(_, head)| head.is_none()).nth(MAX_REPAIRS) {
             through = through.min(crate::protocol::page_boundary(key.position()));

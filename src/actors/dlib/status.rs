@@ -4,8 +4,9 @@ use std::rc::Rc;
 
 use super::{Core, Peer, TRUSTED_SKEW_US};
 use crate::protocol::founding::name_order;
+use crate::protocol::member::Standing;
 use crate::protocol::status::{BrickState, BrickStatus, HoldingStatus, Status};
-use crate::protocol::{Holding, TABLES};
+use crate::protocol::{Beacon, BrickId, Holding, Ledger, TABLES};
 
 impl Core {
     /// The cluster, by the beacons heard so far.
@@ -13,15 +14,55 @@ impl Core {
         let named = self.named_peers();
         let mut bricks: Vec<_> = named.values().map(|peer| self.brick_status(peer)).collect();
         bricks.sort_by(|a, b| name_order(&a.name).cmp(&name_order(&b.name)));
-        let replicas = self.view.borrow().quorum.map_or(0, |quorum| quorum.replicas());
+        let ledger = self.ledger();
+        let replicas = ledger.as_ref().map_or(0, |ledger| ledger.quorum.replicas());
+        let moving = ledger.as_ref().map_or(0.0, |ledger| self.moving(ledger));
+        let is_awaited = |brick: &BrickStatus| {
+            matches!(brick.state, BrickState::Joining | BrickState::Rebuilding)
+        };
         Status {
-            healthy: self.is_healthy(),
+            healthy: self.is_healthy() && moving == 0.0 && !bricks.iter().any(is_awaited),
+            moving,
+            notes: ledger.map_or_else(Vec::new, |ledger| self.notes(&ledger)),
             available: self.is_available(),
             cluster: self.cluster.get().map(ToString::to_string),
             replicas,
             table_keys: estimate_keys(named.values()),
             bricks,
         }
+    }
+
+    /// The copies of the keyspace that are to change hands, or that a holder has yet to fill.
+    fn moving(&self, ledger: &Ledger) -> f64 {
+        let planned = ledger
+            .moves()
+            .map(|(holding, ..)| holding)
+            .chain(ledger.orphans().map(|(holding, _)| holding));
+        let unfilled = ledger
+            .members
+            .keys()
+            .filter_map(|&brick| Some(unfilled(ledger, &self.peer_of(brick)?.live_beacon().ok()?)));
+        planned.chain(unfilled.flatten()).fold(0.0, |sum, holding| sum + holding.rgid.share())
+    }
+
+    fn notes(&self, ledger: &Ledger) -> Vec<String> {
+        let running = self.peers().into_iter().filter(|peer| peer.node_health().is_ok());
+        let mut notes: Vec<_> = running.filter_map(|peer| ledger.why_retired(peer.id()?)).collect();
+        notes.sort();
+        notes.dedup();
+        if let Some((_, seat)) = ledger.orphans().next() {
+            notes.push(format!(
+                "no brick is left to take the keys of {}; add one",
+                ledger.name(seat.brick)
+            ));
+        }
+        if ledger.crowded_share() > 0.0 && ledger.moves().next().is_none() {
+            let percent = (100.0 * ledger.crowded_share()).ceil();
+            notes.push(format!(
+                "{percent}% of the keys have too many copies in one zone; run `dstore rebalance`"
+            ));
+        }
+        notes
     }
 
     /// Why no brick of a cluster is known.
@@ -46,14 +87,24 @@ impl Core {
         let node = node.as_ref().map(|seen| &seen.beacon);
         let beacon = brick.as_ref().map(|seen| &seen.beacon);
         let quarantined = peer.node_health().is_ok() && node.is_some_and(|node| node.quarantined);
+        let (ledger, name) = (self.ledger(), peer.name());
+        let member =
+            ledger.as_ref().zip(peer.id()).and_then(|(ledger, id)| ledger.members.get(&id));
+        let rebuilding = ledger
+            .as_ref()
+            .zip(beacon)
+            .is_some_and(|(ledger, beacon)| is_rebuilding(ledger, beacon));
         let (state, why) = match (peer.brick_health(), beacon, peer.usable()) {
             (Err(_), ..) if quarantined => (BrickState::Quarantined, None),
+            (Ok(()), ..) if rebuilding => (BrickState::Rebuilding, None),
             (Ok(()), Some(beacon), _) if beacon.holdings.is_empty() => (BrickState::Joining, None),
-            (Ok(()), Some(beacon), _) if beacon.offline => (BrickState::Offline, None),
+            (Ok(()), Some(beacon), _) if beacon.offline || beacon.withdrawn.is_some() => {
+                (BrickState::Offline, None)
+            }
             (_, _, Err(why)) => (BrickState::Down, Some(why.to_string())),
             (_, _, Ok(())) => (BrickState::Online, None),
         };
-        let clocks = self.view.borrow().clock.zip(peer.clock.get());
+        let clocks = self.view().clock.zip(peer.clock.get());
         let skew_us = clocks.map_or(0, |(cluster, own)| cluster.skew_us(own));
         let skewed = (skew_us.unsigned_abs() > TRUSTED_SKEW_US).then(|| {
             let span = std::time::Duration::from_secs(skew_us.unsigned_abs() / 1_000_000);
@@ -64,12 +115,41 @@ impl Core {
             Ok(()) => (node.and_then(|node| node.trouble.clone()), None),
             Err(why) => (None, Some(format!("its node is down: {why}"))),
         };
+        let live_node = node.filter(|_| peer.node_health().is_ok());
+        let activity = live_node.and_then(|node| node.activity.clone());
+        let waiting = activity.as_ref().and_then(|activity| activity.waiting.clone());
+        let leaving = member.and_then(|member| match member.standing.get() {
+            Standing::Active => None,
+            Standing::Leaving => Some("it is handing over its keys, to be removed".to_owned()),
+            Standing::Lost { .. } => {
+                Some("it is given up for lost, and its keys are being rebuilt".to_owned())
+            }
+        });
+        let disk = beacon.filter(|_| peer.brick_health().is_ok()).and_then(disk_trouble);
+        let holdings = match (beacon, &ledger, peer.id()) {
+            (Some(beacon), ..) if peer.brick_health().is_ok() => beacon.holdings.clone(),
+            (_, Some(ledger), Some(id)) => ledger.holdings_of(id).collect(),
+            _ => Vec::new(),
+        };
         let holding = |h: &Holding| HoldingStatus { rgid: h.rgid.to_string(), slot: h.slot.0 };
         BrickStatus {
-            name: peer.name(),
+            share: holdings.iter().fold(0.0, |sum, holding| sum + holding.rgid.share()),
+            zone: member.and_then(|member| member.profile.get().zone.clone()),
+            weight: member.map_or(1.0, |member| member.weight()),
+            bytes: beacon.map_or(0, |beacon| beacon.bytes),
+            free_bytes: beacon.and_then(|beacon| beacon.free_bytes),
+            behind: live_node
+                .filter(|_| peer.usable().is_ok() && !rebuilding)
+                .and_then(|node| node.behind),
+            safe_to_stop: self.can_spare(&name),
+            activity,
+            name,
             address: peer.address.to_string(),
             state,
-            detail: told.or(why).or(skewed).or(node_down),
+            detail: [told, why, waiting, disk, leaving, skewed, node_down]
+                .into_iter()
+                .flatten()
+                .next(),
             pid: beacon.map(|beacon| beacon.pid),
             node_pid: node.map(|node| node.pid),
             restarts: node.map_or(0, |node| node.restarts),
@@ -78,9 +158,40 @@ impl Core {
             clock_skew_ms: skew_us / 1000,
             anomaly_score: node.map_or(0, |node| node.anomaly_score),
             statistics: beacon.map(|beacon| beacon.statistics.clone()),
-            holdings: beacon
-                .map_or_else(Vec::new, |beacon| beacon.holdings.iter().map(holding).collect()),
+            holdings: holdings.iter().map(holding).collect(),
         }
+    }
+}
+
+/// The seats that the brick has claimed and lacks the data for. One that it has just been handed
+/// also counts, until it hears of that.
+pub fn unfilled(ledger: &Ledger, beacon: &Beacon) -> Vec<Holding> {
+    let held: Vec<_> = beacon.holdings.iter().map(|holding| holding.rgid).collect();
+    let gaps = |Holding { rgid, slot }| {
+        rgid.without(&held).into_iter().map(move |rgid| Holding { rgid, slot })
+    };
+    ledger.holdings_of(beacon.brick).flat_map(gaps).collect()
+}
+
+fn is_rebuilding(ledger: &Ledger, beacon: &Beacon) -> bool {
+    let is_claimed = |holding: &Holding| {
+        ledger.seats(*holding).any(|(_, seat)| seat.term.epoch > 0 && seat.term.moves == 0)
+    };
+    let is_heir = |lost: BrickId, heir| heir == beacon.brick && ledger.is_lost(lost);
+    unfilled(ledger, beacon).iter().any(is_claimed)
+        || ledger.moves().any(|(_, seat, heir)| is_heir(seat.brick, heir))
+}
+
+fn disk_trouble(beacon: &Beacon) -> Option<String> {
+    match &beacon.ruin {
+        Some(why) => Some(format!(
+            "its files are damaged ({why}); it is rebuilt once the others can spare it"
+        )),
+        None if beacon.full => Some("its disk is full, so it takes only deletes".into()),
+        None if beacon.damaged > 0 => {
+            Some(format!("it has {} damaged records to repair", beacon.damaged))
+        }
+        None => None,
     }
 }
 

@@ -12,16 +12,35 @@ use crate::protocol::recovery::Recovery;
 use crate::protocol::{Reply, Request, Rgid};
 
 impl Core {
-    /// One peer for each name, under an address that works if there is one.
+    /// One peer for each name, under an address that works if there is one. Retired bricks are left
+    /// out, and so are addresses at which no member is or was.
     pub fn named_peers(&self) -> BTreeMap<String, Rc<Peer>> {
-        let mut peers = self.peers();
+        let (mut peers, ledger) = (self.peers(), self.ledger());
+        if let Some(ledger) = &ledger {
+            let is_known = |peer: &Peer| peer.node_health().is_ok() || peer.brick_health().is_ok();
+            peers.retain(|peer| match peer.id().filter(|id| ledger.members.contains_key(id)) {
+                Some(id) => !ledger.is_retired(id),
+                None => is_known(peer),
+            });
+        }
+        let is_lost = |peer: &Peer| {
+            ledger.as_ref().zip(peer.id()).is_some_and(|(ledger, id)| ledger.is_lost(id))
+        };
         peers.sort_by_key(|peer| {
-            (peer.usable().is_ok(), peer.brick_health().is_ok(), peer.node_health().is_ok())
+            (
+                !is_lost(peer),
+                peer.usable().is_ok(),
+                peer.brick_health().is_ok(),
+                peer.node_health().is_ok(),
+            )
         });
         peers.into_iter().map(|peer| (peer.name(), peer)).collect()
     }
 
     pub fn unusable_bricks(&self) -> Vec<String> {
+        if self.peers().iter().all(|peer| peer.usable().is_ok()) {
+            return Vec::new();
+        }
         let named = self.named_peers().into_iter();
         named.filter(|(_, peer)| peer.usable().is_err()).map(|(name, _)| name).collect()
     }
@@ -37,7 +56,7 @@ impl Core {
         let has_quorums = |unusable: &[String], with_it: bool| {
             self.has_quorums(&ranges, |peer| match peer.name() {
                 name if name == brick => with_it,
-                name => peer.is_dependable() && !unusable.contains(&name),
+                name => peer.is_dependable() && !peer.is_full() && !unusable.contains(&name),
             })
         };
         let needs_it = |peer: &Rc<Peer>| {
@@ -68,8 +87,10 @@ pub async fn report_silence(core: Weak<Core>) -> Option<()> {
         let period = core.upgrade()?.beacon_period.get();
         sleep(period / 2).await;
         let core = core.upgrade()?;
-        let mut suspects = core.named_peers();
-        suspects.retain(|_, peer| peer.is_suspect() || peer.is_node_suspect());
+        let is_suspect = |peer: &Rc<Peer>| peer.is_suspect() || peer.is_node_suspect();
+        let mut suspects =
+            if core.peers().iter().any(is_suspect) { core.named_peers() } else { BTreeMap::new() };
+        suspects.retain(|_, peer| is_suspect(peer));
         let report = async |brick: String| {
             let (ring, turn) =
                 (core.ring_after(&brick), declined.get(&brick).copied().unwrap_or(0));

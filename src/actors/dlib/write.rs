@@ -5,12 +5,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::round::Round;
+use super::round::{Halt, Round};
 use super::{Core, Deadline};
 use crate::client::{Cookie, Error, WriteMode};
 use crate::protocol::{
     CallId, ClusterTime, Head, Key, Kind, Op, Quorum, Record, Reply, SlotSet, Version,
 };
+
+/// Each purge raises a floor by at least 1, and a version must stay above it.
+const FLOOR_MARGIN_US: u64 = 1000;
 
 /// When a key stops being visible, by the cluster's clock.
 #[derive(Clone, Copy, Debug)]
@@ -47,40 +50,60 @@ impl Core {
     /// linearizable write learns.
     pub async fn put(self: &Rc<Self>, put: Put, deadline: Deadline) -> Result<bool, Error> {
         let mut round = Round::begin(self, put.key.position(), deadline, Quorum::write).await?;
-        if let Some(limits) = self.view.borrow().limits {
+        if let Some(limits) = self.view().limits {
             limits.check(&put.key, put.kind, &put.value).map_err(Error::Invalid)?;
         }
         let time = round.time()?;
         let call = put.call.unwrap_or_else(|| CallId(self.host.random(..), self.host.random(..)));
-        let (needed, none) = (round.quorum.write(), SlotSet::default());
+
         let expires_at_ms = put.expiry.map(|expiry| expiry.unix_ms(time));
-        let write_above = |floor| {
+        let write_above = |round: &Round<'_>, seen: Version| {
+            let floor =
+                Version { time: round.floor_us().saturating_add(FLOOR_MARGIN_US), ..Version::ZERO };
+            let version = self.next_version(time, seen.max(floor));
             let version =
-                self.next_version(time, floor).ok_or("a stored version is impossibly high")?;
+                version.ok_or_else(|| Halt::Late("a stored version is impossibly high".into()))?;
             let record =
                 Record { version, kind: put.kind, expires_at_ms, value: put.value.clone() };
-            Ok::<_, String>(Op::Write { key: put.key.clone(), record, call: Some(call) })
+            Ok(Op::Write { key: put.key.clone(), record, call: Some(call) })
         };
-        let rounds = async {
+        let rounds = async |round: &mut Round<'_>| {
             let mut newest = Head::ABSENT;
             let first = match put.mode {
-                WriteMode::SinglePhase => write_above(Version::ZERO)?,
+                WriteMode::SinglePhase => write_above(round, Version::ZERO)?,
                 WriteMode::Linearizable => Op::ReadTs(put.key.clone()),
             };
-            round
-                .broadcast(first, none, needed, |_, reply| note(&mut newest, put.mode, reply))
-                .await?;
+            send(round, first, |reply| note(&mut newest, put.mode, reply)).await?;
             if put.mode == WriteMode::Linearizable || newest.version > Version::ZERO {
                 // Whatever is newer still began during this call, so it may be ordered after it.
-                let holds = |_, reply| matches!(reply, Reply::Done | Reply::Newer(_));
-                round.broadcast(write_above(newest.version)?, none, needed, holds).await?;
+                let second = write_above(round, newest.version)?;
+                send(round, second, |reply| matches!(reply, Reply::Done | Reply::Newer(_))).await?;
             }
             Ok(newest.is_live(time.early_ms()))
         };
-        rounds.await.map_err(|reason| match round.exposed_writes {
-            0 => Error::Unavailable(reason),
-            _ => Error::Unknown { reason, cookie: Cookie(call) },
+        round.until_current(rounds).await.map_err(|error| match round.exposed_writes {
+            0 => error,
+            _ => Error::Unknown { reason: error.to_string(), cookie: Cookie(call) },
         })
+    }
+}
+
+/// Gathers a write quorum of votes. Once a write may have landed, the call cannot start over with
+/// another version: it then drops the outdated votes and sends the same again.
+async fn send(
+    round: &mut Round<'_>,
+    op: Op,
+    mut is_vote: impl FnMut(Reply) -> bool,
+) -> Result<(), Halt> {
+    loop {
+        let needed = round.quorum.write();
+        match round
+            .broadcast(op.clone(), SlotSet::default(), needed, |_, reply| is_vote(reply))
+            .await
+        {
+            Err(Halt::Outdated) if round.exposed_writes > 0 => {}
+            outcome => return outcome,
+        }
     }
 }
 

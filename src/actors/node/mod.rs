@@ -1,10 +1,15 @@
-//! A node: holds no data, keeps its brick running, and tells others where the bricks are.
+//! A node: holds no data, keeps its brick running and filled, and tells others where the bricks are.
 
+mod bookkeeping;
 mod detector;
 mod driver;
 mod events;
 mod founding;
 mod orders;
+mod pace;
+mod permit;
+mod repair;
+mod repartitioner;
 mod restart;
 mod supervisor;
 mod voluntary;
@@ -21,20 +26,25 @@ use tokio_util::task::AbortOnDropHandle;
 use self::detector::Detector;
 pub use self::driver::{BrickDriver, HostDriver, InProcess, RunningBrick, StartError};
 use self::events::EventLog;
+pub use self::repartitioner::Grower;
+use self::repartitioner::{Progress, Repartitioner, Reshaping, Survivors};
 pub use self::restart::ORDER_PATIENCE;
 use self::restart::{Asked, Restarter};
 use self::supervisor::{Command, Phase, Supervisor};
 use super::Host;
 use super::dlib::{Core, Peer, Settings};
 use crate::bridge::{ClusterCell, Port, Requests, Service};
-use crate::config::RecoveryConfig;
+use crate::config::{RecoveryConfig, RepairConfig};
 use crate::detect::Judgement;
+use crate::protocol::member::UNIT_WEIGHT;
 use crate::protocol::{Address, ClusterId, NodeBeacon, Quorum, Refusal, Reply, Request};
 
 const MAX_COMMANDS: usize = 16;
 const MAX_STATUS_CALLS: usize = 64;
 /// After this, the node serves from the other bricks while its own goes on starting.
 const FIRST_START_PATIENCE: Duration = Duration::from_secs(10);
+/// Enough to find a ledger, which has the rest.
+const MAX_PEERS_TOLD: usize = 8;
 const READY_POLL: Duration = Duration::from_millis(10);
 
 /// Who and where a node is.
@@ -43,6 +53,12 @@ pub struct NodePlan {
     pub name: String,
     /// How the node reaches itself.
     pub address: Address,
+    /// How others reach it, by its settings; and by a guess, unless it finds itself among its peers.
+    pub advertise: Option<Address>,
+    pub public_address: Address,
+    pub zone: Option<String>,
+    /// In thousandths.
+    pub weight: Option<u32>,
     pub brick_port: u16,
     pub peers: Vec<Address>,
     /// The thresholds to found a cluster with.
@@ -51,7 +67,9 @@ pub struct NodePlan {
     /// The cluster that its data directory belongs to, if any.
     pub cluster: Option<ClusterId>,
     pub recovery: RecoveryConfig,
+    pub repair: RepairConfig,
     pub host_driver: Option<HostDriver>,
+    pub grower: Option<Grower>,
 }
 
 /// What a node's duties share.
@@ -70,10 +88,20 @@ struct State {
     restarts: Cell<u64>,
     proposal: Cell<Option<ClusterId>>,
     brick_trouble: RefCell<Option<String>>,
-    founding_trouble: RefCell<Option<String>>,
+    membership_trouble: RefCell<Option<String>>,
+    progress: RefCell<Progress>,
+    /// What is left to rebuild from, if an operator has said that it must do.
+    survivors: RefCell<Option<Survivors>>,
+    /// About how many keys the brick lacks the newest version of.
+    behind: Cell<Option<u64>>,
 }
 
 impl State {
+    /// Runs `duty` for as long as the node does.
+    fn spawn(&self, duty: impl Future<Output = ()> + 'static) {
+        actix_rt::spawn(self.stopped.clone().run_until_cancelled_owned(duty));
+    }
+
     fn own_peer(&self) -> Option<Rc<Peer>> {
         self.dlib.peer(&self.plan.address)
     }
@@ -88,14 +116,18 @@ impl State {
             name: self.plan.name.clone(),
             pid: std::process::id(),
             brick_port: self.plan.brick_port,
-            peers: self.plan.peers.clone(),
+            peers: self.plan.peers.iter().take(MAX_PEERS_TOLD).cloned().collect(),
             beacon_period_ms: self.plan.beacon_period.as_millis() as u32,
             proposal: self.proposal.get(),
             restarts: self.restarts.get(),
             quarantined: self.phase.get() == Phase::Quarantined,
             unusable: self.dlib.unusable_bricks(),
+            zone: self.plan.zone.clone(),
+            weight: self.plan.weight.unwrap_or(UNIT_WEIGHT),
+            activity: self.progress.borrow().activity(),
+            behind: self.behind.get(),
             anomaly_score: self.judgement.borrow().anomalies.len(),
-            trouble: trouble.or_else(|| self.founding_trouble.borrow().clone()),
+            trouble: trouble.or_else(|| self.membership_trouble.borrow().clone()),
         }
     }
 }
@@ -105,7 +137,6 @@ pub struct NodeHandle {
     state: Rc<State>,
     stopping: CancellationToken,
     supervisor: AbortOnDropHandle<()>,
-    _founding: AbortOnDropHandle<()>,
     _serving: tokio_util::sync::DropGuard,
 }
 
@@ -137,11 +168,20 @@ impl NodeHandle {
             restarts: Cell::new(0),
             proposal: Cell::new(None),
             brick_trouble: RefCell::default(),
-            founding_trouble: RefCell::default(),
+            membership_trouble: RefCell::default(),
+            progress: RefCell::default(),
+            survivors: RefCell::default(),
+            behind: Cell::new(None),
         });
         Detector::new(state.clone()).start();
         let restarter = Restarter::new(state.clone()).start();
-        let actor = Node { state: state.clone(), restarter, status_calls: 0 }.start().recipient();
+        let repartitioner = Repartitioner::new(state.clone()).start();
+        state.spawn(bookkeeping::keep_books(state.clone()));
+        state.spawn(repair::keep_up(state.clone()));
+        state.spawn(repair::look_after_disk(state.clone()));
+        let actor = Node { state: state.clone(), restarter, repartitioner, status_calls: 0 }
+            .start()
+            .recipient();
         port.open(Service { actor, cluster, stopped: stopped.clone() });
         let serving = stopped.drop_guard();
         let mut first = supervisor::start(driver.clone());
@@ -155,7 +195,7 @@ impl NodeHandle {
             supervisor: AbortOnDropHandle::new(actix_rt::spawn(
                 supervisor.run(first, stopping.clone()),
             )),
-            _founding: AbortOnDropHandle::new(actix_rt::spawn(founding::found(state.clone()))),
+
             _serving: serving,
             state,
             stopping,
@@ -186,6 +226,7 @@ impl NodeHandle {
 struct Node {
     state: Rc<State>,
     restarter: Addr<Restarter>,
+    repartitioner: Addr<Repartitioner>,
     status_calls: usize,
 }
 
@@ -200,10 +241,18 @@ impl Handler<Requests> for Node {
         for frame in frames {
             let reply = match frame.body {
                 Request::Ping => Reply::Done,
-                Request::Beacon => Reply::NodeBeacon(Box::new(self.state.beacon())),
+                Request::Beacon(_) => Reply::NodeBeacon(Box::new(self.state.beacon())),
                 Request::Recovery(request) => {
                     self.restarter.do_send(Asked {
                         request: *request,
+                        caller: caller.clone(),
+                        id: frame.id,
+                    });
+                    continue;
+                }
+                Request::Reshape(request) => {
+                    self.repartitioner.do_send(Reshaping {
+                        request,
                         caller: caller.clone(),
                         id: frame.id,
                     });

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::State;
+use super::repartitioner::Survivors;
 use super::supervisor::{Command, Phase};
 use crate::config::DetectorMode;
 use crate::protocol::recovery::{Fault, Order};
@@ -22,6 +23,7 @@ impl State {
             Order::Resume if self.phase.get() == Phase::Quarantined => self.resume().await,
             Order::Resume => Ok(()),
             Order::Inject(fault) => self.inject(fault).await,
+            Order::AcceptDataLoss => self.accept_data_loss(),
         }
     }
 
@@ -114,6 +116,23 @@ impl State {
                 .map_err(Refusal::NotNow)?;
         }
         self.confirm_back().await
+    }
+
+    /// The word holds for the rebuild that is held up just now, and for no later one.
+    fn accept_data_loss(&self) -> Result<(), Refusal> {
+        let activity = self.progress.borrow().activity().filter(|activity| activity.rebuilding);
+        let why =
+            activity.ok_or_else(|| Refusal::NotNow("it has nothing to rebuild".into()))?.waiting;
+        if let Some(why) = why {
+            self.survivors.replace(Some(Survivors::now(self)));
+            let why = why.split("; ").next().unwrap_or_default();
+            self.record(
+                &self.plan.name,
+                "loss",
+                format!("an operator accepts that writes may be lost: {why}"),
+            );
+        }
+        Ok(())
     }
 
     async fn resume(&self) -> Result<(), Refusal> {

@@ -1,36 +1,21 @@
 //! Rebooting a brick that still serves: take a permit, drain, kill, and wait until it is back.
 
-use std::rc::Rc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
 use super::State;
+use super::permit::Permit;
 use super::supervisor::Phase;
 use crate::actors::dlib::Peer;
 use crate::detect::LEASE;
-use crate::protocol::{BrickId, Reply, Request, Rgid};
+use crate::protocol::{Reply, Request};
 
 const REPLY_PATIENCE: Duration = Duration::from_millis(500);
 const DRAIN_PATIENCE: Duration = Duration::from_millis(500);
 const POLL: Duration = Duration::from_millis(5);
 /// The permit is kept this long after the brick is back, while other Dlibs reconnect to it.
 const SETTLE: Duration = Duration::from_millis(300);
-
-/// Given back when dropped; if that message is lost, the lease runs out.
-struct Permit {
-    holder: BrickId,
-    asked: Vec<Rc<Peer>>,
-}
-
-impl Drop for Permit {
-    fn drop(&mut self) {
-        self.asked
-            .iter()
-            .for_each(|peer| drop(peer.call_brick(Request::ReleasePermit { holder: self.holder })));
-    }
-}
 
 /// Clears a flag however its owner ends.
 struct Busy<'a>(&'a State);
@@ -50,7 +35,7 @@ impl State {
         }
         let (_busy, phase) = (Busy(self), self.phase.get());
         let own = self.own_peer().ok_or("its node has too many peers")?;
-        let _permit = self.take_permit(&own).await?;
+        let _permit = self.permit_to_reboot(&own).await?;
         drain(&own).await;
         if self.phase.get() != phase {
             // The flag may have been raised on the brick that has taken its place.
@@ -87,38 +72,18 @@ impl State {
         false
     }
 
-    async fn take_permit(&self, own: &Peer) -> Result<Permit, String> {
+    async fn permit_to_reboot(&self, own: &Peer) -> Result<Permit, String> {
         self.dlib.refresh().await;
         let holder =
             own.brick().as_ref().map(|seen| seen.beacon.brick).ok_or("it has not answered yet")?;
-        let ranges: Vec<Rgid> = own.holdings().iter().map(|holding| holding.rgid).collect();
-        let shares_keys = |peer: &Rc<Peer>| {
-            peer.holdings().iter().any(|h| ranges.iter().any(|&range| h.rgid.overlaps(range)))
-        };
-        let permit = Permit {
-            holder,
-            asked: self.dlib.named_peers().into_values().filter(shares_keys).collect(),
-        };
-        if !self.others_suffice() {
-            return Err("its keys would have too few copies online without it".into());
-        }
-        let ask = async |peer: &Rc<Peer>| {
-            let request = Request::Permit { holder, ranges: ranges.clone() };
-            (peer.name(), peer.ask_brick(request, REPLY_PATIENCE).await)
-        };
-        let replies = join_all(permit.asked.iter().map(ask)).await;
-        let granted = |peer: &Peer| {
-            replies.iter().any(|(name, reply)| *name == peer.name() && *reply == Ok(Reply::Done))
-        };
-        // Those who stay must have answered just now: one may have frozen since its last beacon.
-        let stays =
-            |peer: &Peer| peer.name() != self.plan.name && peer.is_dependable() && granted(peer);
-        // A write quorum is a majority, so no two bricks of one key can both get this far.
-        if self.dlib.has_quorums(&ranges, stays) {
-            Ok(permit)
-        } else {
-            Err("another brick of its keys has the permit, or does not answer".into())
-        }
+        let needed = self
+            .dlib
+            .ledger()
+            .map(|ledger| ledger.quorum.serving())
+            .filter(|_| self.others_suffice());
+        let needed = needed.ok_or("its keys would have too few copies online without it")?;
+        let ranges = own.holdings().iter().map(|holding| holding.rgid).collect();
+        self.take_permit(holder, holder, ranges, needed).await
     }
 }
 
@@ -127,7 +92,8 @@ async fn drain(own: &Peer) {
     let deadline = Instant::now() + DRAIN_PATIENCE;
     let _ = own.ask_brick(Request::SetOffline(true), REPLY_PATIENCE).await;
     while Instant::now() < deadline
-        && let Ok(Reply::Beacon(beacon)) = own.ask_brick(Request::Beacon, REPLY_PATIENCE).await
+        && let Ok(Reply::Beacon(beacon)) =
+            own.ask_brick(Request::Beacon(Default::default()), REPLY_PATIENCE).await
         && beacon.statistics.queues().iter().any(|queue| queue.length > 0)
     {
         sleep(POLL).await;

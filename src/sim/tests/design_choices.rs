@@ -3,7 +3,7 @@
 //! The schedules are random: three clients on one key, with their clock skew and Δts about as long
 //! as a call.
 
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 
 use super::*;
 use crate::WriteMode;
@@ -11,6 +11,7 @@ use crate::protocol::Reply;
 use crate::sim::history::{Guarantee, History};
 use crate::sim::network::Weather;
 use crate::sim::workload::Workload;
+use crate::storage::memory::MemoryDisk;
 
 const SCHEDULES: u64 = 150;
 const CALL_MS: u64 = 30;
@@ -69,4 +70,76 @@ fn a_first_round_without_the_value_is_linearizable() {
 #[test]
 fn returning_before_the_repair_breaks_the_guarantee() {
     assert!(bad_histories(0, WriteMode::Linearizable, false)[0] > 0);
+}
+
+#[derive(Clone, Copy)]
+enum Refill {
+    VotesAtOnce,
+    CopiesWithoutFence,
+    CopiesAndFences,
+}
+
+/// How many schedules break the guarantee when a brick loses its disk in each.
+fn bad_histories_after_wipes(refill: Refill) -> usize {
+    let schedule = |seed| {
+        let mut config = Config::default();
+        config.cluster.beacon_period = Duration::from_millis(40);
+        with_seeded_cluster(seed, 3, config, async |world| {
+            world.clients([0; 3]).await;
+            let mut random = fastrand::Rng::with_seed(seed);
+            // Longer than a rebuild, so that a write can straddle one.
+            world.script(move |_, _, op| match op {
+                Op::Write { .. } => {
+                    Fate::Delay(Duration::from_millis(random.u64(..3).min(1) * random.u64(..400)))
+                }
+                _ => Fate::Pass,
+            });
+            let workload = Workload::new(&world, 3, vec![WriteMode::Linearizable]);
+            let lose_a_disk = async {
+                world.pause(200..600).await;
+                let machine = &world.machines[0];
+                if matches!(refill, Refill::CopiesAndFences) {
+                    return drop(super::rebuilds::wipe(&world, 0).await);
+                }
+                machine.power_off();
+                let disk = MemoryDisk::new(machine.disk.borrow().manifest());
+                for key in workload
+                    .keys
+                    .iter()
+                    .map(|key| Key::of(key))
+                    .filter(|_| matches!(refill, Refill::CopiesWithoutFence))
+                {
+                    let copies = world.machines[1..]
+                        .iter()
+                        .map(|peer| peer.disk.borrow().peek(&key).unwrap());
+                    disk.plant(vec![(
+                        key.clone(),
+                        copies.max_by_key(|record| record.version).unwrap(),
+                    )]);
+                }
+                machine.disk.replace(disk);
+                world.power_on(machine).await.unwrap();
+            };
+            join(join_all((0..3).map(|app| workload.run(app, 14, 3))), lose_a_disk).await;
+            workload.history.check(Guarantee::AsDocumented).is_err()
+        })
+    };
+    let bad = (0..SCHEDULES).filter(|&seed| schedule(seed)).count();
+    println!("of {SCHEDULES} schedules, {bad} break the guarantee");
+    bad
+}
+
+#[test]
+fn an_emptied_brick_that_votes_at_once_breaks_the_guarantee() {
+    assert!(bad_histories_after_wipes(Refill::VotesAtOnce) > 0);
+}
+
+#[test]
+fn copying_from_both_peers_without_a_fence_breaks_it_too() {
+    assert!(bad_histories_after_wipes(Refill::CopiesWithoutFence) > 0);
+}
+
+#[test]
+fn copying_behind_a_fence_keeps_it() {
+    assert_eq!(bad_histories_after_wipes(Refill::CopiesAndFences), 0);
 }

@@ -4,7 +4,8 @@ use super::*;
 use crate::sim::in_virtual_time;
 
 fn with_unfounded(bricks: usize, experiment: impl AsyncFnOnce(Rc<World>)) {
-    in_virtual_time(async { experiment(World::new(1, bricks, Config::default())).await }).unwrap();
+    in_virtual_time(async { experiment(World::new(1, bricks, 0, Config::default())).await })
+        .unwrap();
 }
 
 fn members(world: &World) -> usize {
@@ -63,15 +64,12 @@ fn founders_with_different_peers_found_nothing_and_say_why() {
 }
 
 #[test]
-fn a_node_that_is_not_among_its_peers_holds_nothing_but_serves_clients() {
+fn a_node_that_is_not_among_its_peers_founds_nothing_and_joins_later() {
     with_unfounded(4, async |world| {
         world.machines.iter().for_each(|machine| drop(machine.peers.borrow_mut().pop()));
         world.power_on_all().await.unwrap();
         world.until_healthy().await.unwrap();
-        world.gateway(3).put("k", "v").await.unwrap();
-        pass(5000).await;
-        assert_eq!(world.stored("k"), ["v", "v", "v", ""]);
-        assert_eq!(brick(&world.gateway(3), "node-3").await.state, BrickState::Joining);
+        assert_eq!((world.ledger().unwrap().founders, world.shares()[3]), (3, 0.5));
     });
 }
 

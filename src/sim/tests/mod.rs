@@ -3,9 +3,12 @@
 mod calls;
 mod design_choices;
 mod founding;
+mod moves;
 mod operator_faults;
 mod paper_figures;
+mod rebuilds;
 mod recovery;
+mod repair;
 mod seeded;
 
 use std::rc::Rc;
@@ -32,13 +35,32 @@ fn with_seeded_cluster<T>(
     config: Config,
     experiment: impl AsyncFnOnce(Rc<World>) -> T,
 ) -> T {
+    with_spares(seed, bricks, 0, config, experiment)
+}
+
+fn with_spares<T>(
+    seed: u64,
+    bricks: usize,
+    spares: usize,
+    config: Config,
+    experiment: impl AsyncFnOnce(Rc<World>) -> T,
+) -> T {
     let run = async {
-        let world = World::new(seed, bricks, config);
+        let world = World::new(seed, bricks, spares, config);
         world.power_on_all().await.unwrap();
         world.until_healthy().await.unwrap();
-        experiment(world).await
+        let result = experiment(world.clone()).await;
+        world.holders.check().unwrap();
+        result
     };
     super::in_virtual_time(run).unwrap()
+}
+
+/// Beacons so quick that waiting for them takes little to simulate.
+fn brisk() -> Config {
+    let mut config = Config::default();
+    config.cluster.beacon_period = Duration::from_millis(50);
+    config
 }
 
 fn with_three(experiment: impl AsyncFnOnce(Rc<World>)) {
@@ -83,6 +105,87 @@ impl World {
         until("all have it", async || self.stored(key).iter().all(|stored| stored == value))
             .await
             .unwrap();
+    }
+
+    /// Writes the keys `0` to `count - 1`, each with its own name as its value.
+    async fn fill(&self, count: usize) {
+        let client = self.gateway(0);
+        for chunk in (0..count).collect::<Vec<_>>().chunks(100) {
+            let puts =
+                chunk.iter().map(|number| client.put(number.to_string(), number.to_string()));
+            futures_util::future::try_join_all(puts).await.unwrap();
+        }
+        pass(20).await;
+    }
+
+    /// Checks that those keys can be read, and then that no brick has any but its own.
+    async fn expect_filled(&self, count: usize) {
+        let running = self.machines.iter().position(|machine| machine.dlib().is_some()).unwrap();
+        for key in (0..count).map(|number| number.to_string()) {
+            assert_eq!(get(&self.gateway(running), &key).await, Some(key));
+        }
+        let replicas = self.ledger().unwrap().quorum.replicas();
+        let on_disks = |key: usize| {
+            let copies = self.machines.iter().zip(self.stored(&key.to_string()));
+            copies.filter(|(machine, value)| machine.dlib().is_some() && !value.is_empty()).count()
+        };
+        until("each key has just its copies", async || {
+            (0..count).all(|key| on_disks(key) == replicas)
+        })
+        .await
+        .unwrap();
+    }
+
+    /// The fraction of the keys that each machine's brick holds.
+    fn shares(&self) -> Vec<f64> {
+        let share = |machine: &super::world::Machine| {
+            let holdings = machine
+                .disk
+                .borrow()
+                .manifest()
+                .membership
+                .map(|m| m.holdings())
+                .unwrap_or_default();
+            holdings.iter().fold(0.0, |sum, holding| sum + holding.rgid.share())
+        };
+        self.machines.iter().map(share).collect()
+    }
+
+    async fn remove(&self, machine: usize) -> Result<(), String> {
+        let brick = self.machines[machine].name.clone();
+        self.reshape(
+            &self.machines[0],
+            crate::protocol::upkeep::Reshape::Remove { brick, gone: false },
+        )
+        .await
+    }
+
+    async fn events_of(&self, kind: &str) -> Vec<crate::protocol::recovery::Event> {
+        self.events().await.into_iter().filter(|event| event.kind == kind).collect()
+    }
+
+    /// Runs `experiment` while two applications make calls, and checks their history. Returns how
+    /// many writes were not acknowledged.
+    async fn while_checked(&self, pause_ms: u64, experiment: impl Future<Output = ()>) -> usize {
+        use super::history::{Event, Guarantee};
+        let done = std::cell::Cell::new(false);
+        let workload =
+            super::workload::Workload::new(self, 8, vec![crate::WriteMode::Linearizable]);
+        let caller = async |app| {
+            self.start_app(app, 0);
+            while !done.get() {
+                workload.run(app, 1, pause_ms).await;
+            }
+        };
+        futures_util::future::join3(caller(0), caller(1), async {
+            (experiment.await, done.set(true))
+        })
+        .await;
+        for key in &workload.keys {
+            workload.get(0, key).await.unwrap();
+        }
+        workload.history.check(Guarantee::Linearizable).unwrap();
+        workload.history.count(|event| matches!(event, Event::Unknown(..) | Event::NotApplied(_)))
     }
 
     /// Reads `k` from the application `app`, which cannot reach the brick `avoided` meanwhile.

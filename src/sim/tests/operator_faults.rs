@@ -167,9 +167,9 @@ fn a_wiped_brick_does_not_vote_so_no_read_wrongly_finds_nothing() {
         world.machines[..2].iter().for_each(|machine| machine.power_off());
         world.machines[0].disk.replace(empty_disk("node-0", 99));
         world.power_on(&world.machines[0]).await.unwrap();
-        until_state(&client, "node-0", BrickState::Joining).await;
+        until_state(&client, "node-0", BrickState::Rebuilding).await;
         unavailable(client.get("k").await);
-        assert!(brick(&client, "node-0").await.detail.unwrap().contains("lost its data"));
+        assert!(brick(&client, "node-0").await.detail.unwrap().contains("needs 2 other copies"));
         world.power_on_all().await.unwrap();
         assert_eq!(get(&client, "k").await.unwrap(), "v");
     });

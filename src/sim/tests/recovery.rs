@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::*;
 use crate::config::DetectorMode;
-use crate::protocol::recovery::{Event, Fault, Order};
+use crate::protocol::recovery::{Fault, Order};
 use crate::sim::world::Machine;
 
 const RESTART: Order = Order::Restart { force: false };
@@ -28,10 +28,6 @@ fn with_recovery(
 
 fn set_sync_ms(machine: &Machine, milliseconds: u64) {
     machine.disk.borrow().behave(|disk| disk.sync_time = Duration::from_millis(milliseconds));
-}
-
-async fn events(world: &World, kind: &str) -> Vec<Event> {
-    world.events().await.into_iter().filter(|event| event.kind == kind).collect()
 }
 
 async fn restarts(world: &World) -> Vec<u64> {
@@ -100,7 +96,7 @@ fn a_frozen_brick_is_restarted_once_however_many_ask() {
             })
             .await;
             assert_eq!(restarts(&world).await, [0, 1, 0]);
-            assert!(events(&world, "restart").await[0].detail.contains("as node-2 reports"));
+            assert!(world.events_of("restart").await[0].detail.contains("as node-2 reports"));
         },
     );
 }
@@ -114,7 +110,7 @@ fn if_the_next_node_is_silent_the_one_after_it_acts() {
             world.machines[2].power_off();
             inject(&world, 1, Fault::Freeze).await;
             assert!(until_restarted(&world, 1, 1).await < Duration::from_secs(4));
-            assert!(events(&world, "restart").await[0].detail.contains("as node-0 reports"));
+            assert!(world.events_of("restart").await[0].detail.contains("as node-0 reports"));
         },
     );
 }
@@ -130,7 +126,7 @@ fn a_brick_that_some_cannot_reach_is_not_restarted() {
             pass(20_000).await;
             let _alone = world.partition(&["node-0"]);
             pass(20_000).await;
-            assert_eq!(events(&world, "restart").await, []);
+            assert_eq!(world.events_of("restart").await, []);
         },
     );
 }
@@ -140,7 +136,7 @@ fn commands_after<T>(bricks: usize, harm: impl FnOnce(&World) -> T) -> Vec<Strin
     let commands = Rc::new(RefCell::new(Vec::new()));
     let log = commands.clone();
     let experiment = async {
-        let world = World::new(1, bricks, Config::default());
+        let world = World::new(1, bricks, 0, Config::default());
         world.host_driver.replace(Some(Rc::new(move |name, _| {
             log.borrow_mut().push(name.to_owned());
             Box::pin(async { Ok(()) })
@@ -187,7 +183,7 @@ fn a_slow_or_stalled_brick_is_named_and_rebooted_at_any_load() {
                 })
                 .await;
                 assert_eq!(restarts(&world).await, [0, 0, 1], "{fault}");
-                let evidence = &events(&world, "restart").await[0].detail;
+                let evidence = &world.events_of("restart").await[0].detail;
                 assert!(
                     evidence.contains("put latency") && evidence.contains("ms against a median of"),
                     "{evidence}"
@@ -205,7 +201,7 @@ fn in_observe_only_mode_a_slow_brick_is_named_and_left_running() {
         async |world| {
             set_sync_ms(&world.machines[1], 40);
             under_light_load(&world, pass(40_000)).await;
-            let found = events(&world, "anomaly").await;
+            let found = world.events_of("anomaly").await;
             assert!(
                 found.len() == 2 && found.iter().all(|event| event.brick == "node-1"),
                 "{found:?}"
@@ -245,7 +241,7 @@ fn bricks_that_are_slower_because_their_keys_are_hot_are_left_alone() {
             world.machines[..3].iter().for_each(|machine| set_sync_ms(machine, 12));
             let mostly_hot = [vec![hot; 40].concat(), cold].concat();
             under_load(&world, 30, 0, &mostly_hot, pass(25_000)).await;
-            assert_eq!(events(&world, "restart").await, []);
+            assert_eq!(world.events_of("restart").await, []);
         },
     );
 }
@@ -296,8 +292,8 @@ fn a_slow_brick_that_a_quorum_needs_is_neither_rebooted_nor_kept_in_quarantine()
                 client.put("k", "v").await.unwrap();
                 pass(200).await;
             }
-            assert_eq!(events(&world, "resumed").await[0].detail, "a quorum needs it");
-            assert_eq!(events(&world, "restart").await.len(), 2);
+            assert_eq!(world.events_of("resumed").await[0].detail, "a quorum needs it");
+            assert_eq!(world.events_of("restart").await.len(), 2);
         },
     );
 }
@@ -425,7 +421,7 @@ fn a_quarantine_ends_when_another_disk_stalls_or_two_nodes_lose_each_other() {
                     inject(&world, 1, Fault::StallDisk).await;
                 }
                 client.with_timeout(Duration::from_secs(6)).put("k", "v").await.unwrap();
-                assert_eq!(events(&world, "resumed").await[0].detail, "a quorum needs it");
+                assert_eq!(world.events_of("resumed").await[0].detail, "a quorum needs it");
             },
         );
     }
@@ -440,7 +436,7 @@ fn a_stuck_disk_is_restarted_even_with_nobody_to_compare_it_with() {
             world.machines[2].power_off();
             inject(&world, 1, Fault::StallDisk).await;
             world.gateway(0).with_timeout(Duration::from_secs(20)).put("k", "v").await.unwrap();
-            assert!(events(&world, "restart").await[0].detail.contains("stuck"));
+            assert!(world.events_of("restart").await[0].detail.contains("stuck"));
         },
     );
 }
@@ -454,7 +450,7 @@ fn a_slow_brick_is_named_although_the_next_node_cannot_reach_it() {
             under_light_load(&world, async {
                 let _cut = world.network.cut("node-2", "node-1");
                 inject(&world, 1, Fault::Slow { factor: Some(10) }).await;
-                until("it is named", async || !events(&world, "anomaly").await.is_empty())
+                until("it is named", async || !world.events_of("anomaly").await.is_empty())
                     .await
                     .unwrap();
             })

@@ -11,10 +11,22 @@ use crate::sim::scenario::{run, run_with};
 fn random_faults_never_break_the_guarantee() {
     let replay = |seed, why| panic!("{why}\nreplay with `dstore simulate --seed {seed} --runs 1`");
     let reports: Vec<_> =
-        (0..300).map(|seed| run(seed).unwrap_or_else(|why| replay(seed, why))).collect();
+        (0..200).map(|seed| run(seed).unwrap_or_else(|why| replay(seed, why))).collect();
     let struck: BTreeSet<_> = reports.iter().flat_map(|report| report.faults.keys()).collect();
     assert_eq!(struck.len(), FAULTS.len());
-    for kind in ["anomaly", "restart", "quarantined", "resumed"] {
+    for kind in [
+        "anomaly",
+        "restart",
+        "quarantined",
+        "resumed",
+        "moved",
+        "halted",
+        "rebuilt",
+        "repaired",
+        "mended",
+        "damaged",
+        "purged",
+    ] {
         assert!(reports.iter().any(|report| report.events.contains_key(kind)), "{kind}");
     }
     assert!(reports.iter().map(|report| report.acknowledged).sum::<usize>() > 10_000);

@@ -29,16 +29,14 @@ impl Directory {
     }
 
     fn assert_set_aside(&self, reason: &str) {
-        let engine = self.try_open(2).unwrap();
+        let engine = self.try_open(20).unwrap();
         let Manifest { brick, membership, salvaged, scheme, .. } = engine.manifest();
-        assert_eq!(
-            (brick, membership, scheme, engine.totals().records),
-            (BrickId(2), None, self.1, 0)
-        );
+        assert_eq!((brick, scheme, engine.totals().records), (BrickId(20), self.1, 0));
+        assert!(membership.is_none_or(|membership| membership.holdings().is_empty()));
         assert!(salvaged.as_ref().unwrap().contains(reason), "{salvaged:?}");
         assert!(self.path("damaged-1/commits").exists());
         drop(engine);
-        assert_eq!(self.try_open(3).unwrap().manifest().brick, BrickId(2));
+        assert_eq!(self.try_open(3).unwrap().manifest().brick, BrickId(20));
     }
 }
 
@@ -167,11 +165,25 @@ fn records_outlive_their_journal_and_removed_ones_free_their_space() {
 }
 
 #[test]
-fn a_tree_that_lost_its_files_is_noticed() {
+fn a_tree_with_a_damaged_table_or_list_of_tables_is_noticed() {
+    let files = |dir: &Directory, name| {
+        fs::read_dir(dir.path(name)).unwrap().map(|entry| entry.unwrap().path())
+    };
     let (dir, _) = large();
-    let tables = fs::read_dir(dir.path("data/heads/tables")).unwrap();
-    tables.for_each(|table| edit(&table.unwrap().path(), |bytes| bytes.truncate(100)));
+    files(&dir, "data/heads/tables").for_each(|table| edit(&table, |bytes| bytes.truncate(100)));
     dir.assert_set_aside("engine");
+    let dir = filled(Scheme::Lsm);
+    let lists = files(&dir, "data/heads")
+        .filter(|path| path.file_name().unwrap().to_str().unwrap().starts_with('v'));
+    lists.for_each(|list| edit(&list, |bytes| bytes[9] ^= 1));
+    dir.assert_set_aside("fails its checksum");
+}
+
+#[test]
+fn a_full_disk_is_not_taken_for_damage() {
+    let wrapped =
+        std::io::Error::new(std::io::ErrorKind::StorageFull, "with a path, and so without a code");
+    assert!(matches!(lsm_tree::Error::Io(wrapped).into(), StorageError::Io(_)));
 }
 
 #[test]

@@ -8,8 +8,7 @@ use bytes::Bytes;
 
 use super::memory::{MemoryDisk, MemoryStorage};
 use super::*;
-use crate::protocol::founding::Founder;
-use crate::protocol::{BrickId, Founding, Quorum, Version};
+use crate::protocol::{BrickId, Founding, Kind, Membership};
 
 /// A disk that an engine can be opened on, again and again.
 trait Medium {
@@ -71,11 +70,8 @@ impl Medium for Directory {
 }
 
 fn join(engine: &impl Storage) -> Manifest {
-    let founders = vec![Founder { name: "a".into(), brick: BrickId(1) }];
-    let founding = Founding::new(Quorum::new(1, None, None).unwrap(), founders).unwrap();
-    let holdings = founding.holdings_of(BrickId(1)).unwrap();
-    let manifest =
-        Manifest { membership: Some(Membership { founding, holdings }), ..engine.manifest() };
+    let membership = Some(Membership::new(Founding::of(3).ledger(), BrickId(1)));
+    let manifest = Manifest { membership, ..engine.manifest() };
     engine.save_manifest(&manifest).unwrap();
     manifest
 }

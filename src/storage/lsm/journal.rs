@@ -30,6 +30,12 @@ impl Journal {
         Ok(Journal { file: open_file(&path, fresh)?, path, bytes: 0, chain: 0 })
     }
 
+    /// Claims room on the disk, so that deletes can still be written once that is full.
+    pub fn reserve(&self, _bytes: u64) {
+        #[cfg(target_os = "linux")]
+        let _ = rustix::fs::fallocate(&self.file, rustix::fs::FallocateFlags::KEEP_SIZE, 0, _bytes);
+    }
+
     /// The number of its first commit, if that is whole.
     pub fn first_commit(&mut self) -> Result<Option<u64>, StorageError> {
         let mut first = None;

@@ -8,52 +8,38 @@
 
 mod background;
 mod journal;
+mod trees;
 
-use std::io::ErrorKind;
 use std::ops::RangeInclusive;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
-use lsm_tree::config::CompressionPolicy;
-use lsm_tree::{
-    AbstractTree, AnyTree, Cache, CompressionType, Config, Guard, KvSeparationOptions, SeqNo,
-};
+use lsm_tree::{AbstractTree, Guard};
 use parking_lot::Mutex;
 
 use self::background::Background;
 use self::journal::Journal;
+use self::trees::{LATEST, Trees, flushed_totals};
 use super::disk::{Engine, lost_writes};
 use super::{Change, StorageError, Totals, Visitor, codec};
 use crate::protocol::{Head, Key, Kind, Position, Record};
 
-const TOTALS_KEY: &[u8] = b"m-totals";
-const LATEST: SeqNo = SeqNo::MAX;
 /// A journal is sealed at either size. They bound what a restart replays, whatever the amount of
 /// data. While the last one is still being flushed, it may grow to twice as much.
 const JOURNAL_BYTES: u64 = 16 << 20;
 const JOURNAL_ENTRIES: usize = 24_000;
-/// A file of values is rewritten once this much of it is dead.
-const STALE_SHARE: f32 = 0.4;
+const RESERVED_BYTES: u64 = 4 << 20;
+/// While the disk is too full for a flush, deletes may grow it to this many times its size.
+const MAX_FILL: u64 = 8;
+/// Under steady writes, less garbage than this is left to compaction.
+const BUSY_GARBAGE_BYTES: u64 = 512 << 20;
 /// Less garbage than this is not worth rewriting the trees for.
 const LEAST_GARBAGE_BYTES: u64 = 256 << 10;
 /// About what the trees spend on a record, beside its key and value.
 const RECORD_OVERHEAD_BYTES: u64 = 160;
+const COMMIT_PATIENCE: std::time::Duration = std::time::Duration::from_millis(50);
 const STRIPES: usize = 4096;
-
-impl From<lsm_tree::Error> for StorageError {
-    fn from(error: lsm_tree::Error) -> Self {
-        // An error without a code from the system comes from parsing.
-        let is_damage = |error: &std::io::Error| {
-            error.raw_os_error().is_none() || error.kind() == ErrorKind::NotFound
-        };
-        match error {
-            lsm_tree::Error::Io(error) if !is_damage(&error) => StorageError::Io(error.to_string()),
-            other => StorageError::Damaged(format!("the engine reports {other:?}")),
-        }
-    }
-}
 
 struct Writer {
     /// The one being written comes first.
@@ -65,81 +51,8 @@ struct Writer {
     /// The commit counts at the last call of `tidy`, and at the last rewrite.
     tidied_at: u64,
     reclaimed_at: u64,
-}
-
-struct Trees {
-    records: AnyTree,
-    heads: AnyTree,
-}
-
-impl Trees {
-    fn open(dir: &Path, fresh: bool, cache_bytes: u64) -> Result<Trees, StorageError> {
-        let cache = Arc::new(Cache::with_capacity_bytes(cache_bytes));
-        let open = |name: &str, blobs| {
-            // A tree without this file would start afresh.
-            if !fresh && !dir.join(name).join("current").exists() {
-                return Err(StorageError::Damaged(format!("the tree of {name} is gone")));
-            }
-            let config = Config::new(dir.join(name), Default::default(), Default::default())
-                .use_cache(cache.clone())
-                .data_block_compression_policy(CompressionPolicy::new([
-                    CompressionType::None,
-                    CompressionType::None,
-                    CompressionType::Lz4,
-                ]));
-            Ok(config.with_kv_separation(blobs).open()?)
-        };
-        let blobs = KvSeparationOptions::default()
-            .compression(CompressionType::None)
-            .staleness_threshold(STALE_SHARE)
-            .age_cutoff(1.0);
-        Ok(Trees { records: open("records", Some(blobs))?, heads: open("heads", None)? })
-    }
-
-    fn both(&self) -> [&AnyTree; 2] {
-        [&self.records, &self.heads]
-    }
-
-    /// Puts a commit's entries in the memtables of the trees that `lack` it, and counts them.
-    fn apply(
-        &self,
-        commit: u64,
-        mut entries: &[u8],
-        lack: [bool; 2],
-    ) -> Result<usize, StorageError> {
-        let mut count = 0;
-        while !entries.is_empty() {
-            let (key, sealed) = codec::take_entry(&mut entries)?;
-            let head = codec::head_only(key, sealed);
-            for ((tree, value), lacks) in self.both().into_iter().zip([sealed, &head]).zip(lack) {
-                match (lacks, sealed.is_empty()) {
-                    (false, _) => {}
-                    (true, true) => drop(tree.remove(key, commit)),
-                    (true, false) => drop(tree.insert(key, value, commit)),
-                }
-            }
-            count += 1;
-        }
-        Ok(count)
-    }
-
-    /// Seals the memtables. Once flushed, each tree says by its totals how far it has got.
-    fn seal(&self, totals: &Totals) {
-        let mut body = Vec::new();
-        totals.put(&mut body);
-        let sealed = codec::seal(TOTALS_KEY, body);
-        for tree in self.both() {
-            tree.insert(TOTALS_KEY, &sealed[..], totals.commits);
-            tree.rotate_memtable();
-        }
-    }
-}
-
-fn flushed_totals(tree: &AnyTree) -> Result<Totals, StorageError> {
-    match tree.get(TOTALS_KEY, LATEST)? {
-        Some(sealed) => Totals::take(&mut codec::unseal(TOTALS_KEY, &sealed)?),
-        None => Ok(Totals::default()),
-    }
+    /// The garbage that the last rewrite left; `None` until that has been measured.
+    residue_bytes: Option<u64>,
 }
 
 pub struct LsmEngine {
@@ -159,6 +72,7 @@ impl LsmEngine {
         cache_bytes: u64,
     ) -> Result<(LsmEngine, Totals), StorageError> {
         let mut journals = [Journal::open(dir, 0, fresh)?, Journal::open(dir, 1, fresh)?];
+        journals.iter().for_each(|journal| journal.reserve(RESERVED_BYTES));
         let trees = Trees::open(dir, fresh, cache_bytes)?;
         let flushed = [flushed_totals(&trees.records)?, flushed_totals(&trees.heads)?];
         let mut totals = std::cmp::min_by_key(flushed[0], flushed[1], |totals| totals.commits);
@@ -195,10 +109,17 @@ impl LsmEngine {
         } else if entries == 0 {
             journals[0].start_over(2 * JOURNAL_BYTES)?;
         }
-        let writer =
-            Writer { journals, entries, totals, deleted_bytes: 0, tidied_at: 0, reclaimed_at: 0 };
+        let writer = Writer {
+            journals,
+            entries,
+            totals,
+            deleted_bytes: 0,
+            tidied_at: 0,
+            reclaimed_at: 0,
+            residue_bytes: Some(0),
+        };
         let engine = LsmEngine {
-            background: Background::start(trees.both().map(Clone::clone), has_sealed)?,
+            background: Background::start(dir, trees.both().map(Clone::clone), has_sealed)?,
             trees,
             writer: Mutex::new(writer),
             committing: (0..STRIPES).map(|_| AtomicBool::new(false)).collect(),
@@ -264,6 +185,8 @@ impl Engine for LsmEngine {
             .max((writer.entries / JOURNAL_ENTRIES) as u64);
         if fill >= 1 && self.background.is_flushed(fill >= 2)? {
             self.turn(writer, false)?;
+        } else if fill >= MAX_FILL {
+            return Err(StorageError::Io("the journal is full, and cannot be flushed".into()));
         }
         let size = |c: &Change| codec::ENTRY_BYTES + c.key.name().len() + c.record.value.len();
         let mut frame = Journal::frame(totals, changes.iter().map(size).sum());
@@ -289,28 +212,36 @@ impl Engine for LsmEngine {
         Ok(())
     }
 
-    /// Compaction alone frees space only as new writes push it on. So the trees are rewritten after
-    /// much has been deleted, and when they are idle and far larger than their content.
+    fn room(&self, free_bytes: u64) -> u64 {
+        if self.background.is_stuck() { 0 } else { free_bytes }
+    }
+
+    /// Compaction alone frees space only as new writes push it on, and one live value can pin a file
+    /// of dead ones. So the trees are rewritten when they are far larger than their content.
     fn tidy(&self) -> Result<(), StorageError> {
-        if self.background.is_reclaiming()? {
+        let (false, Some(mut writer)) =
+            (self.background.is_reclaiming()?, self.writer.try_lock_for(COMMIT_PATIENCE))
+        else {
             return Ok(());
-        }
-        let writer = &mut *self.writer.lock();
+        };
+        let writer = &mut *writer;
         let Totals { commits, records, bytes, .. } = writer.totals;
         let content = bytes + records * RECORD_OVERHEAD_BYTES;
+        let on_disk: u64 = self.trees.both().map(AbstractTree::disk_space).iter().sum();
+        let excess = on_disk.saturating_sub(content);
+        let excess = excess.saturating_sub(*writer.residue_bytes.get_or_insert(excess));
         let idle = std::mem::replace(&mut writer.tidied_at, commits) == commits;
-        let garbage = match idle && writer.reclaimed_at != commits {
-            true => self
-                .trees
-                .both()
-                .map(AbstractTree::disk_space)
-                .iter()
-                .sum::<u64>()
-                .saturating_sub(content),
-            false => writer.deleted_bytes,
+        let counts = if idle {
+            writer.reclaimed_at != commits
+        } else {
+            excess >= BUSY_GARBAGE_BYTES.max(content)
         };
-        if garbage >= LEAST_GARBAGE_BYTES.max(content / 2) && self.background.is_flushed(false)? {
-            (writer.deleted_bytes, writer.reclaimed_at) = (0, commits);
+        let garbage = writer.deleted_bytes.max(if counts { excess } else { 0 });
+        if garbage >= LEAST_GARBAGE_BYTES.max(content / 2)
+            && self.background.has_room(content)
+            && self.background.is_flushed(false)?
+        {
+            (writer.deleted_bytes, writer.reclaimed_at, writer.residue_bytes) = (0, commits, None);
             self.turn(writer, true)?;
         }
         Ok(())

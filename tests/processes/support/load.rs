@@ -26,13 +26,17 @@ fn entry(client: usize, number: usize) -> (String, String) {
 
 impl Load {
     pub fn start(port: u16) -> Load {
-        let acknowledged = (0..CLIENTS).map(|_| AtomicUsize::new(0)).collect();
+        Load::of(CLIENTS, port)
+    }
+
+    pub fn of(clients: usize, port: u16) -> Load {
+        let acknowledged = (0..clients).map(|_| AtomicUsize::new(0)).collect();
         let progress = Arc::new(Progress { acknowledged, ..Progress::default() });
         let spawn = |client| {
             let (progress, redis) = (progress.clone(), Redis::connect(port));
             std::thread::spawn(move || work(client, redis, &progress))
         };
-        Load { clients: (0..CLIENTS).map(spawn).collect(), progress }
+        Load { clients: (0..clients).map(spawn).collect(), progress }
     }
 
     /// Waits until every client has had several more writes acknowledged, or one has failed.

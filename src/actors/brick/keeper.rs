@@ -1,0 +1,219 @@
+//! The worker that does upkeep on the disk, so that none of it waits in the three queues.
+
+use std::ops::{ControlFlow, RangeInclusive};
+use std::sync::Arc;
+
+use actix::prelude::*;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::faults::Faults;
+use crate::protocol::upkeep::{Detail, Survey};
+use crate::protocol::{Head, Key, Position, Record, Rgid};
+use crate::storage::{Access, Change, Manifest, Storage, StorageError};
+
+/// A page ends after this many records, or this much in keys, or in values that are read.
+const PAGE_RECORDS: u64 = 2048;
+/// A listing is for copying, which goes quicker the further ahead it can read.
+const LISTED_RECORDS: u64 = 8192;
+const PAGE_BYTES: usize = 1 << 20;
+/// Only keys made to collide can stretch a page this far past its end.
+const PAGE_CEILING_BYTES: usize = 64 << 20;
+
+pub enum Task {
+    Nothing,
+    Save(Box<Manifest>),
+    Survey(RangeInclusive<Position>, Detail),
+    Fetch(Vec<Key>),
+    Store(Vec<(Key, Record)>),
+    FindRecord(Vec<Rgid>, Position),
+    Sweep(RangeInclusive<Position>),
+    Tidy,
+    Condemn(String),
+}
+
+impl Task {
+    /// Whether the brick must stop if this fails.
+    pub fn writes(&self) -> bool {
+        matches!(self, Task::Save(_) | Task::Store(_) | Task::Sweep(_) | Task::Condemn(_))
+    }
+}
+
+impl Message for Task {
+    type Result = Result<Done, StorageError>;
+}
+
+pub enum Done {
+    Nothing,
+    Saved(Box<Manifest>),
+    /// With the keys whose values are damaged.
+    Survey(Survey, Vec<Key>),
+    Fetched(Vec<Result<Record, Key>>),
+    /// The keys that were stored or removed, and how far a sweep got.
+    Changed(Vec<Key>, Position),
+    Found(Option<Position>),
+    Tidied {
+        free_bytes: u64,
+        disk_bytes: u64,
+        trouble: Option<StorageError>,
+    },
+    Condemned(String),
+}
+
+#[derive(Clone)]
+pub struct Keeper {
+    pub storage: Arc<dyn Storage>,
+    pub faults: Arc<Faults>,
+}
+
+impl Keeper {
+    async fn work(&self, task: Task) -> Result<Done, StorageError> {
+        self.faults.until_disk_moves().await;
+        let storage = &self.storage;
+        if matches!(task, Task::Survey(..) | Task::Fetch(_) | Task::FindRecord(..)) {
+            storage.ready(Access::Read).await;
+        }
+        Ok(match task {
+            Task::Nothing => Done::Nothing,
+            Task::Save(manifest) => {
+                storage.ready(Access::Sync).await;
+                storage.save_manifest(&manifest)?;
+                Done::Saved(manifest)
+            }
+            Task::Survey(range, Detail::Scrub) => self.scrub(range)?,
+            Task::Survey(range, detail) => Done::Survey(self.survey(range, detail)?, Vec::new()),
+            Task::Fetch(keys) => Done::Fetched(self.fetch(keys)?),
+            Task::Store(records) => {
+                let change =
+                    |(key, record)| Ok(Change { replaces: storage.head(&key)?, key, record });
+                let changes =
+                    records.into_iter().map(change).collect::<Result<_, StorageError>>()?;
+                Done::Changed(self.commit(changes).await?, 0)
+            }
+            Task::Sweep(range) => {
+                let page = self.survey(range, Detail::Heads)?;
+                let removal = |(key, replaces)| Change { key, record: Record::ABSENT, replaces };
+                Done::Changed(
+                    self.commit(page.heads.into_iter().map(removal).collect()).await?,
+                    page.through,
+                )
+            }
+            Task::FindRecord(ranges, from) => Done::Found(self.find_record(&ranges, from)?),
+            Task::Tidy => {
+                let (free_bytes, disk_bytes) = storage.space()?;
+                Done::Tidied { free_bytes, disk_bytes, trouble: storage.tidy().err() }
+            }
+            Task::Condemn(why) => {
+                storage.condemn(&why)?;
+                Done::Condemned(why)
+            }
+        })
+    }
+
+    /// A page always ends with all keys of its last position.
+    fn survey(
+        &self,
+        range: RangeInclusive<Position>,
+        detail: Detail,
+    ) -> Result<Survey, StorageError> {
+        let most = if detail == Detail::Heads { LISTED_RECORDS } else { PAGE_RECORDS };
+        let (mut page, mut size) = (Survey { through: *range.end(), ..Survey::default() }, 0);
+        self.storage.scan(range, &mut |key, head| {
+            if key.position() > page.through || size > PAGE_CEILING_BYTES {
+                return ControlFlow::Break(());
+            }
+            page.digest = page.digest.wrapping_add(digest(&key, &head));
+            page.records += 1;
+            page.bytes += key.name().len() as u64 + u64::from(head.value_bytes);
+            size += key.name().len();
+            let values = if detail == Detail::Scrub { page.bytes as usize } else { 0 };
+            if page.records >= most || size.max(values) >= PAGE_BYTES {
+                page.through = key.position();
+            }
+            match detail {
+                Detail::Digest => {}
+                Detail::DeadBy(now_ms) if head.is_live(now_ms) => {}
+                _ => page.heads.push((key, head)),
+            }
+            ControlFlow::Continue(())
+        })?;
+        if size > PAGE_CEILING_BYTES {
+            return Err(StorageError::Unusable("too many keys share one hash to be listed".into()));
+        }
+        Ok(page)
+    }
+
+    fn scrub(&self, range: RangeInclusive<Position>) -> Result<Done, StorageError> {
+        let (mut page, mut damaged) = (self.survey(range, Detail::Scrub)?, Vec::new());
+        for (key, _) in std::mem::take(&mut page.heads) {
+            damaged.extend(self.read(key)?.err());
+        }
+        page.damaged = damaged.len() as u64;
+        Ok(Done::Survey(page, damaged))
+    }
+
+    /// The record; or its key back, if it is damaged.
+    fn read(&self, key: Key) -> Result<Result<Record, Key>, StorageError> {
+        match self.storage.get(&key) {
+            Err(StorageError::Damaged(_)) => Ok(Err(key)),
+            read => read.map(Ok),
+        }
+    }
+
+    fn fetch(&self, keys: Vec<Key>) -> Result<Vec<Result<Record, Key>>, StorageError> {
+        let (mut records, mut bytes) = (Vec::new(), 0);
+        for key in keys.into_iter().take(PAGE_RECORDS as usize) {
+            let record = self.read(key)?;
+            bytes += record.as_ref().map_or(0, |record| record.value.len());
+            // The largest value must travel alone to fit in a frame.
+            if bytes > PAGE_BYTES && !records.is_empty() {
+                break;
+            }
+            records.push(record);
+        }
+        Ok(records)
+    }
+
+    fn find_record(
+        &self,
+        ranges: &[Rgid],
+        from: Position,
+    ) -> Result<Option<Position>, StorageError> {
+        let mut found = None;
+        for rgid in ranges.iter().filter(|rgid| rgid.last() >= from) {
+            self.storage.scan(rgid.first().max(from)..=rgid.last(), &mut |key, _| {
+                found = Some(key.position());
+                ControlFlow::Break(())
+            })?;
+            if found.is_some() {
+                break;
+            }
+        }
+        Ok(found)
+    }
+
+    async fn commit(&self, changes: Vec<Change>) -> Result<Vec<Key>, StorageError> {
+        let keys = changes.iter().map(|change| change.key.clone()).collect();
+        self.storage.stage(changes);
+        self.storage.ready(Access::Sync).await;
+        self.storage.sync().map(|()| keys)
+    }
+}
+
+/// A version is never given to two different records, so it stands for the value.
+fn digest(key: &Key, head: &Head) -> u64 {
+    let fields = [key.position(), head.version.time, head.version.writer, head.version.step];
+    xxh3_64(fields.map(u64::to_be_bytes).as_flattened())
+}
+
+impl Actor for Keeper {
+    type Context = Context<Self>;
+}
+
+impl Handler<Task> for Keeper {
+    type Result = ResponseActFuture<Self, Result<Done, StorageError>>;
+
+    fn handle(&mut self, task: Task, _: &mut Context<Self>) -> Self::Result {
+        let keeper = self.clone();
+        Box::pin(fut::wrap_future(async move { keeper.work(task).await }))
+    }
+}

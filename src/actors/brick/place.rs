@@ -1,0 +1,93 @@
+//! What a brick may serve: its seats, the range that it is handing over, and its floor.
+
+use tokio::time::Instant;
+
+use crate::protocol::upkeep::Pass;
+use crate::protocol::{BrickId, Holding, Ledger, Membership, Position, Refusal, Rgid, Stamp};
+
+/// A range that is offline until its taker has it. This lives in memory, so a crash undoes it.
+pub struct Withdrawal {
+    pub holding: Holding,
+    pub taker: BrickId,
+    pub token: u64,
+    pub last_used: Instant,
+}
+
+/// A range that is being filled.
+pub struct Intake {
+    pub rgid: Rgid,
+    pub token: u64,
+}
+
+/// A membership that is on disk, and what follows from it.
+pub struct Place {
+    pub membership: Membership,
+    pub holdings: Vec<Holding>,
+    pub digest: u64,
+    pub withdrawal: Option<Withdrawal>,
+    pub intake: Option<Intake>,
+}
+
+impl Place {
+    /// The place after `earlier`, whose withdrawal and intake go on.
+    pub fn new(membership: Membership, earlier: Option<Place>) -> Place {
+        let (withdrawal, intake) = earlier.map_or((None, None), |old| (old.withdrawal, old.intake));
+        let (holdings, digest) = (membership.holdings(), membership.ledger.digest());
+        Place { membership, holdings, digest, withdrawal, intake }
+    }
+
+    pub fn ledger(&self) -> &Ledger {
+        &self.membership.ledger
+    }
+
+    /// The RGID in which the brick votes on `position` for a caller with `stamp`.
+    pub fn admit(&self, stamp: &Stamp, position: Position) -> Result<Rgid, Refusal> {
+        let index = self.holdings.partition_point(|holding| holding.rgid.last() < position);
+        let holding = (self.holdings.get(index))
+            .filter(|holding| holding.slot == stamp.slot && holding.rgid.contains(position))
+            .ok_or(Refusal::WrongReplicaGroup)?;
+        stamp.check(self.ledger().group_at(position))?;
+        let withdrawn = self.withdrawal.as_ref().map(|withdrawal| withdrawal.holding.rgid);
+        match withdrawn.filter(|withdrawn| withdrawn.overlaps(holding.rgid)) {
+            None => Ok(holding.rgid),
+            Some(withdrawn) => {
+                let mut rest = holding.rgid.without(&[withdrawn]).into_iter();
+                rest.find(|rgid| rgid.contains(position)).ok_or(Refusal::Offline)
+            }
+        }
+    }
+
+    /// Refuses what was read, or written, before the last purge: whatever has a `time_us` below the floor.
+    pub fn check_floor(&self, time_us: u64) -> Result<(), Refusal> {
+        let floor_us = self.membership.floor_us;
+        if time_us < floor_us { Err(Refusal::Purged(floor_us)) } else { Ok(()) }
+    }
+
+    /// The range around `position` that `pass` opens for upkeep.
+    pub fn open(&mut self, pass: &Pass, position: Position) -> Result<Rgid, Refusal> {
+        if let (&Pass::Token(token), Some(withdrawal)) = (pass, &mut self.withdrawal)
+            && withdrawal.token == token
+        {
+            withdrawal.last_used = Instant::now();
+        }
+        let rgid = match (pass, &self.withdrawal, &self.intake) {
+            (&Pass::Token(token), Some(withdrawal), _) if withdrawal.token == token => {
+                withdrawal.holding.rgid
+            }
+            (&Pass::Token(token), _, Some(intake)) if intake.token == token => intake.rgid,
+            (Pass::Token(_) | Pass::None, ..) => return Err(lapsed()),
+            (Pass::Voter(stamp), ..) if !stamp.is_known_to(self.ledger().group_at(position)) => {
+                return Err(Refusal::NotNow("its ledger is behind".into()));
+            }
+            (Pass::Voter(stamp), ..) => {
+                self.check_floor(stamp.floor_us)?;
+                self.admit(stamp, position)?
+            }
+        };
+        if rgid.contains(position) { Ok(rgid) } else { Err(Refusal::WrongReplicaGroup) }
+    }
+}
+
+pub fn lapsed() -> Refusal {
+    Refusal::NotNow("it has restarted, or given up waiting".into())
+}

@@ -1,0 +1,329 @@
+//! A brick's side of handoffs, rebuilds and repair.
+//!
+//! Requests are taken one at a time: each is checked, done by the [`Keeper`], and answered before
+//! the next is looked at. So no check goes stale while its work is being done.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix::prelude::*;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use super::Brick;
+use super::keeper::{Done, Keeper, Task};
+use super::place::{Intake, Withdrawal, lapsed};
+use super::worker::WorkerHandle;
+use crate::bridge::Caller;
+use crate::protocol::upkeep::{Outcome, Upkeep};
+use crate::protocol::{BrickId, Holding, Membership, Refusal, Reply, Sealed, Seat, Term};
+use crate::storage::{Manifest, StorageError};
+
+const MAX_WAITING: usize = 256;
+const MAX_WAITING_BYTES: usize = 64 << 20;
+/// A withdrawn range comes back once its taker has been silent for this long.
+const WITHDRAWAL_LEASE: Duration = Duration::from_secs(2);
+
+/// Every admitted job holds one, so it is dropped once all jobs of its time are done.
+pub type Cohort = Arc<oneshot::Sender<()>>;
+
+pub struct Desk {
+    keeper: WorkerHandle<Keeper>,
+    waiting: VecDeque<(Arc<Caller>, u64, Upkeep)>,
+    busy: bool,
+    pub tidy_due: bool,
+    pub cohort: Cohort,
+    cohort_done: oneshot::Receiver<()>,
+}
+
+impl Desk {
+    pub fn new(keeper: WorkerHandle<Keeper>) -> Desk {
+        let (cohort, cohort_done) = oneshot::channel();
+        Desk {
+            keeper,
+            waiting: VecDeque::new(),
+            busy: false,
+            tidy_due: true,
+            cohort: Arc::new(cohort),
+            cohort_done,
+        }
+    }
+
+    pub fn push(&mut self, caller: &Arc<Caller>, id: u64, upkeep: Upkeep) -> Result<(), Refusal> {
+        let bytes: usize = self.waiting.iter().map(|(.., upkeep)| upkeep.payload_bytes()).sum();
+        if self.waiting.len() >= MAX_WAITING || bytes >= MAX_WAITING_BYTES {
+            return Err(Refusal::NotNow("it has too much upkeep waiting".into()));
+        }
+        self.waiting.push_back((caller.clone(), id, upkeep));
+        Ok(())
+    }
+
+    /// Ends once every job that has been admitted so far is done.
+    fn barrier(&mut self) -> oneshot::Receiver<()> {
+        let (cohort, done) = oneshot::channel();
+        self.cohort = Arc::new(cohort);
+        std::mem::replace(&mut self.cohort_done, done)
+    }
+}
+
+/// What to answer once the task is done.
+enum Answer {
+    /// What the task found.
+    Result,
+    Ledger,
+    /// This, and only when all earlier jobs are done too.
+    AfterBarrier(Reply),
+}
+
+fn outcome(outcome: Outcome) -> Reply {
+    Reply::Upkeep(Box::new(outcome))
+}
+
+fn not_now(why: &str) -> Refusal {
+    Refusal::NotNow(why.into())
+}
+
+impl Brick {
+    /// Starts on the next request, unless one is being done.
+    pub(super) fn do_upkeep(&mut self, ctx: &mut Context<Self>) {
+        while !self.desk.busy && !self.faults.is_frozen() {
+            if let Some(place) = &mut self.place {
+                place
+                    .withdrawal
+                    .take_if(|withdrawal| withdrawal.last_used.elapsed() > WITHDRAWAL_LEASE);
+            }
+            if std::mem::take(&mut self.desk.tidy_due) {
+                return self.run(Task::Tidy, Answer::Result, None, ctx);
+            }
+            let Some((caller, id, upkeep)) = self.desk.waiting.pop_front() else { return };
+            match self.prepare(upkeep) {
+                Ok((task, answer)) => self.run(task, answer, Some((caller, id)), ctx),
+                Err(refusal) => caller.reply(id, Reply::Refused(refusal)),
+            }
+        }
+    }
+
+    fn run(
+        &mut self,
+        task: Task,
+        answer: Answer,
+        asker: Option<(Arc<Caller>, u64)>,
+        ctx: &mut Context<Self>,
+    ) {
+        self.desk.busy = true;
+        let vital = task.writes() || asker.is_none();
+        let work =
+            self.desk.keeper.actor.send(task).into_actor(self).then(move |done, brick, ctx| {
+                let done =
+                    done.unwrap_or_else(|_| Err(StorageError::Io("its keeper panicked".into())));
+                let (reply, barrier) = match (done.map(|done| brick.conclude(done, ctx)), answer) {
+                    (Ok(reply), Answer::Result) => (reply, None),
+                    (Ok(_), Answer::Ledger) => (brick.ledger(), None),
+                    (Ok(_), Answer::AfterBarrier(reply)) => (reply, Some(brick.desk.barrier())),
+                    (Err(error), _) => (brick.suffer(&error, vital, ctx), None),
+                };
+                fut::wrap_future(async move {
+                    if let Some(barrier) = barrier {
+                        let _ = barrier.await;
+                    }
+                    asker.into_iter().for_each(|(caller, id)| caller.reply(id, reply.clone()));
+                })
+            });
+        ctx.spawn(work.map(|(), brick: &mut Brick, ctx| {
+            brick.desk.busy = false;
+            brick.do_upkeep(ctx);
+        }));
+    }
+
+    fn suffer(&mut self, error: &StorageError, vital: bool, ctx: &mut Context<Self>) -> Reply {
+        match error {
+            StorageError::Damaged(why) => self.health.note_ruin(why),
+            _ if vital => self.fail(error.to_string(), ctx),
+            _ => {}
+        }
+        Reply::Failed(error.to_string())
+    }
+
+    /// Takes in what the keeper did.
+    fn conclude(&mut self, done: Done, ctx: &mut Context<Self>) -> Reply {
+        let floor_us = self.place.as_ref().map_or(0, |place| place.membership.floor_us);
+        match done {
+            Done::Nothing | Done::Found(None) => {}
+            Done::Saved(manifest) => self.adopt(*manifest),
+            Done::Survey(mut survey, damaged) => {
+                damaged.into_iter().for_each(|key| self.health.note_damage(key));
+                survey.floor_us = floor_us;
+                return outcome(Outcome::Survey(survey));
+            }
+            Done::Fetched(records) => {
+                let note =
+                    |record: Result<_, _>| record.map_err(|key| self.health.note_damage(key)).ok();
+                return outcome(Outcome::Records {
+                    records: records.into_iter().map(note).collect(),
+                    floor_us,
+                });
+            }
+            Done::Changed(keys, through) => {
+                keys.iter().for_each(|key| self.cache.forget(key));
+                return outcome(Outcome::Number(through));
+            }
+            Done::Found(Some(position)) => return outcome(Outcome::Number(position)),
+            Done::Tidied { free_bytes, disk_bytes, trouble } => {
+                self.health.note_space(free_bytes, disk_bytes);
+                return trouble.map_or(Reply::Done, |error| self.suffer(&error, true, ctx));
+            }
+            Done::Condemned(why) => self.fail(format!("its files are to be set aside: {why}"), ctx),
+        }
+        Reply::Done
+    }
+
+    /// The task that makes a change to the membership durable.
+    fn save(&self, mut membership: Membership) -> Task {
+        membership.reconcile(self.manifest.brick);
+        if self.place.as_ref().is_some_and(|place| place.membership == membership) {
+            return Task::Nothing;
+        }
+        Task::Save(Box::new(Manifest { membership: Some(membership), ..self.manifest.clone() }))
+    }
+
+    fn prepare(&mut self, upkeep: Upkeep) -> Result<(Task, Answer), Refusal> {
+        let (me, fresh_token) = (self.manifest.brick, self.host.random(..u64::MAX / 2));
+        let Some(place) = &mut self.place else {
+            let Upkeep::Join(ledger) = upkeep else { return Err(not_now("it is empty")) };
+            return Ok((self.save(Membership::new(ledger, me)), Answer::Result));
+        };
+        let number = |number| Answer::AfterBarrier(outcome(Outcome::Number(number)));
+        let task = match upkeep {
+            Upkeep::Join(ledger) | Upkeep::Merge(ledger) => {
+                let mut next = place.membership.clone();
+                next.ledger.merge(&ledger);
+                return Ok((self.save(next), Answer::AfterBarrier(Reply::Done)));
+            }
+            Upkeep::Survey { pass, from, through, detail } => {
+                Task::Survey(from..=place.open(&pass, from)?.last().min(through.max(from)), detail)
+            }
+            Upkeep::Fetch { pass, keys } => {
+                keys.iter().try_for_each(|key| place.open(&pass, key.position()).map(drop))?;
+                Task::Fetch(keys)
+            }
+            Upkeep::Withdraw { holding, term, taker } => {
+                self.withdraw(holding, term, taker, fresh_token)?;
+                return Ok((Task::Nothing, number(fresh_token)));
+            }
+            Upkeep::Yield { token } => return Ok((self.give_up(token)?, Answer::Ledger)),
+            Upkeep::Resume { taker } => {
+                place.withdrawal.take_if(|withdrawal| withdrawal.taker == taker);
+                return Ok((Task::Nothing, Answer::Ledger));
+            }
+            Upkeep::BeginIntake(rgid) => {
+                if place.membership.sealed.is_some()
+                    || place.holdings.iter().any(|h| h.rgid.overlaps(rgid))
+                {
+                    return Err(not_now("it holds some of those keys, or may"));
+                }
+                place.intake = Some(Intake { rgid, token: fresh_token });
+                return Ok((Task::Nothing, number(fresh_token)));
+            }
+            Upkeep::Store { token, records } => {
+                let intake = place
+                    .intake
+                    .as_mut()
+                    .filter(|intake| intake.token == token)
+                    .ok_or_else(lapsed)?;
+                if !records.is_sorted_by(|a, b| a.0 < b.0)
+                    || records.iter().any(|(key, _)| !intake.rgid.contains(key.position()))
+                {
+                    return Err(Refusal::Invalid(
+                        "the records are out of order or out of range".into(),
+                    ));
+                }
+                for (key, record) in &records {
+                    self.limits.check_fit(key, &record.value).map_err(Refusal::Invalid)?;
+                }
+                self.health.check_room(true)?;
+                intake.token += 1;
+                Task::Store(records)
+            }
+            Upkeep::Seal { token, tenure, floor_us } => {
+                let is_it = |intake: &mut Intake| {
+                    (intake.token, intake.rgid) == (token, tenure.holding.rgid)
+                };
+                place.intake.take_if(is_it).ok_or_else(lapsed)?;
+                let mut next = place.membership.clone();
+                (next.sealed, next.floor_us) =
+                    (Some(Sealed { tenure, token }), next.floor_us.max(floor_us));
+                self.save(next)
+            }
+            Upkeep::Unseal { token } => {
+                let mut next = place.membership.clone();
+                next.sealed.take_if(|sealed| sealed.token == token);
+                self.save(next)
+            }
+            Upkeep::FindLeftover(from) => Task::FindRecord(place.membership.unneeded(me), from),
+            Upkeep::Sweep { from, through } => {
+                let mut unneeded = place.membership.unneeded(me).into_iter();
+                let rgid = unneeded
+                    .find(|rgid| rgid.contains(from))
+                    .ok_or_else(|| not_now("it needs those keys"))?;
+                place.intake.take_if(|intake| intake.rgid.overlaps(rgid));
+                Task::Sweep(from..=rgid.last().min(through.max(from)))
+            }
+            Upkeep::RaiseFloor(time_us) => {
+                let mut next = place.membership.clone();
+                next.floor_us = next.floor_us.max(time_us).saturating_add(1);
+                let answer = number(next.floor_us);
+                return Ok((self.save(next), answer));
+            }
+            Upkeep::ListDamaged => {
+                return Ok((
+                    Task::Nothing,
+                    Answer::AfterBarrier(outcome(Outcome::Keys(self.health.take_damaged()))),
+                ));
+            }
+            Upkeep::Condemn(why) => Task::Condemn(why),
+        };
+        Ok((task, Answer::Result))
+    }
+
+    fn withdraw(
+        &mut self,
+        holding: Holding,
+        term: Term,
+        taker: BrickId,
+        token: u64,
+    ) -> Result<(), Refusal> {
+        let place = self.place.as_mut().ok_or_else(lapsed)?;
+        let (ledger, slot) = (place.ledger(), holding.slot);
+        let held: Vec<_> =
+            place.holdings.iter().filter(|h| h.slot == slot).map(|h| h.rgid).collect();
+        if !holding.rgid.without(&held).is_empty()
+            || ledger.seats(holding).any(|(_, seat)| seat.term != term)
+        {
+            return Err(Refusal::WrongReplicaGroup);
+        } else if ledger
+            .overlapping(holding.rgid)
+            .iter()
+            .any(|group| ledger.heir(group, slot) != Some(taker))
+        {
+            return Err(not_now("its ledger has other plans"));
+        } else if place.withdrawal.as_ref().is_some_and(|other| other.taker != taker) {
+            return Err(not_now("it is another brick's turn"));
+        }
+        place.withdrawal = Some(Withdrawal { holding, taker, token, last_used: Instant::now() });
+        Ok(())
+    }
+
+    /// The step that decides a handoff. The range stays withdrawn until this is on disk.
+    fn give_up(&self, token: u64) -> Result<Task, Refusal> {
+        let place = self.place.as_ref().ok_or_else(lapsed)?;
+        let &Withdrawal { holding, taker, .. } = place
+            .withdrawal
+            .as_ref()
+            .filter(|withdrawal| withdrawal.token == token)
+            .ok_or_else(lapsed)?;
+        let mut next = place.membership.clone();
+        next.ledger.edit(holding, |seat| *seat = Seat::new(seat.term.handed_over(), taker));
+        Ok(self.save(next))
+    }
+}

@@ -1,0 +1,200 @@
+//! Background repair: a node compares its own brick with the other replicas and fetches what it
+//! lacks, [`purge`]s what all agree is dead, and [`mend`]s what is damaged. No brick waits for this.
+
+mod mend;
+mod purge;
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+use tokio::time::{Instant, sleep};
+
+pub use self::mend::look_after_disk;
+use self::purge::Purger;
+use super::State;
+use super::pace::{Pace, RECORD_BYTES};
+use crate::actors::dlib::Replica;
+use crate::protocol::upkeep::{Detail, Survey, align};
+use crate::protocol::{Key, Op, Position};
+
+/// Comparing takes one part in this many of the time. A busy brick answers later, and so rests longer.
+const DUTY_DIVISOR: u32 = 25;
+const LONGEST_REST: Duration = Duration::from_secs(1);
+/// So many repairs wait in a brick's put queue at once.
+const WINDOW: usize = 128;
+/// A version that is this new is probably still on its way to the brick.
+const IN_FLIGHT: Duration = Duration::from_secs(1);
+
+/// Compares again after each interval, and at once when the brick has restarted.
+pub async fn keep_up(state: Rc<State>) {
+    let period = state.plan.beacon_period;
+    let boot = || state.own_replica().ok().map(|(_, beacon)| beacon.statistics.boot);
+    loop {
+        let compared = boot();
+        let complete = Pass::new(&state).run().await;
+        let (ended, interval) = (Instant::now(), state.plan.repair.interval);
+        let pause = if complete { interval } else { interval.min(2 * period) };
+        while ended.elapsed() < pause && boot() == compared {
+            sleep(period.min(pause)).await;
+        }
+        if boot() != compared {
+            state.behind.set(None);
+            // What it missed last is then no longer taken to be on its way.
+            sleep(in_flight(&state)).await;
+        }
+    }
+}
+
+fn in_flight(state: &State) -> Duration {
+    IN_FLIGHT.min(state.plan.repair.interval / 4)
+}
+
+/// One walk through all that the brick holds.
+struct Pass<'a> {
+    state: &'a State,
+    purger: Purger<'a>,
+    pace: Pace,
+    /// The keys that it lacked, and those of them that it still does.
+    lacked: u64,
+    unrepaired: u64,
+    /// The fractions of the keyspace that the brick holds, and that have been compared.
+    held: f64,
+    compared: f64,
+}
+
+impl<'a> Pass<'a> {
+    fn new(state: &'a State) -> Self {
+        Pass {
+            state,
+            purger: Purger::new(state),
+            pace: Pace::new(),
+            lacked: 0,
+            unrepaired: 0,
+            held: 0.0,
+            compared: 0.0,
+        }
+    }
+
+    /// Returns whether every page was compared.
+    async fn run(mut self) -> bool {
+        let state = self.state;
+        let Ok((_, beacon)) = state.own_replica() else { return false };
+        self.held = beacon.holdings.iter().map(|holding| holding.rgid.share()).sum();
+        let mut complete = !beacon.holdings.is_empty();
+        for rgid in beacon.holdings.iter().map(|holding| holding.rgid) {
+            let mut next = Some(rgid.first());
+            while let Some(from) = next.filter(|&from| from <= rgid.last()) {
+                // A purge elsewhere makes the first attempt fail, and teaches the second its floor.
+                let page = match self.page(from).await {
+                    Err(_) => self.page(from).await,
+                    done => done,
+                };
+                let Ok(through) = page else {
+                    complete = false;
+                    break;
+                };
+
+                next = through.checked_add(1);
+            }
+        }
+        self.purger.flush().await;
+        if self.lacked > self.unrepaired {
+            let detail =
+                format!("it fetched {} keys that it had missed", self.lacked - self.unrepaired);
+            state.record(&state.plan.name, "repaired", detail);
+        }
+        complete
+    }
+
+    /// Brings one page up to date, and returns where it ends.
+    async fn page(&mut self, from: Position) -> Result<Position, String> {
+        let (state, began) = (self.state, Instant::now());
+        let (me, beacon) = state.own_replica()?;
+        let (rgid, mut replicas) = state.dlib.replicas(from);
+        let place = replicas
+            .iter()
+            .position(|replica| replica.brick == me.brick)
+            .ok_or("it does not serve those keys")?;
+        let purges = place == 0
+            && state.dlib.ledger().is_some_and(|ledger| ledger.quorum.replicas() == replicas.len());
+        replicas.swap(0, place);
+        let (own, others) = (&replicas[0], &replicas[1..]);
+        if others.is_empty() && !purges {
+            return Err("no other copy is online".into());
+        }
+        let detail = if purges { Detail::DeadBy(self.purger.horizon_ms()) } else { Detail::Digest };
+        let page = own.survey(from, rgid.last(), detail).await?;
+        let (mut everywhere, mut through, mut lacking) =
+            (page.heads.clone(), page.through, Vec::new());
+        if !Replica::agree(others, from, &Survey { heads: Vec::new(), ..page }).await? {
+            let rows;
+            (rows, through) = align(Replica::list(&replicas, from, through).await?);
+            let is_everywhere = |(key, dead): &(Key, _)| {
+                rows.get(key).is_some_and(|heads| heads.iter().all(|head| head == dead))
+            };
+            everywhere.retain(is_everywhere);
+            let (now_us, young_us) =
+                (state.dlib.unix_ms().saturating_mul(1000), in_flight(state).as_micros() as u64);
+            lacking = vec![Vec::new(); replicas.len()];
+            for (key, heads) in rows {
+                let newer =
+                    heads.iter().enumerate().filter(|(_, head)| head.version > heads[0].version);
+                if let Some((source, head)) = newer.max_by_key(|(_, head)| head.version)
+                    && head.version.time.abs_diff(now_us) >= young_us
+                {
+                    lacking[source].push(key);
+                }
+            }
+        }
+        let rest = (began.elapsed() * DUTY_DIVISOR).min(LONGEST_REST);
+        let count: u64 = lacking.iter().map(|keys| keys.len() as u64).sum();
+        self.lacked += count;
+        self.compared += (through - from) as f64 / Position::MAX as f64;
+        self.report(count);
+        for (source, keys) in replicas.iter().zip(lacking) {
+            self.unrepaired +=
+                if beacon.full { keys.len() as u64 } else { self.pull(own, source, keys).await? };
+        }
+        self.report(0);
+        if purges {
+            self.purger.add(rgid, &replicas, everywhere).await;
+        }
+        sleep(rest).await;
+        Ok(through)
+    }
+
+    /// Keys are spread evenly, so the pages so far are a fair sample of the rest.
+    fn report(&self, being_fetched: u64) {
+        let ahead = self.lacked as f64 * (self.held - self.compared).max(0.0)
+            / self.compared.max(f64::MIN_POSITIVE);
+        self.state
+            .behind
+            .set(Some((self.unrepaired + being_fetched).saturating_add(ahead.round() as u64)));
+    }
+
+    /// Copies `keys` as read-repair would. Returns how many of them the source could not read.
+    async fn pull(
+        &mut self,
+        own: &Replica,
+        source: &Replica,
+        mut keys: Vec<Key>,
+    ) -> Result<u64, String> {
+        let mut damaged = 0;
+        while !keys.is_empty() {
+            let (records, _) = source.fetch(keys.iter().take(WINDOW).cloned().collect()).await?;
+            damaged += records.iter().filter(|record| record.is_none()).count() as u64;
+            let bytes = records
+                .iter()
+                .flatten()
+                .map(|record| record.value.len() as u64 + 2 * RECORD_BYTES)
+                .sum();
+            let repair = |(key, record): (Key, Option<_>)| {
+                Some(own.call(Op::Write { key, record: record?, call: None }))
+            };
+            try_join_all(keys.drain(..records.len()).zip(records).filter_map(repair)).await?;
+            self.pace.spend(bytes, self.state.gentle_rate()).await;
+        }
+        Ok(damaged)
+    }
+}

@@ -1,0 +1,241 @@
+//! `add`, `remove`, `replace`, `rebalance` and `rebuild`. Each states a wish, and then watches the
+//! cluster carry it out, which goes on if the command is interrupted.
+
+use std::io::Write;
+use std::time::{Duration, Instant};
+
+use clap::Args;
+
+use super::recovery::give;
+use super::table::printable;
+use super::{Exit, Failure, Target, print};
+use crate::protocol::recovery::Order;
+use crate::protocol::upkeep::{NewNode, Reshape};
+use crate::protocol::{Refusal, Reply, Request};
+use crate::{BrickState, BrickStatus, Status};
+
+const PATIENCE: Duration = Duration::from_secs(30);
+const POLL: Duration = Duration::from_millis(100);
+const REPORT_EVERY: Duration = Duration::from_secs(2);
+/// A rebuild that an operator's word could free is reported once it has been held up for this long.
+const HELD_UP: Duration = Duration::from_secs(5);
+
+#[derive(Args)]
+struct Watching {
+    /// Return at once, and leave the rest to `dstore status`
+    #[arg(long)]
+    no_wait: bool,
+    /// Stop watching once nothing has moved for this long
+    #[arg(long, default_value = "30s", value_parser = humantime::parse_duration, value_name = "TIME")]
+    patience: Duration,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(Args)]
+pub struct AddArgs {
+    /// The new brick's zone
+    #[arg(long)]
+    zone: Option<String>,
+    /// Its share of the keys, against the others' [default: 1]
+    #[arg(long)]
+    weight: Option<f64>,
+    #[command(flatten)]
+    watching: Watching,
+}
+
+#[derive(Args)]
+pub struct RemoveArgs {
+    /// The brick
+    name: String,
+    /// If it does not answer, give it up and rebuild its keys on the others
+    #[arg(long)]
+    gone: bool,
+    #[command(flatten)]
+    watching: Watching,
+}
+
+#[derive(Args)]
+pub struct ReplaceArgs {
+    /// The brick that is gone for good
+    old: String,
+    /// The running brick that takes its place
+    #[arg(long, value_name = "NEW")]
+    with: String,
+    /// Go on even if too few copies survive, although acknowledged writes may then be lost
+    #[arg(long, conflicts_with = "no_wait")]
+    accept_data_loss: bool,
+    #[command(flatten)]
+    watching: Watching,
+}
+
+#[derive(Args)]
+pub struct RebalanceArgs {
+    #[command(flatten)]
+    watching: Watching,
+}
+
+#[derive(Args)]
+pub struct RebuildArgs {
+    /// The brick whose rebuild is held up
+    name: String,
+    /// Use the copies that answer, although acknowledged writes may then be lost
+    #[arg(long, required = true)]
+    accept_data_loss: bool,
+    #[command(flatten)]
+    watching: Watching,
+}
+
+fn find<'a>(status: &'a Status, name: &str) -> Option<&'a BrickStatus> {
+    status.bricks.iter().find(|brick| brick.name == name)
+}
+
+fn is_filled(status: &Status, name: &str) -> bool {
+    find(status, name)
+        .is_some_and(|brick| brick.state == BrickState::Online && brick.activity.is_none())
+}
+
+/// Whether the brick waits for more copies, or else for an operator's word.
+fn needs_word(brick: &BrickStatus) -> bool {
+    let waiting = brick.activity.as_ref().and_then(|activity| activity.waiting.as_ref());
+    waiting.is_some_and(|why| why.contains("--accept-data-loss"))
+}
+
+impl Watching {
+    async fn wish(&self, verb: &str, wish: Reshape) -> Result<Reply, Failure> {
+        let (node, _) = self.target.status().await?;
+        let fail = |exit, why: &dyn std::fmt::Display| {
+            Err(Failure(exit, printable(&format!("cannot {verb}: {why}"))))
+        };
+        match super::ask(node, Request::Reshape(wish), PATIENCE).await? {
+            Reply::Refused(Refusal::NotNow(why)) => fail(Exit::Unavailable, &why),
+            Reply::Refused(refusal) => fail(Exit::Usage, &refusal),
+            Reply::Failed(why) => fail(Exit::Unknown, &why),
+            reply => Ok(reply),
+        }
+    }
+
+    /// Reports progress until `done` has a last line to print.
+    async fn until(
+        &self,
+        mut done: impl AsyncFnMut(&Status) -> Result<Option<String>, Failure>,
+    ) -> Result<(), Failure> {
+        if self.no_wait {
+            return print("under way; `dstore status` shows the progress\n");
+        }
+        let (mut moved, mut reported, mut last) = (Instant::now(), Instant::now(), None);
+        loop {
+            let (_, status) = self.target.status().await?;
+            if let Some(line) = done(&status).await? {
+                return print(printable(&line) + "\n");
+            }
+            let activities =
+                || status.bricks.iter().filter_map(|brick| Some((brick, brick.activity.as_ref()?)));
+            let marks: Vec<_> = activities()
+                .map(|(_, activity)| (activity.copied_bytes, activity.progress))
+                .collect();
+            if last.replace((status.moving, marks.clone())) != Some((status.moving, marks)) {
+                moved = Instant::now();
+            }
+            let lines: Vec<_> = activities()
+                .map(|(brick, _)| super::status::note(brick).unwrap_or_default())
+                .collect();
+            let patience = if status.bricks.iter().any(needs_word) {
+                HELD_UP.min(self.patience)
+            } else {
+                self.patience
+            };
+            if moved.elapsed() > patience {
+                let why =
+                    if lines.is_empty() { "see `dstore status`".into() } else { lines.join("; ") };
+                return Err(Failure(
+                    Exit::Unavailable,
+                    printable(&format!("it is held up, and goes on by itself when it can; {why}")),
+                ));
+            } else if reported.elapsed() >= REPORT_EVERY {
+                reported = Instant::now();
+                lines
+                    .iter()
+                    .for_each(|line| drop(writeln!(std::io::stderr(), "{}", printable(line))));
+            }
+            tokio::time::sleep(POLL).await;
+        }
+    }
+
+    async fn accept_data_loss(&self, name: &str) -> Result<(), Failure> {
+        give(&self.target, "rebuild", name, Order::AcceptDataLoss, HELD_UP).await
+    }
+}
+
+fn holds(brick: &BrickStatus) -> String {
+    format!("{} holds {:.0}% of the keys", brick.name, 100.0 * brick.share)
+}
+
+pub async fn add(AddArgs { zone, weight, watching }: AddArgs) -> Result<(), Failure> {
+    if weight.is_some_and(|weight| !weight.is_finite()) {
+        return Err(Failure(Exit::Usage, "--weight must be a number, such as 2".into()));
+    }
+    let Reply::Name(name) =
+        watching.wish("add a brick", Reshape::Add(NewNode { zone, weight })).await?
+    else {
+        return Err(Failure(
+            Exit::Unknown,
+            "the answer makes no sense; see `dstore status`".into(),
+        ));
+    };
+    print(format!("{} is started\n", printable(&name)))?;
+    watching
+        .until(async |status| {
+            Ok(find(status, &name).filter(|_| is_filled(status, &name)).map(holds))
+        })
+        .await
+}
+
+pub async fn remove(RemoveArgs { name, gone, watching }: RemoveArgs) -> Result<(), Failure> {
+    watching.wish(&format!("remove {name}"), Reshape::Remove { brick: name.clone(), gone }).await?;
+    let is_done = |status: &Status| find(status, &name).is_none() && status.moving == 0.0;
+    watching
+        .until(async |status| {
+            Ok(is_done(status).then(|| format!("{name} is removed, and can be stopped")))
+        })
+        .await
+}
+
+pub async fn replace(args: ReplaceArgs) -> Result<(), Failure> {
+    let ReplaceArgs { old, with: new, accept_data_loss, watching } = args;
+    watching
+        .wish(&format!("replace {old}"), Reshape::Replace { old: old.clone(), new: new.clone() })
+        .await?;
+    let done = async |status: &Status| {
+        if accept_data_loss && find(status, &new).is_some_and(needs_word) {
+            watching.accept_data_loss(&new).await?;
+        }
+        let is_done = find(status, &old).is_none() && is_filled(status, &new);
+        Ok(find(status, &new)
+            .filter(|_| is_done)
+            .map(|brick| format!("{old} is replaced; {}", holds(brick))))
+    };
+    watching.until(done).await
+}
+
+pub async fn rebalance(RebalanceArgs { watching }: RebalanceArgs) -> Result<(), Failure> {
+    watching.wish("rebalance", Reshape::Rebalance).await?;
+    let shares = |status: &Status| {
+        let shares: Vec<_> = status
+            .bricks
+            .iter()
+            .map(|brick| format!("{} {:.0}%", brick.name, 100.0 * brick.share))
+            .collect();
+        format!("balanced: {}", shares.join(", "))
+    };
+    watching.until(async |status| Ok((status.moving == 0.0).then(|| shares(status)))).await
+}
+
+pub async fn rebuild(RebuildArgs { name, watching, .. }: RebuildArgs) -> Result<(), Failure> {
+    watching.accept_data_loss(&name).await?;
+    watching
+        .until(async |status| {
+            Ok(find(status, &name).filter(|_| is_filled(status, &name)).map(holds))
+        })
+        .await
+}

@@ -1,0 +1,126 @@
+//! The faults that change the cluster's shape or destroy data.
+//!
+//! No store survives the loss of too many copies, so only one fault destroys data at a time, and
+//! only in a cluster that has recovered from the last.
+
+use super::faults::last_a_while;
+use super::world::{Machine, World, empty_disk, until};
+use crate::protocol::upkeep::Reshape;
+use crate::protocol::{Key, Ledger};
+
+pub async fn add_brick(world: &World) {
+    if let Some(spare) = world.machines.iter().find(|machine| !machine.installed.get()) {
+        let _ = world.install(spare).await;
+    }
+}
+
+pub async fn remove_brick(world: &World) {
+    // Two removals through different nodes could each count on the other's brick.
+    let Some(_alone) = world.upheaval.try_lock().ok() else { return };
+    let replicas = world.ledger().map_or(usize::MAX, |ledger| ledger.quorum.replicas());
+    if world
+        .ledger()
+        .is_some_and(|ledger| ledger.members.values().filter(|m| m.is_active()).count() > replicas)
+    {
+        let brick = world.pick(&world.machines).name.clone();
+        let _ = world
+            .reshape(world.pick(&world.machines), Reshape::Remove { brick, gone: false })
+            .await;
+        world.pause(500..2000).await;
+    }
+}
+
+pub async fn rebalance(world: &World) {
+    let _ = world.reshape(world.pick(&world.machines), Reshape::Rebalance).await;
+}
+
+pub async fn full_disk(world: &World) {
+    let disk = world.pick(&world.machines).disk.borrow().clone();
+    disk.behave(|disk| disk.full = true);
+    last_a_while(world).await;
+    disk.behave(|disk| disk.full = false);
+}
+
+pub async fn wipe(world: &World) {
+    destroy(world, async |machine| {
+        machine.power_off();
+        world.pause(..100).await;
+        machine.power_off();
+        machine.disk.replace(empty_disk(&machine.name, world.random(..)));
+        let _ = world.power_on(machine).await;
+    })
+    .await;
+}
+
+/// A brick is replaced while it is cut off from the nodes. Applications still reach it.
+pub async fn replace_a_live_brick(world: &World) {
+    let Some(spare) = world.machines.iter().find(|machine| !machine.installed.get()) else {
+        return;
+    };
+    destroy(world, async |old| {
+        let others = world.machines.iter().filter(|other| other.name != old.name);
+        let _cuts: Vec<_> = others
+            .flat_map(|other| {
+                [
+                    world.network.cut(&old.name, &other.name),
+                    world.network.cut(&other.name, &old.name),
+                ]
+            })
+            .collect();
+        world.pause(3 * world.config.cluster.beacon_period.as_millis() as u64..=2000).await;
+        let _ = world.install(spare).await;
+        world.pause(100..500).await;
+        let _ = world
+            .reshape(spare, Reshape::Replace { old: old.name.clone(), new: spare.name.clone() })
+            .await;
+        last_a_while(world).await;
+    })
+    .await;
+}
+
+pub async fn rot(world: &World) {
+    destroy(world, async |machine| {
+        let Ok(key) = Key::new(Default::default(), format!("key-{}", world.random(..4)).into())
+        else {
+            return;
+        };
+        machine.disk.borrow().corrupt(&key, world.random(..2) == 0);
+        // Or else a cache would hide it.
+        machine.crash_brick();
+    })
+    .await;
+}
+
+async fn destroy(world: &World, harm: impl AsyncFnOnce(&Machine)) {
+    let Some(_alone) = world.upheaval.try_lock().ok() else { return };
+    let machine = world.pick(&world.machines);
+    let survives = world.ledger().is_some_and(|ledger| ledger.quorum.fencing().is_some());
+    if survives && machine.installed.get() && is_sound(world) {
+        harm(machine).await;
+        let _ = until("the cluster has recovered", async || is_sound(world)).await;
+    }
+}
+
+/// Whether every seat is filled by a brick that exists, is not given up, and has no damage.
+fn is_sound(world: &World) -> bool {
+    let is_filled = |ledger: &Ledger, brick| {
+        world.machines.iter().any(|machine| {
+            let disk = machine.disk.borrow();
+            let manifest = disk.manifest();
+            let held = manifest
+                .membership
+                .iter()
+                .flat_map(|m| m.holdings())
+                .map(|h| h.rgid)
+                .collect::<Vec<_>>();
+            manifest.brick == brick
+                && ledger.holdings_of(brick).all(|seat| seat.rgid.without(&held).is_empty())
+                && !disk.is_damaged()
+        })
+    };
+    world.ledger().is_some_and(|ledger| {
+        let mut seated =
+            ledger.members.keys().filter(|&&brick| ledger.holdings_of(brick).next().is_some());
+        seated.all(|&brick| !ledger.is_lost(brick) && is_filled(&ledger, brick))
+    })
+}

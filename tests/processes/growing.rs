@@ -1,0 +1,167 @@
+//! Adding, removing and replacing bricks, and disks that are lost, damaged or full.
+
+use dstore::BrickState;
+
+use crate::support::{Load, Sandbox, Server, assert_has, until};
+
+const KEYS: usize = 200;
+
+impl Sandbox {
+    fn expect(&self, line: &str, code: i32, part: &str) {
+        let (found, text) = self.outcome(line);
+        assert!(found == code && text.contains(part), "`{line}` gave {found}: {text}");
+    }
+
+    fn shares(&self) -> Vec<f64> {
+        self.status().bricks.iter().map(|brick| brick.share).collect()
+    }
+
+    /// Waits until every brick has all of its keys, and no others.
+    fn until_copies(&self, keys: usize) {
+        until("each key has three copies", || {
+            let status = self.status();
+            status.healthy
+                && status.bricks.iter().map(|brick| brick.keys).sum::<u64>() == 3 * keys as u64
+        });
+    }
+
+    fn fill(&self) {
+        let pairs: Vec<_> = (0..KEYS).map(|number| format!("k{number} v{number}")).collect();
+        assert_eq!(self.redis(0).run(&format!("MSET {}", pairs.join(" "))), "+OK");
+        self.until_copies(KEYS);
+    }
+
+    fn expect_filled(&self) {
+        let [keys, values] = ["k", "v"]
+            .map(|lead| (0..KEYS).map(|n| format!("{lead}{n}")).collect::<Vec<_>>().join(" "));
+        assert_eq!(self.redis(0).run(&format!("MGET {keys}")), format!("*[{values}]"));
+        self.until_copies(KEYS);
+        self.expect("verify", 0, &format!("agree on {KEYS} records"));
+    }
+
+    fn three_nodes(&self) -> Vec<Server> {
+        [0, 1, 2].map(|index| Server::spawn(&mut self.node(index))).map(Server::ready).into()
+    }
+}
+
+#[test]
+fn a_cluster_goes_from_3_to_6_to_3_bricks_under_load_and_remembers_it() {
+    let sandbox = Sandbox::new();
+    let cluster = sandbox.start("launch --bricks 3");
+    let mut load = Load::of(2, sandbox.port);
+    load.advance();
+    for index in 3..6 {
+        sandbox.expect("add --patience 90s", 0, &format!("node-{index} holds "));
+    }
+    assert!(sandbox.shares().len() == 6 && sandbox.shares().iter().sum::<f64>() == 3.0);
+    for index in [1, 2, 4] {
+        sandbox.expect(&format!("remove node-{index} --patience 90s"), 0, "is removed");
+    }
+    sandbox.expect("remove node-3", 2, "2 bricks would remain");
+    load.advance();
+    assert_eq!(load.stop(), [""; 0]);
+    drop(cluster);
+    let _cluster = sandbox.start("launch --bricks 3");
+    let names: Vec<_> =
+        sandbox.until_healthy().bricks.into_iter().map(|brick| brick.name).collect();
+    assert_eq!(names, ["node-0", "node-3", "node-5"]);
+    load.read_back(&mut sandbox.redis(5));
+}
+
+#[test]
+fn up_grows_and_rebalances_on_the_fixed_engine_which_refuses_a_large_value() {
+    let sandbox = Sandbox::new();
+    let cluster = Server::spawn(sandbox.server("up").env("DSTORE_BRICK_ENGINE", "fixed")).ready();
+    sandbox.fill();
+    assert_has(
+        &sandbox.redis(0).run(&format!("SET large {}", "v".repeat(5000))),
+        "a fixed-length record holds 4017",
+    );
+    sandbox.expect("add --weight 0", 2, "weight is 0");
+    sandbox.expect("add --zone west --patience 90s", 0, "node-3 holds 50%");
+    sandbox.expect("rebalance --patience 90s", 0, "node-0 75%, node-1 75%, node-2 75%, node-3 75%");
+    drop(cluster);
+    let _cluster = sandbox.start("up");
+    sandbox.expect_filled();
+    assert_eq!(
+        (sandbox.shares(), sandbox.status().bricks[3].zone.as_deref()),
+        (vec![0.75; 4], Some("west"))
+    );
+}
+
+#[test]
+fn a_wiped_or_damaged_node_refills_itself_and_a_lost_one_is_replaced() {
+    let sandbox = Sandbox::new();
+    let mut nodes = sandbox.three_nodes();
+    sandbox.fill();
+    sandbox.expect("add", 2, "dstore node --peers");
+    for (index, lost) in [(0, "n0"), (1, "n1/data/heads")] {
+        drop(nodes.remove(0));
+        std::fs::remove_dir_all(sandbox.path(lost)).unwrap();
+        nodes.push(Server::spawn(&mut sandbox.node(index)).ready());
+        until("it is rebuilt", || {
+            let events = sandbox.outcome("events").1;
+            events
+                .lines()
+                .any(|line| line.contains(&format!(" n{index} ")) && line.contains("rebuilt"))
+        });
+        sandbox.expect_filled();
+    }
+    assert!(sandbox.path("n1/damaged-1/data/records").exists());
+
+    drop(nodes.remove(0));
+    sandbox.expect("verify", 3, "n2");
+    let line = format!(
+        "node --name n3 --dir n3 --port {} --peers {}",
+        sandbox.port + 3,
+        sandbox.address(1)
+    );
+    let _newcomer = Server::spawn(&mut sandbox.command(&line)).ready();
+    until("it has joined", || {
+        sandbox.status().bricks.iter().any(|brick| brick.name == "n3" && brick.activity.is_some())
+    });
+    sandbox.expect("replace n2 --with n3 --patience 90s", 0, "n2 is replaced; n3 holds 100%");
+    sandbox.expect_filled();
+    let _ghost = Server::spawn(&mut sandbox.node(2)).ready();
+    until("it says why", || {
+        sandbox
+            .outcome(&format!("status --addr {}", sandbox.address(2)))
+            .1
+            .contains("n2 was replaced by n3")
+    });
+}
+
+#[test]
+fn with_two_disks_lost_an_operator_must_accept_the_risk() {
+    let sandbox = Sandbox::new();
+    let cluster = sandbox.start("up");
+    sandbox.fill();
+    drop(cluster);
+    for node in ["node-0", "node-2"] {
+        std::fs::remove_dir_all(sandbox.path("dstore-data").join(node)).unwrap();
+    }
+    let _cluster = Server::spawn(&mut sandbox.server("up"));
+    until("it explains", || {
+        sandbox.outcome("status").1.contains("dstore rebuild node-0 --accept-data-loss")
+    });
+    assert_eq!(sandbox.status().bricks[0].state, BrickState::Rebuilding);
+    sandbox.expect("rebuild node-0", 2, "--accept-data-loss");
+    sandbox.expect("rebuild node-0 --accept-data-loss --no-wait", 0, "under way");
+    sandbox.until_healthy();
+    sandbox.expect_filled();
+}
+
+#[test]
+fn disks_with_too_little_room_refuse_writes_and_still_serve_reads_and_deletes() {
+    let sandbox = Sandbox::new();
+    let cluster = sandbox.start("up");
+    sandbox.fill();
+    drop(cluster);
+    let mut server = sandbox.server("up");
+    server.env("DSTORE_BRICK_MIN_FREE", "1000GiB").env("DSTORE_CLIENT_TIMEOUT", "2s");
+    let _cluster = Server::spawn(&mut server).ready();
+    until("all know it", || sandbox.outcome("status").1.matches("disk is full").count() == 3);
+    until("a write is refused", || sandbox.redis(0).run("SET k v").contains("disk is full"));
+    until("a read works", || sandbox.redis(0).run("GET k1") == "v1");
+    until("a delete works", || sandbox.redis(0).run("DEL k1").starts_with(':'));
+}
