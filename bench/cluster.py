@@ -37,8 +37,8 @@ class Cluster:
             connection.sendall(b"INFO stats\r\n")
             return int(connection.recv(4096).split(b"total_commands_processed:")[1].split()[0])
 
-    def benchmark(self, *words: str) -> list[str]:
-        return ["redis-benchmark", "-h", "127.0.0.1", "-p", str(self.port), "--csv", *words]
+    def benchmark(self, *words: str, node: int = 0) -> list[str]:
+        return ["redis-benchmark", "-h", "127.0.0.1", "-p", str(self.port + node), "--csv", *words]
 
     def fill(self, keys: int, size: int) -> None:
         """Writes the keys that redis-benchmark uses."""

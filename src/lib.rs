@@ -28,7 +28,7 @@
 //! | `bridge` | connections between actors, in one process or over TCP |
 //! | `actors` | the brick and its workers, the Dlib, and the node with its detector, restart actor, repartitioner and repair |
 //! | `client` | the public handle to a Dlib |
-//! | `resp` | the Redis gateway, built on that handle |
+//! | `resp` | the Redis gateway and its Lua, built on that handle |
 //! | `config` | settings, from files and variables |
 //! | `cluster` | the wiring of `node`, `up` and `launch` |
 //! | `sim` | the same actors under virtual time and seeded faults |
@@ -41,6 +41,9 @@ mod client;
 mod cluster;
 mod config;
 mod detect;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 mod protocol;
 mod resp;
 mod sim;
@@ -49,6 +52,6 @@ mod storage;
 pub use bytes::Bytes;
 #[doc(hidden)]
 pub use cli::main as run_command_line;
-pub use client::{Client, Cookie, Error, Metadata, PutOptions, ScanPage, WriteMode};
+pub use client::{Client, Cookie, Error, Metadata, PutOptions, ScanPage, Update, WriteMode};
 pub use protocol::status::{Activity, BrickState, BrickStatus, HoldingStatus, Status};
 pub use protocol::{QueueStatistics, Statistics};

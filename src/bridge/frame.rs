@@ -71,7 +71,12 @@ impl Wire for Reply {
     fn is_compact(&self) -> bool {
         matches!(
             self,
-            Reply::Newer(_) | Reply::Record(_) | Reply::Head(_) | Reply::Page(_) | Reply::Upkeep(_)
+            Reply::Newer(_)
+                | Reply::Record(_)
+                | Reply::Head(_)
+                | Reply::Page(_)
+                | Reply::Promised(_)
+                | Reply::Upkeep(_)
         )
     }
 
@@ -79,6 +84,7 @@ impl Wire for Reply {
         match self {
             Reply::Done | Reply::Newer(_) | Reply::Head(_) | Reply::Refused(_) => 0,
             Reply::Record(record) => record.value.len(),
+            Reply::Promised(records) => records.iter().map(|record| record.value.len()).sum(),
             Reply::Ledger(ledger) => ledger.bytes(),
             Reply::Upkeep(outcome) => outcome.payload_bytes(),
             Reply::Events(events) => events.len() * CONTROL_BYTES,

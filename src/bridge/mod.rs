@@ -18,6 +18,8 @@ use std::sync::{Arc, OnceLock};
 
 use futures_util::future::LocalBoxFuture;
 
+#[cfg(any(test, fuzzing))]
+pub use frame::FrameDecoder;
 pub use frame::{Frame, Wire};
 pub use link::{Link, Pending, call_once};
 pub use service::{Caller, Port, Requests, Service};

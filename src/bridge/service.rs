@@ -46,7 +46,11 @@ impl Caller {
     pub fn reply(&self, id: u64, body: Reply) {
         let small = if matches!(
             body,
-            Reply::Record(_) | Reply::Page(_) | Reply::Upkeep(_) | Reply::Ledger(_)
+            Reply::Record(_)
+                | Reply::Page(_)
+                | Reply::Promised(_)
+                | Reply::Upkeep(_)
+                | Reply::Ledger(_)
         ) {
             match self.replies.send(Frame { id, body }) {
                 Err(SendError::Full) => Reply::Refused(Refusal::Congested),

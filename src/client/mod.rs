@@ -3,6 +3,7 @@
 mod connect;
 mod error;
 mod types;
+mod update;
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -17,10 +18,11 @@ use tokio::time::timeout_at;
 
 pub use error::{Cookie, Error};
 pub use types::{Metadata, PutOptions, ScanPage, WriteMode};
+pub use update::Update;
 
-use crate::actors::dlib::{Call, Core, Deadline, Dlib, Found, Put};
+use crate::actors::dlib::{Call, Core, Deadline, Dlib, Put};
 use crate::protocol::status::Status;
-use crate::protocol::{Address, Key, Kind, ScanRange, Table, cursor_after, cursor_start};
+use crate::protocol::{Address, Draft, Key, Kind, ScanRange, Table, cursor_after, cursor_start};
 
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(3);
 pub const TIMEOUT_RANGE: RangeInclusive<Duration> =
@@ -118,7 +120,8 @@ impl Client {
         self.write(Put { key, kind: Kind::String, value, expiry, mode, call }).await.map(drop)
     }
 
-    /// Deletes `key`, and says whether it existed. Deletes that race may each say so.
+    /// Deletes `key`, and says whether it existed. Deletes that race may each say so; with
+    /// [`update`](Self::update), only one does.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool, Error> {
         let (key, mode) = (self.key(key)?, WriteMode::Linearizable);
         self.write(Put {
@@ -134,14 +137,16 @@ impl Client {
 
     /// The value of `key`: that of the last acknowledged write, or of a later one.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>, Error> {
-        Ok(self.read(self.key(key)?, true).await?.and_then(|found| found.value))
+        string_of(&self.read(key, true).await?)
     }
 
     /// The size and expiry of `key`, without fetching its value.
     pub async fn metadata(&self, key: impl AsRef<[u8]>) -> Result<Option<Metadata>, Error> {
-        Ok(self.read(self.key(key)?, false).await?.map(|found| Metadata {
-            value_bytes: found.head.value_bytes as usize,
-            time_to_live: found.time_to_live,
+        let found = self.read(key, false).await?;
+        let left = |at: u64| Duration::from_millis(at.saturating_sub(found.time.late_ms()));
+        Ok(found.entry().map(|entry| Metadata {
+            value_bytes: found.value_bytes,
+            time_to_live: entry.expires_at_ms.map(left),
         }))
     }
 
@@ -157,18 +162,32 @@ impl Client {
         let key = self.key(key)?;
         let found =
             self.call(0, async move |core, by| core.get_settled(key, cookie.0, by).await).await;
-        Ok(found.unwrap_or_else(stopped)?.and_then(|found| found.value))
+        string_of(&found.unwrap_or_else(stopped)?)
     }
 
     /// Lists about `count` keys from `cursor` on. Start with 0, and go on until the page's cursor
     /// is 0. A key that exists throughout is listed exactly once, in no useful order.
     pub async fn scan(&self, cursor: u64, count: usize) -> Result<ScanPage, Error> {
+        self.scan_for(cursor, count, |_| true).await
+    }
+
+    /// The same for the keys of some kinds.
+    pub(crate) async fn scan_for(
+        &self,
+        cursor: u64,
+        count: usize,
+        wanted: impl Fn(Kind) -> bool,
+    ) -> Result<ScanPage, Error> {
         let from = cursor_start(cursor).ok_or_else(|| Error::Invalid("invalid cursor".into()))?;
         let range =
             ScanRange { table: self.table, from, limit: count.clamp(1, MAX_SCAN_COUNT) as u32 };
         let page = self.call(0, async move |core, by| core.scan(range, by).await).await;
         let (entries, through) = page.unwrap_or_else(stopped)?;
-        let keys = entries.into_iter().map(|(key, _)| key.name().clone()).collect();
+        let keys = entries
+            .into_iter()
+            .filter(|&(_, kind)| wanted(kind))
+            .map(|(key, _)| key.name().clone())
+            .collect();
         Ok(ScanPage { keys, cursor: cursor_after(through) })
     }
 
@@ -181,12 +200,22 @@ impl Client {
         status.await.unwrap_or_else(stopped)
     }
 
+    pub(crate) fn table(&self) -> u8 {
+        self.table.number()
+    }
+
     fn key(&self, name: impl AsRef<[u8]>) -> Result<Key, Error> {
         // A copy, so that a cached key never keeps the caller's larger buffer alive.
         Key::new(self.table, Bytes::copy_from_slice(name.as_ref())).map_err(Error::Invalid)
     }
 
-    async fn read(&self, key: Key, wants_value: bool) -> Result<Option<Found>, Error> {
+    /// A key of any kind.
+    pub(crate) async fn read(
+        &self,
+        key: impl AsRef<[u8]>,
+        wants_value: bool,
+    ) -> Result<Draft, Error> {
+        let key = self.key(key)?;
         let found = self.call(0, async move |core, by| core.get(key, wants_value, by).await);
         found.await.unwrap_or_else(stopped)
     }
@@ -224,6 +253,15 @@ impl Client {
             })
         })));
         answered.await.ok()
+    }
+}
+
+fn string_of(draft: &Draft) -> Result<Option<Bytes>, Error> {
+    match draft.entry() {
+        Some(entry) if entry.kind != Kind::String => {
+            Err(Error::Invalid("the key holds a hash; read it with a Redis client".into()))
+        }
+        entry => Ok(entry.map(|entry| entry.value.clone())),
     }
 }
 

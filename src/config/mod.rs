@@ -189,6 +189,10 @@ pub struct Limits {
     pub max_clients: usize,
     pub max_output: Size,
     pub max_buffered: Size,
+    #[serde(with = "humantime_serde")]
+    pub script_time: Duration,
+    pub script_memory: Size,
+    pub strict_transactions: bool,
 }
 
 impl Default for Limits {
@@ -201,6 +205,9 @@ impl Default for Limits {
             max_clients: 10_000,
             max_output: Size(256 << 20),
             max_buffered: Size(1 << 30),
+            script_time: Duration::from_secs(1),
+            script_memory: Size(64 << 20),
+            strict_transactions: false,
         }
     }
 }
@@ -272,6 +279,8 @@ impl Limits {
         within("limits.max_value", self.max_value, Size(1)..=Size(VALUE_CEILING_BYTES))?;
         within("limits.max_arguments", self.max_arguments, 8..=1 << 24)?;
         within("limits.max_clients", self.max_clients, 1..=1 << 20)?;
+        within_time("limits.script_time", self.script_time, TIMEOUT_RANGE)?;
+        within("limits.script_memory", self.script_memory, Size(1 << 20)..=Size::MAX)?;
         // Each must leave room for the one before it.
         let value = self.max_value.max(Size(1 << 10));
         within("limits.max_command", self.max_command, value..=Size::MAX)?;

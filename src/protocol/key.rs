@@ -37,12 +37,24 @@ impl TryFrom<u8> for Table {
     }
 }
 
-/// A table and a byte string. Keys sort in storage order.
+/// Which of the three records of a user's key.
+///
+/// The two that atomic updates use are stored, moved, repaired and purged like any tombstone, with a
+/// ballot for their version. Keeping the highest of each is just what Paxos asks of an acceptor.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Aspect {
+    Record = 0,
+    Promise = 1,
+    Decree = 2,
+}
+
+/// A table, a byte string and an aspect. Keys sort in storage order.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize)]
-#[serde(try_from = "(Table, Bytes)")]
+#[serde(try_from = "(u8, Bytes)")]
 pub struct Key {
     position: Position,
-    table: Table,
+    /// The aspect in the high four bits, and the table in the low ones.
+    tag: u8,
     name: Bytes,
 }
 
@@ -55,12 +67,12 @@ impl Key {
             ));
         }
         let position = xxh3_64_with_seed(&name, table.0.into()).reverse_bits();
-        Ok(Key { position, table, name })
+        Ok(Key { position, tag: table.0, name })
     }
 
     /// A bound for searches, which sorts before every key at `position`.
     pub fn before_all_at(position: Position) -> Key {
-        Key { position, table: Table(0), name: Bytes::new() }
+        Key { position, tag: 0, name: Bytes::new() }
     }
 
     pub fn position(&self) -> Position {
@@ -68,7 +80,20 @@ impl Key {
     }
 
     pub fn table(&self) -> Table {
-        self.table
+        Table(self.tag & 15)
+    }
+
+    pub fn tag(&self) -> u8 {
+        self.tag
+    }
+
+    pub fn is(&self, aspect: Aspect) -> bool {
+        self.tag >> 4 == aspect as u8
+    }
+
+    /// Another record of the same user's key, at the same position.
+    pub fn with(&self, aspect: Aspect) -> Key {
+        Key { tag: (aspect as u8) << 4 | self.table().0, ..self.clone() }
     }
 
     pub fn name(&self) -> &Bytes {
@@ -82,17 +107,20 @@ impl Key {
     }
 }
 
-impl TryFrom<(Table, Bytes)> for Key {
+impl TryFrom<(u8, Bytes)> for Key {
     type Error = String;
 
-    fn try_from((table, name): (Table, Bytes)) -> Result<Self, String> {
-        Key::new(table, name)
+    fn try_from((tag, name): (u8, Bytes)) -> Result<Self, String> {
+        if tag >> 4 > Aspect::Decree as u8 {
+            return Err(format!("unknown kind of key {tag}"));
+        }
+        Ok(Key { tag, ..Key::new(Table(tag & 15), name)? })
     }
 }
 
 impl Serialize for Key {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        (self.table, &self.name).serialize(serializer)
+        (self.tag, &self.name).serialize(serializer)
     }
 }
 

@@ -78,6 +78,19 @@ pub enum Op {
         key: Key,
         version: Version,
     },
+    /// Paxos's first phase, on a key's promise. Answered with its record and its decree.
+    #[serde(rename = "p")]
+    Prepare {
+        key: Key,
+        ballot: Version,
+    },
+    /// The second phase, on a key's decree. Without `grows`, a full disk takes it too.
+    #[serde(rename = "a")]
+    Accept {
+        key: Key,
+        record: Record,
+        grows: bool,
+    },
     /// A repair that also replaces an equal version, whose value is damaged.
     Mend {
         key: Key,
@@ -91,7 +104,9 @@ impl Op {
             Op::Write { key, .. }
             | Op::Settle { key, .. }
             | Op::Purge { key, .. }
-            | Op::Mend { key, .. } => Some(key),
+            | Op::Mend { key, .. }
+            | Op::Prepare { key, .. }
+            | Op::Accept { key, .. } => Some(key),
             Op::ReadVal(key) | Op::ReadTs(key) => Some(key),
             Op::Scan(_) => None,
         }
@@ -100,14 +115,21 @@ impl Op {
     /// The record that this would store.
     pub fn record(&self) -> Option<&Record> {
         match self {
-            Op::Write { record, .. } | Op::Mend { record, .. } => Some(record),
+            Op::Write { record, .. } | Op::Mend { record, .. } | Op::Accept { record, .. } => {
+                Some(record)
+            }
             _ => None,
         }
     }
 
     /// The key that this may change.
     pub fn changes(&self) -> Option<&Key> {
-        self.key().filter(|_| matches!(self, Op::Write { .. } | Op::Purge { .. } | Op::Mend { .. }))
+        self.key().filter(|_| self.queue() == QueueKind::Put && !matches!(self, Op::Settle { .. }))
+    }
+
+    /// Whether users may come to see something because of this alone.
+    pub fn exposes(&self) -> bool {
+        matches!(self, Op::Write { .. } | Op::Accept { .. })
     }
 
     pub fn position(&self) -> Position {
@@ -125,9 +147,12 @@ impl Op {
 
     pub fn queue(&self) -> QueueKind {
         match self {
-            Op::Write { .. } | Op::Settle { .. } | Op::Purge { .. } | Op::Mend { .. } => {
-                QueueKind::Put
-            }
+            Op::Write { .. }
+            | Op::Settle { .. }
+            | Op::Purge { .. }
+            | Op::Mend { .. }
+            | Op::Prepare { .. }
+            | Op::Accept { .. } => QueueKind::Put,
             Op::ReadVal(_) | Op::Scan(_) => QueueKind::Read,
             Op::ReadTs(_) => QueueKind::Ts,
         }
@@ -183,6 +208,9 @@ pub enum Reply {
     #[serde(rename = "t")]
     Head(Head),
     Page(Page),
+    /// A key's record and its decree.
+    #[serde(rename = "p")]
+    Promised(Box<[Record; 2]>),
     Beacon(Box<Beacon>),
     NodeBeacon(Box<NodeBeacon>),
     Ledger(Box<Ledger>),

@@ -9,7 +9,7 @@ pub struct Version {
     pub time: u64,
     /// Random for each start of a Dlib.
     pub writer: u64,
-    /// Reserved for atomic updates; 0 in a put.
+    /// How many atomic updates have followed the put with this time and writer.
     pub step: u64,
 }
 

@@ -113,6 +113,7 @@ impl Connection {
                     format!("ERR Protocol error: {why}")
                 }
             };
+            self.session.spoil_transaction();
             self.pipeline.answer(&self.session, Value::Error(error), 0);
         }
         false
@@ -151,6 +152,7 @@ impl Connection {
         let held = self.input.len()
             + self.decoder.held_bytes()
             + self.pipeline.held_bytes()
+            + self.session.held_bytes()
             + self.output.len();
         let before = std::mem::replace(&mut self.counted_bytes, held);
         self.session.gateway.buffered_bytes.update(|total| total + held - before);

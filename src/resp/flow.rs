@@ -86,10 +86,15 @@ impl Allowance {
         {
             return Err(Failure::NoRoom);
         }
-        for total in [&self.bytes, &flow.held_bytes, &flow.gateway.buffered_bytes] {
+        self.charge(bytes);
+        Ok(())
+    }
+
+    /// The same for the reply to a write, which must not run again and so cannot be refused.
+    pub fn charge(&self, bytes: usize) {
+        for total in [&self.bytes, &self.flow.held_bytes, &self.flow.gateway.buffered_bytes] {
             total.update(|total| total + bytes);
         }
-        Ok(())
     }
 }
 

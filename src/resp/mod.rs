@@ -1,4 +1,4 @@
-//! The Redis gateway: RESP2 and RESP3 on top of the public [`Client`].
+//! The Redis gateway: RESP2 and RESP3 on top of the [`Client`].
 
 mod commands;
 mod connection;
@@ -6,6 +6,7 @@ mod decoder;
 mod flow;
 mod glob;
 mod inline;
+mod lua;
 mod pipeline;
 mod session;
 mod value;
@@ -20,6 +21,9 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+#[cfg(any(test, fuzzing))]
+pub use self::decoder::Decoder;
+use self::lua::Scripts;
 use self::session::Identity;
 use crate::Client;
 use crate::bridge::tcp;
@@ -29,6 +33,7 @@ use crate::config::Limits;
 pub struct Gateway {
     client: Client,
     limits: Limits,
+    scripts: Scripts,
     port: u16,
     started: Instant,
     clients: RefCell<BTreeMap<u64, Rc<Identity>>>,
@@ -44,6 +49,7 @@ impl Gateway {
         Gateway {
             client,
             limits,
+            scripts: Scripts::new(&limits),
             port,
             started: Instant::now(),
             clients: RefCell::default(),

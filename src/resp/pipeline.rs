@@ -11,7 +11,7 @@ use futures_util::stream::{FuturesOrdered, StreamExt};
 use tokio_util::sync::CancellationToken;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::commands::{self, Failure, Plan, StoreCall, StoreFn};
+use super::commands::{self, Failure, Job, Plan, StoreCall};
 use super::decoder::ARGUMENT_OVERHEAD_BYTES;
 use super::flow::{Allowance, Flow};
 use super::session::Session;
@@ -70,7 +70,8 @@ impl Pipeline {
         match commands::plan(session, &arguments) {
             Ok(Plan::Reply(value)) => self.answer(session, value, request_bytes),
             Err(failure) => self.answer(session, failure.into(), 0),
-            Ok(Plan::Store { run, keys }) => {
+            Ok(Plan::Store { job, keys }) => {
+                let request_bytes = request_bytes + job.held_bytes();
                 let done = Done::new();
                 let keys = keys
                     .map(|keys| keys.of(&arguments))
@@ -86,7 +87,7 @@ impl Pipeline {
                     }
                     let allowance = Allowance::new(flow, false);
                     let mut call = StoreCall { client, arguments, allowance };
-                    let value = execute(run, &mut call, sequence, alone).await;
+                    let value = execute(&job, &mut call, sequence, alone).await;
                     Answer { value, protocol, request_bytes, _allowance: Some(call.allowance) }
                 });
             }
@@ -145,9 +146,9 @@ impl Pipeline {
     }
 }
 
-async fn execute(run: StoreFn, call: &mut StoreCall, sequence: u64, alone: bool) -> Value {
+async fn execute(job: &Job, call: &mut StoreCall, sequence: u64, alone: bool) -> Value {
     if !alone {
-        match run(call).await {
+        match job.run(call).await {
             Err(Failure::NoRoom) => {}
             result => return result.unwrap_or_else(Value::from),
         }
@@ -155,5 +156,5 @@ async fn execute(run: StoreFn, call: &mut StoreCall, sequence: u64, alone: bool)
     let flow = call.allowance.flow.clone();
     call.allowance = Allowance::new(flow.clone(), true);
     flow.turn(sequence).await;
-    run(call).await.unwrap_or_else(Value::from)
+    job.run(call).await.unwrap_or_else(Value::from)
 }

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use super::Gateway;
+use super::commands::{Transaction, Watch};
 use super::value::Protocol;
 use crate::Client;
 
@@ -27,7 +28,8 @@ pub struct Session {
     /// The client for the selected table.
     pub client: Client,
     /// Between `MULTI` and `EXEC` or `DISCARD`.
-    pub in_transaction: bool,
+    pub transaction: Option<Transaction>,
+    pub watches: Vec<Rc<Watch>>,
     /// No further command is read.
     pub closing: bool,
 }
@@ -49,9 +51,19 @@ impl Session {
             client: gateway.client.clone(),
             gateway,
             identity,
-            in_transaction: false,
+            transaction: None,
+            watches: Vec::new(),
             closing: false,
         }
+    }
+
+    /// Whatever cannot be queued spoils the transaction that is open.
+    pub fn spoil_transaction(&mut self) {
+        self.transaction.iter_mut().for_each(Transaction::spoil);
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.transaction.as_ref().map_or(0, Transaction::bytes)
     }
 }
 

@@ -13,6 +13,8 @@ pub enum Protocol {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Value {
     Simple(&'static str),
+    /// A simple string from a script.
+    Status(String),
     /// Starts with its code, such as `ERR`.
     Error(String),
     Integer(i64),
@@ -20,9 +22,12 @@ pub enum Value {
     /// Text for a person; a bulk string in RESP2.
     Verbatim(String),
     Null,
+    NullArray,
     Array(Vec<Value>),
     Set(Vec<Value>),
     Map(Vec<(Value, Value)>),
+    /// Flat in RESP2, and an array of two for each pair in RESP3.
+    Pairs(Vec<(Value, Value)>),
 }
 
 impl Value {
@@ -40,10 +45,26 @@ impl Value {
         Value::Map(fields.into_iter().map(|(name, value)| (Value::text(name), value)).collect())
     }
 
+    /// Roughly the memory that it takes, and what it adds to the output.
+    pub fn bytes(&self) -> usize {
+        let pair = |(first, second): &(Value, Value)| first.bytes() + second.bytes();
+        size_of::<Value>()
+            + match self {
+                Value::Bulk(bytes) => bytes.len(),
+                Value::Status(text) | Value::Error(text) | Value::Verbatim(text) => text.len(),
+                Value::Array(items) | Value::Set(items) => items.iter().map(Value::bytes).sum(),
+                Value::Map(pairs) | Value::Pairs(pairs) => pairs.iter().map(pair).sum(),
+                _ => 0,
+            }
+    }
+
     pub fn encode(&self, protocol: Protocol, out: &mut BytesMut) {
         let resp3 = protocol == Protocol::Resp3;
         match self {
             Value::Simple(text) => line(out, &[b"+", text.as_bytes()]),
+            Value::Status(text) => {
+                line(out, &[b"+", text.replace(char::is_control, " ").as_bytes()])
+            }
             // An error may quote what the user sent, which must not end the line.
             Value::Error(text) => {
                 line(out, &[b"-", text.replace(char::is_control, " ").as_bytes()])
@@ -53,6 +74,17 @@ impl Value {
             Value::Verbatim(text) if resp3 => blob(out, '=', b"txt:", text.as_bytes()),
             Value::Verbatim(text) => blob(out, '$', b"", text.as_bytes()),
             Value::Null => line(out, &[if resp3 { b"_" } else { b"$-1" }]),
+            Value::NullArray => line(out, &[if resp3 { b"_" } else { b"*-1" }]),
+            Value::Pairs(pairs) => {
+                header(out, '*', if resp3 { pairs.len() } else { 2 * pairs.len() });
+                for (first, second) in pairs {
+                    if resp3 {
+                        header(out, '*', 2);
+                    }
+                    first.encode(protocol, out);
+                    second.encode(protocol, out);
+                }
+            }
             Value::Array(items) | Value::Set(items) => {
                 header(
                     out,

@@ -24,6 +24,8 @@ pub enum Event {
     /// Over at its end, if a settled read gave it one.
     Unknown(Content, WriteMode),
     NotApplied(Content),
+    /// An atomic update that found the first and left the second.
+    Swapped(Content, Content),
 }
 
 #[derive(Clone, Debug)]
@@ -91,7 +93,9 @@ impl History {
 }
 
 fn operations(entries: &[&Entry], guarantee: Guarantee) -> Vec<Operation<Register>> {
-    let was_read = |content| entries.iter().any(|entry| entry.event == Event::Read(content));
+    let was_read = |content| {
+        entries.iter().any(|entry| matches!(entry.event, Event::Read(seen) | Event::Swapped(seen, _) if seen == content))
+    };
     let mut operations = Vec::new();
     for entry in entries {
         let again = |mode| {
@@ -102,6 +106,7 @@ fn operations(entries: &[&Entry], guarantee: Guarantee) -> Vec<Operation<Registe
             Event::Acknowledged(content, mode) => {
                 (Some(Step::Write(content)), content, again(mode))
             }
+            Event::Swapped(old, new) => (Some(Step::Swap(old, new)), new, 0),
             Event::Unknown(content, mode) => (None, content, 1 + again(mode)),
             Event::NotApplied(_) => continue,
         };
@@ -126,6 +131,7 @@ enum Step {
     Read(Content),
     Write(Content),
     MayWrite(Content),
+    Swap(Content, Content),
 }
 
 #[derive(Clone)]
@@ -143,6 +149,7 @@ impl Model for Register {
     fn step(state: &Self::State, step: &Step) -> (bool, Self::State) {
         match *step {
             Step::Read(content) => (state.contains(&content), [content].into()),
+            Step::Swap(old, new) => (state.contains(&old), [new].into()),
             Step::Write(content) => (true, [content].into()),
             Step::MayWrite(content) => (true, state.iter().copied().chain([content]).collect()),
         }

@@ -197,7 +197,7 @@ impl Attachment {
             return None;
         }
         let Request::Data(_, op) = &frame.body else { return Some(Duration::ZERO) };
-        if let (Op::Write { .. }, Some(left)) = (op, self.fuse.get()) {
+        if let Some(left) = self.fuse.get().filter(|_| op.exposes()) {
             self.fuse.set(left.checked_sub(1));
             if left <= 1 {
                 self.dead.cancel();

@@ -100,7 +100,8 @@ async fn exercise(world: &World) -> Result<Report, String> {
     }
     let (single, linear) = (WriteMode::SinglePhase, WriteMode::Linearizable);
     let modes = world.pick(&[vec![single], vec![linear], vec![single, linear]]).clone();
-    let workload = Workload::new(world, world.random(1..=4) as usize, modes);
+    let mut workload = Workload::new(world, world.random(1..=4) as usize, modes);
+    workload.updates_in_ten = *world.pick(&[0, 2, 4, 8]);
     let faults = strike_during(world, async {
         let most_pause_ms = *world.pick(&[2, 20, 100]);
         join_all((0..APPS).map(|index| workload.run(index, CALLS_PER_APP, most_pause_ms))).await;
@@ -124,7 +125,8 @@ async fn exercise(world: &World) -> Result<Report, String> {
     history.check(Guarantee::AsDocumented)?;
     Ok(Report {
         reads: history.count(|event| matches!(event, Event::Read(_))),
-        acknowledged: history.count(|event| matches!(event, Event::Acknowledged(..))),
+        acknowledged: history
+            .count(|event| matches!(event, Event::Acknowledged(..) | Event::Swapped(..))),
         unknown: history.count(|event| matches!(event, Event::Unknown(..))),
         not_applied: history.count(|event| matches!(event, Event::NotApplied(_))),
         faults,

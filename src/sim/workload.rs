@@ -6,7 +6,7 @@ use std::cell::Cell;
 use super::history::{Content, Event, History};
 use super::world::{App, World};
 use crate::protocol::CallId;
-use crate::{Cookie, Error, PutOptions, WriteMode};
+use crate::{Bytes, Cookie, Error, PutOptions, Update, WriteMode};
 
 const SETTLE_ATTEMPTS: usize = 3;
 
@@ -16,13 +16,22 @@ pub struct Workload<'a> {
     pub keys: Vec<String>,
     /// Each put takes one of these at random.
     pub modes: Vec<WriteMode>,
+    /// Of every ten calls, how many are atomic updates.
+    pub updates_in_ten: u64,
     last_put: Cell<usize>,
 }
 
 impl<'a> Workload<'a> {
     pub fn new(world: &'a World, keys: usize, modes: Vec<WriteMode>) -> Self {
         let keys = (0..keys).map(|index| format!("key-{index}")).collect();
-        Workload { world, history: History::default(), keys, modes, last_put: Cell::new(0) }
+        Workload {
+            world,
+            history: History::default(),
+            keys,
+            modes,
+            updates_in_ten: 0,
+            last_put: Cell::new(0),
+        }
     }
 
     /// Makes `calls` calls, one after the other, from the application host `index`.
@@ -35,6 +44,9 @@ impl<'a> Workload<'a> {
 
     async fn call(&self, index: usize) {
         let key = self.world.pick(&self.keys);
+        if self.updates_in_ten > 0 && self.world.random(..10) < self.updates_in_ten {
+            return self.update(index, key).await;
+        }
         match self.world.random(..10) {
             0..4 => self.put(index, key).await,
             4 => self.delete(index, key).await,
@@ -89,6 +101,37 @@ impl<'a> Workload<'a> {
             app.client.delete(key).await.map(drop)
         })
         .await;
+    }
+
+    /// Swaps, deletes, or does either only if the key is absent, or only if it is not.
+    async fn update(&self, index: usize, key: &str) {
+        self.last_put.update(|number| number + 1);
+        let new = Some(self.last_put.get()).filter(|_| self.world.random(..4) > 0);
+        let (app, condition) =
+            (self.app(index), *self.world.pick(&[None, None, Some(true), Some(false)]));
+        let function = move |old: Option<&Bytes>| {
+            let applies = condition.is_none_or(|present| present == old.is_some());
+            let update = new.map_or(Update::Delete, |number| Update::Put(value_of(number).into()));
+            (if applies { update } else { Update::Keep }, (old.map(|old| number_of(old)), applies))
+        };
+        let start = self.history.now();
+        let crashed = || {
+            Err(Error::Unknown {
+                reason: "the application crashed".into(),
+                cookie: Cookie(CallId(0, 1)),
+            })
+        };
+        let outcome = app.process.dead.run_until_cancelled(app.client.update(key, function)).await;
+        let (event, end) = match outcome.unwrap_or_else(crashed) {
+            Ok((old, true)) => (Event::Swapped(old, new), self.history.now()),
+            Ok((old, false)) => (Event::Read(old), self.history.now()),
+            Err(Error::Unknown { cookie, .. }) => (
+                Event::Unknown(new, WriteMode::Linearizable),
+                self.settle(index, key, cookie).await,
+            ),
+            Err(_) => (Event::NotApplied(new), self.history.now()),
+        };
+        self.history.record(key, start, end, event);
     }
 
     async fn write(

@@ -22,17 +22,16 @@ pub fn encode_position(position: Position) -> Vec<u8> {
 
 pub fn encode_key(key: &Key) -> Vec<u8> {
     let position = key.position().to_be_bytes();
-    [&[RECORD_PREFIX][..], &position, &[key.table().number()], key.name()].concat()
+    [&[RECORD_PREFIX][..], &position, &[key.tag()], key.name()].concat()
 }
 
 pub fn decode_key(stored: &[u8]) -> Result<Key, StorageError> {
     let parse = || {
-        let (&[RECORD_PREFIX, ref position @ .., table], name) =
-            stored.split_first_chunk::<10>()?
+        let (&[RECORD_PREFIX, ref position @ .., tag], name) = stored.split_first_chunk::<10>()?
         else {
             return None;
         };
-        let key = Key::new(table.try_into().ok()?, Bytes::copy_from_slice(name)).ok()?;
+        let key = Key::try_from((tag, Bytes::copy_from_slice(name))).ok()?;
         (key.position().to_be_bytes() == *position).then_some(key)
     };
     parse().ok_or_else(|| StorageError::Damaged("a stored key does not match its hash".into()))

@@ -13,6 +13,12 @@ def refused(call):
     return False
 
 
+def double(pipeline):
+    old = int(pipeline.get("n"))
+    pipeline.multi()
+    pipeline.set("n", 2 * old)
+
+
 def check(client):
     assert client.ping() and client.flushall()
     assert client.get("missing") is None
@@ -33,8 +39,17 @@ def check(client):
     assert client.command()["get"]["arity"] == 2
     assert client.config_get("appendonly") == {"appendonly": "yes"}
 
-    assert refused(lambda: client.set("p", 3, nx=True))
-    assert refused(lambda: client.pipeline().set("p", 3).execute())
+    assert client.set("p", 3, nx=True) is None
+    assert client.pipeline().incr("n").expire("n", 100).set("m", 1).execute() == [1, True, True]
+    assert client.transaction(double, "n") == [True] and client.get("n") == b"2"
+    assert client.hset("cart", mapping={"apples": 3, "pears": 1}) == 2
+    assert client.hincrby("cart", "apples", 2) == 5
+    assert client.hgetall("cart") == {b"apples": b"5", b"pears": b"1"}
+    with client.lock("lock", timeout=100) as lock:
+        assert not client.lock("lock").acquire(blocking=False)
+        assert lock.extend(100) and client.ttl("lock") > 100 and lock.reacquire()
+    assert not client.exists("lock")
+    assert refused(lambda: client.lpush("list", 1))
     assert refused(lambda: client.set("p", bytes(17 << 20)))
     assert client.get("p") == b"2"
 

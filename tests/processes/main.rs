@@ -2,7 +2,9 @@
 
 #![allow(clippy::unwrap_used, reason = "the helpers of tests may panic too")]
 
+mod atomic;
 mod command_line;
+mod differential;
 mod failures;
 mod growing;
 mod limits;

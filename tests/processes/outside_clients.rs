@@ -49,16 +49,47 @@ fn redis_benchmark_runs_clean() {
     assert_eq!(lines, ["\"test\"", "\"SET\"", "\"GET\""], "{report}");
 }
 
+/// Runs a program of `tests/clients`, which is given the port.
+fn passes(interpreter: &str, program: &str) {
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("up");
+    let program = format!("{}/tests/clients/{program}", env!("CARGO_MANIFEST_DIR"));
+    let mut command = Command::new(interpreter);
+    command
+        .arg(program)
+        .arg(sandbox.port.to_string())
+        .env("NODE_PATH", "/usr/share/nodejs:/usr/lib/nodejs");
+    assert_has(&output_of(&mut command), "all passed");
+}
+
 #[test]
 #[ignore = "SKIPPED: needs python3 with redis-py; .ci/run runs it"]
 fn redis_py_works_unchanged() {
-    let sandbox = Sandbox::new();
-    let _cluster = sandbox.start("up");
-    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/clients/redis_py.py");
-    assert_has(
-        &output_of(Command::new("python3").arg(script).arg(sandbox.port.to_string())),
-        "all passed",
-    );
+    passes("python3", "redis_py.py");
+}
+
+#[test]
+#[ignore = "SKIPPED: needs python3 with Django, django-redis, Flask-Session and limits; .ci/run runs it"]
+fn python_frameworks_work_unchanged() {
+    passes("python3", "frameworks.py");
+}
+
+#[test]
+#[ignore = "SKIPPED: needs php-cli and php-redis; .ci/run runs it"]
+fn php_redis_works_unchanged() {
+    passes("php", "php_redis.php");
+}
+
+#[test]
+#[ignore = "SKIPPED: needs ruby-redis; .ci/run runs it"]
+fn ruby_redis_works_unchanged() {
+    passes("ruby", "ruby_redis.rb");
+}
+
+#[test]
+#[ignore = "SKIPPED: needs node-redis; .ci/run runs it"]
+fn node_redis_works_unchanged() {
+    passes("node", "node_redis.js");
 }
 
 /// `kill -9` cannot tell a synced write from one in the page cache. A failing `fdatasync` can.

@@ -82,12 +82,12 @@ impl Cache {
 
     /// Call when `job` goes to a worker.
     pub fn begin(&mut self, job: &mut Job) {
-        match &job.op {
-            Op::Write { key, .. } | Op::Purge { key, .. } | Op::Mend { key, .. } => {
-                job.head = self.begin_write(key)
+        match (&job.op, job.op.changes()) {
+            (_, Some(key)) => job.head = self.begin_write(key),
+            (Op::ReadVal(key) | Op::ReadTs(key), _) => {
+                job.ticket = self.stripe(key).finished_writes
             }
-            Op::ReadVal(key) | Op::ReadTs(key) => job.ticket = self.stripe(key).finished_writes,
-            Op::Settle { .. } | Op::Scan(_) => {}
+            _ => {}
         }
     }
 
@@ -97,7 +97,10 @@ impl Cache {
             (Op::Write { key, record, .. } | Op::Mend { key, record }, _) => {
                 self.end_write(key, job.head, record)
             }
-            (Op::Purge { key, .. }, _) => self.end_write(key, job.head, &Record::ABSENT),
+            // No read ever asks for a decree's value.
+            (Op::Purge { key, .. } | Op::Prepare { key, .. } | Op::Accept { key, .. }, _) => {
+                self.end_write(key, job.head, &Record::ABSENT)
+            }
             (Op::ReadTs(key), Reply::Head(head)) => self.end_read(key, *head, None, job.ticket),
             (Op::ReadVal(key), Reply::Record(record)) => {
                 self.end_read(key, record.head(), Some(&record.value), job.ticket);

@@ -5,6 +5,7 @@
 //! go through [`upkeep`] instead.
 
 mod cache;
+mod commit;
 mod faults;
 mod health;
 mod keeper;
@@ -285,7 +286,7 @@ impl Brick {
             None if queue.is_full() => Err(queue.shed()),
             _ => Ok(rgid),
         });
-        if matches!(op, Op::Write { .. })
+        if op.exposes()
             && let Err(reply) = caller.admit(id, admitted.clone().map(drop))
         {
             return Some(reply);
@@ -328,6 +329,14 @@ impl Brick {
                 }
                 place.check_floor(record.version.time)?;
             }
+            // A promise that was purged must still hold against what it would have refused.
+            Op::Prepare { ballot, .. } => place.check_floor(ballot.time.min(stamp.floor_us))?,
+            Op::Accept { record, grows, .. } => {
+                place.check_floor(record.version.time.min(stamp.floor_us))?;
+                if *grows {
+                    self.health.check_room(true)?;
+                }
+            }
             _ => place.check_floor(stamp.floor_us)?,
         }
         if let Some((key, record)) = op.key().zip(op.record()) {
@@ -341,14 +350,16 @@ impl Brick {
         match op {
             Op::ReadTs(key) => self.cache.head(key).map(Reply::Head),
             Op::ReadVal(key) => self.cache.record(key).map(Reply::Record),
-            Op::Write { key, record, .. } => {
-                match record.version.judge(self.cache.head(key)?.version, self.tolerance_us) {
+            Op::Write { key, record, call } => {
+                // Δts is for puts: the steps of atomic updates all have one time.
+                let tolerance_us = if call.is_some() { self.tolerance_us } else { 0 };
+                match record.version.judge(self.cache.head(key)?.version, tolerance_us) {
                     WriteVerdict::Store => None,
                     WriteVerdict::Acknowledge => Some(Reply::Done),
                     WriteVerdict::Newer(version) => Some(Reply::Newer(version)),
                 }
             }
-            Op::Settle { .. } | Op::Scan(_) | Op::Purge { .. } | Op::Mend { .. } => None,
+            _ => None,
         }
     }
 
@@ -379,8 +390,8 @@ impl Brick {
         self.queues[kind as usize].count(&finished);
         for (job, reply) in finished.answered {
             self.cache.end(&job, &reply);
-            if let Some(key) = job.op.key().filter(|_| job.met_damage) {
-                self.health.note_damage(key.clone());
+            if let Some(key) = job.damaged.clone() {
+                self.health.note_damage(key);
             }
             job.caller.reply(job.id, reply);
         }

@@ -11,7 +11,7 @@ use super::upkeep::Cohort;
 use super::worker::{Batch, Finished, Worker, WorkerHandle};
 use crate::bridge::{Caller, Wire};
 use crate::config::BrickConfig;
-use crate::protocol::{Head, Op, QueueKind, QueueStatistics, Refusal, Reply, Rgid};
+use crate::protocol::{Head, Key, Op, QueueKind, QueueStatistics, Refusal, Reply, Rgid};
 
 /// Small enough that a burst spreads over the workers and its first replies leave early.
 const READ_BATCH_JOBS: usize = 64;
@@ -39,8 +39,8 @@ pub struct Job {
     pub work: f64,
     /// Without, a repair is acknowledged only if the brick has its version already.
     pub has_room: bool,
-    /// Its key could not be read.
-    pub met_damage: bool,
+    /// A key that it could not read.
+    pub damaged: Option<Key>,
     _cohort: Cohort,
 }
 
@@ -63,7 +63,7 @@ impl Job {
             admitted: Instant::now(),
             work,
             has_room: true,
-            met_damage: false,
+            damaged: None,
             _cohort,
         }
     }

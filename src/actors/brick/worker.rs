@@ -1,7 +1,5 @@
 //! The queue workers: with the keeper, the only actors that block on a disk.
 
-use std::collections::HashMap;
-use std::collections::hash_map::Entry;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,13 +8,13 @@ use actix::prelude::*;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
+use super::commit::{Commit, Unread};
 use super::faults::Faults;
 use super::queue::Job;
 use crate::protocol::{
-    Head, Key, Kind, Op, Page, QueueKind, Record, Refusal, Reply, Rgid, ScanRange, WriteVerdict,
-    page_boundary,
+    Aspect, Head, Key, Op, Page, QueueKind, Refusal, Reply, Rgid, ScanRange, page_boundary,
 };
-use crate::storage::{Access, Change, Storage, StorageError};
+use crate::storage::{Access, Storage, StorageError};
 
 /// A worker is given one message at a time.
 const MAILBOX: usize = 4;
@@ -24,15 +22,12 @@ const MAILBOX: usize = 4;
 const READ_BATCH_BYTES: usize = 4 << 20;
 /// A read that has waited this long has been sent elsewhere or given up, and is shed.
 const READ_PATIENCE: Duration = Duration::from_secs(1);
-/// What a write costs extra when its key's version has to be read from the disk.
-const LOOKUP_WORK: f64 = 0.5;
+
 /// A page ends after this many records of any table, or this much in keys.
 const PAGE_RECORDS: usize = 4096;
 const PAGE_BYTES: usize = 1 << 20;
 /// Only keys made to collide can stretch a page this far past its end.
 const PAGE_CEILING_BYTES: usize = 64 << 20;
-
-static ABSENT: Record = Record::ABSENT;
 
 /// Jobs of one queue, in the order of their arrival.
 pub struct Batch {
@@ -127,15 +122,17 @@ impl Worker {
     }
 
     fn read(&self, job: &mut Job) -> Reply {
+        let get = |key: &Key| self.storage.get(key).map_err(Unread::of(key));
         let reply = match &job.op {
-            Op::ReadVal(key) | Op::Settle { key, .. } => self.storage.get(key).map(Reply::Record),
-            Op::ReadTs(key) => self.storage.head(key).map(Reply::Head),
-            Op::Scan(range) => self.scan(range, job.rgid),
-            Op::Write { .. } | Op::Purge { .. } | Op::Mend { .. } => {
-                Ok(Reply::Refused(Refusal::Unsupported))
-            }
+            Op::ReadVal(key) | Op::Settle { key, .. } => get(key).map(Reply::Record),
+            Op::ReadTs(key) => self.storage.head(key).map(Reply::Head).map_err(Unread::of(key)),
+            Op::Scan(range) => self.scan(range, job.rgid).map_err(|error| Unread(None, error)),
+            Op::Prepare { key, .. } => get(&key.with(Aspect::Record)).and_then(|record| {
+                Ok(Reply::Promised(Box::new([record, get(&key.with(Aspect::Decree))?])))
+            }),
+            _ => Ok(Reply::Refused(Refusal::Unsupported)),
         };
-        reply.unwrap_or_else(|error| failed(job, &error))
+        reply.unwrap_or_else(|unread| failed(job, unread))
     }
 
     fn scan(&self, range: &ScanRange, rgid: Rgid) -> Result<Reply, StorageError> {
@@ -147,7 +144,7 @@ impl Worker {
                 return ControlFlow::Break(());
             }
             records += 1;
-            if key.table() == range.table {
+            if key.table() == range.table && key.is(Aspect::Record) {
                 bytes += key.name().len() + size_of::<Head>();
                 page.entries.push((key, head));
             }
@@ -166,91 +163,29 @@ impl Worker {
     }
 
     /// Group commit: judges each write, syncs once, and only then has replies.
-    async fn put_batch(&self, jobs: Vec<Job>) -> Result<Vec<(Job, Reply)>, StorageError> {
-        let mut changes = Changes::default();
-        let mut answered = Vec::with_capacity(jobs.len());
-        for mut job in jobs {
-            let reply =
-                self.write(&mut job, &mut changes).unwrap_or_else(|error| failed(&mut job, &error));
-            answered.push((job, reply));
-        }
-        if !changes.list.is_empty() {
-            self.storage.stage(changes.list);
+    async fn put_batch(&self, mut jobs: Vec<Job>) -> Result<Vec<(Job, Reply)>, StorageError> {
+        let mut commit = Commit::new(&*self.storage, self.tolerance_us);
+        let replies: Vec<Reply> = jobs
+            .iter_mut()
+            .map(|job| commit.judge(job).unwrap_or_else(|unread| failed(job, unread)))
+            .collect();
+        if commit.stage() {
             self.storage.ready(Access::Sync).await;
             self.storage.sync()?;
         }
-        for (job, reply) in &mut answered {
-            match job.op.changes() {
-                Some(key) => job.head = changes.keys.get(key).map(|state| state.head),
-                None => *reply = self.read(job),
-            }
-        }
-        Ok(answered)
-    }
-
-    fn write(&self, job: &mut Job, changes: &mut Changes) -> Result<Reply, StorageError> {
-        let Some(key) = job.op.changes() else { return Ok(Reply::Done) };
-        let state = match (changes.keys.entry(key.clone()), job.head) {
-            (Entry::Occupied(state), _) => state.into_mut(),
-            (Entry::Vacant(state), Some(head)) => state.insert(KeyState { head, change: None }),
-            (Entry::Vacant(state), None) => {
-                job.work += LOOKUP_WORK;
-                state.insert(KeyState { head: self.storage.head(key)?, change: None })
-            }
+        let finish = |(mut job, reply): (Job, Reply)| {
+            job.head = job.op.changes().and_then(|key| commit.head(key));
+            let reads =
+                matches!((&job.op, &reply), (Op::Settle { .. } | Op::Prepare { .. }, Reply::Done));
+            let reply = if reads { self.read(&mut job) } else { reply };
+            (job, reply)
         };
-        let held = state.head.version;
-        let record = match &job.op {
-            Op::Purge { version, .. } if *version == held => &ABSENT,
-            Op::Mend { record, .. } if record.version >= held => record,
-            Op::Mend { .. } => return Ok(Reply::Newer(held)),
-            Op::Write { record, call, .. } => {
-                // A brick that lags is sent repairs of writes that it has queued. They must not
-                // make it look busy, which would excuse its slowness.
-                if call.is_none() && held >= record.version && job.work <= 1.0 {
-                    job.work = 0.0;
-                }
-                match record.version.judge(held, self.tolerance_us) {
-                    WriteVerdict::Acknowledge => return Ok(Reply::Done),
-                    WriteVerdict::Newer(version) => return Ok(Reply::Newer(version)),
-                    WriteVerdict::Store
-                        if !job.has_room && call.is_none() && record.kind != Kind::Tombstone =>
-                    {
-                        return Ok(Reply::Refused(Refusal::DiskFull));
-                    }
-                    WriteVerdict::Store => record,
-                }
-            }
-            _ => return Ok(Reply::Done),
-        };
-        match state.change {
-            Some(index) => changes.list[index].record = record.clone(),
-            None => {
-                state.change = Some(changes.list.len());
-                let replaces = state.head;
-                changes.list.push(Change { key: key.clone(), record: record.clone(), replaces });
-            }
-        }
-        state.head = record.head();
-        Ok(Reply::Done)
+        Ok(jobs.into_iter().zip(replies).map(finish).collect())
     }
 }
 
-/// What one batch will store: at most one record for each key.
-#[derive(Default)]
-struct Changes {
-    list: Vec<Change>,
-    keys: HashMap<Key, KeyState>,
-}
-
-struct KeyState {
-    /// What the key holds once the batch so far is synced.
-    head: Head,
-    /// Its place in the list of changes.
-    change: Option<usize>,
-}
-
-fn failed(job: &mut Job, error: &StorageError) -> Reply {
-    job.met_damage = matches!(error, StorageError::Damaged(_));
+fn failed(job: &mut Job, Unread(key, error): Unread) -> Reply {
+    job.damaged = key.filter(|_| matches!(error, StorageError::Damaged(_)));
     tracing::error!(%error, "cannot read a record");
     Reply::Failed(error.to_string())
 }

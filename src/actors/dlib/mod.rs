@@ -3,6 +3,7 @@
 //! The actor takes calls from any thread and runs each as a task over the shared [`Core`].
 
 mod ledgers;
+mod paxos;
 mod peer;
 mod poller;
 mod read;
@@ -11,11 +12,13 @@ mod round;
 mod scan;
 mod status;
 mod suspicion;
+mod update;
 mod verify;
 mod view;
 mod write;
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -25,19 +28,26 @@ use tokio::time::Instant;
 
 use self::ledgers::Ledgers;
 pub use self::peer::Peer;
-pub use self::read::Found;
 pub use self::replica::Replica;
+use self::round::Round;
 pub use self::status::unfilled;
+pub use self::update::Function;
 pub use self::verify::Verification;
 use self::view::View;
 pub use self::write::{Expiry, Put};
 use super::Host;
 use crate::bridge::ClusterCell;
-use crate::protocol::{Address, ClusterTime, HybridClock, Version};
+use crate::protocol::{
+    Address, ClusterTime, HybridClock, KEY_CEILING_BYTES, Key, SizeLimits, VALUE_CEILING_BYTES,
+    Version,
+};
 
 /// A Dlib whose own clock is further than this from the cluster's stamps versions with the
 /// cluster's. Any clock is safe, but a wild one would cost other writers a second round for long.
 const TRUSTED_SKEW_US: u64 = 1_000_000;
+
+/// Each purge raises a floor by at least 1, and a version must stay above it.
+const FLOOR_MARGIN_US: u64 = 1000;
 
 /// What a Dlib starts from.
 pub struct Settings {
@@ -58,6 +68,7 @@ pub struct Core {
     view: RefCell<View>,
     ledgers: RefCell<Ledgers>,
     versions: RefCell<HybridClock>,
+    updates: RefCell<BTreeMap<Key, update::Queue>>,
     map_outdated: Cell<bool>,
     clock_outdated: Cell<bool>,
     refreshing: Cell<bool>,
@@ -74,6 +85,7 @@ impl Core {
             beacon_period: Cell::new(settings.beacon_period),
             view: RefCell::default(),
             ledgers: RefCell::default(),
+            updates: RefCell::default(),
             map_outdated: Cell::new(false),
             clock_outdated: Cell::new(false),
             refreshing: Cell::new(false),
@@ -94,10 +106,26 @@ impl Core {
         self.time().map_or_else(|| self.host.wall_us() / 1000, ClusterTime::early_ms)
     }
 
-    fn next_version(&self, time: ClusterTime, floor: Version) -> Option<Version> {
-        let own_us = self.host.wall_us();
-        let trusted = own_us.abs_diff(time.early_us) <= TRUSTED_SKEW_US;
-        self.versions.borrow_mut().next(if trusted { own_us } else { time.early_us }, floor)
+    /// A new version above `seen`, and above the floors of the round's slots.
+    fn version_above(&self, round: &Round<'_>, seen: Version) -> Result<Version, String> {
+        let (own_us, time) =
+            (self.host.wall_us(), round.time().map_err(|error| error.to_string())?);
+        let now_us =
+            if own_us.abs_diff(time.early_us) <= TRUSTED_SKEW_US { own_us } else { time.early_us };
+        let floor =
+            Version { time: round.floor_us().saturating_add(FLOOR_MARGIN_US), ..Version::ZERO };
+        let version = self.versions.borrow_mut().next(now_us, seen.max(floor));
+        version.ok_or_else(|| "a stored version is impossibly high".into())
+    }
+
+    /// The strictest limits of any brick.
+    fn limits(&self) -> SizeLimits {
+        let ceilings = SizeLimits {
+            key_bytes: KEY_CEILING_BYTES,
+            value_bytes: VALUE_CEILING_BYTES,
+            record_bytes: None,
+        };
+        self.view().limits.unwrap_or(ceilings)
     }
 }
 

@@ -1,25 +1,14 @@
 //! `get`, with the read-timestamp optimization, hedging and synchronous repair; the settled read.
 
 use std::rc::Rc;
-use std::time::Duration;
-
-use bytes::Bytes;
 
 use super::round::{Halt, Round};
 use super::{Core, Deadline};
 use crate::client::Error;
 use crate::protocol::{
-    CallId, Head, Key, Op, QueueKind, Quorum, ReadTally, Reply, Slot, SlotSet, Verdict,
+    Aspect, CallId, Draft, Head, Key, Op, QueueKind, Quorum, ReadTally, Reply, Slot, SlotSet,
+    Verdict,
 };
-
-/// A live record.
-#[derive(Debug)]
-pub struct Found {
-    pub head: Head,
-    /// Present if it was asked for.
-    pub value: Option<Bytes>,
-    pub time_to_live: Option<Duration>,
-}
 
 impl Core {
     pub async fn get(
@@ -27,23 +16,32 @@ impl Core {
         key: Key,
         wants_value: bool,
         deadline: Deadline,
-    ) -> Result<Option<Found>, Error> {
+    ) -> Result<Draft, Error> {
         let mut round = Round::begin(self, key.position(), deadline, Quorum::serving).await?;
         let read = async |round: &mut Round<'_>| {
             let verdict = consult(round, &key, wants_value).await?;
             commit(round, &key, verdict).await
         };
         let verdict = round.until_current(read).await?;
-        found(&round, verdict)
+        self.draft(&round, verdict)
     }
 
-    /// Reads from all N slots, voiding `call` on each, and commits the newest version.
+    fn draft(
+        &self,
+        round: &Round<'_>,
+        Verdict { head, value, .. }: Verdict,
+    ) -> Result<Draft, Error> {
+        Ok(Draft::new(head, value.unwrap_or_default(), round.time()?, self.limits().value_bytes))
+    }
+
+    /// Reads from all N slots, voiding `call` on each, and commits the newest version. If the key has
+    /// had atomic updates lately, those are settled too.
     pub async fn get_settled(
         self: &Rc<Self>,
         key: Key,
         call: CallId,
         deadline: Deadline,
-    ) -> Result<Option<Found>, Error> {
+    ) -> Result<Draft, Error> {
         let settle = async {
             let mut round = Round::begin(self, key.position(), deadline, Quorum::replicas).await?;
             let read = async |round: &mut Round<'_>| {
@@ -59,7 +57,11 @@ impl Core {
                 commit(round, &key, verdict).await
             };
             let verdict = round.until_current(read).await?;
-            found(&round, verdict)
+            if !round.until_current(async |round| has_ballots(round, &key).await).await? {
+                return self.draft(&round, verdict);
+            }
+            self.settle_updates(key.clone(), deadline).await?;
+            self.get(key.clone(), true, deadline).await
         };
         settle.await.map_err(|error| match error {
             Error::Unavailable(why) => Error::CannotSettle(why),
@@ -126,9 +128,22 @@ async fn commit(round: &mut Round<'_>, key: &Key, verdict: Verdict) -> Result<Ve
     Ok(verdict)
 }
 
-fn found(round: &Round<'_>, Verdict { head, value, .. }: Verdict) -> Result<Option<Found>, Error> {
-    let time = round.time()?;
-    let left = |at: u64| Duration::from_millis(at.saturating_sub(time.late_ms()));
-    let time_to_live = head.expires_at_ms.map(left);
-    Ok(head.is_live(time.early_ms()).then_some(Found { head, value, time_to_live }))
+/// Whether any slot has a promise or a decree for `key`.
+async fn has_ballots(round: &mut Round<'_>, key: &Key) -> Result<bool, Halt> {
+    let mut found = false;
+    for aspect in [Aspect::Promise, Aspect::Decree] {
+        let hear = |_, reply| {
+            found |= reply != Reply::Head(Head::ABSENT);
+            matches!(reply, Reply::Head(_))
+        };
+        round
+            .broadcast(
+                Op::ReadTs(key.with(aspect)),
+                SlotSet::default(),
+                round.quorum.replicas(),
+                hear,
+            )
+            .await?;
+    }
+    Ok(found)
 }

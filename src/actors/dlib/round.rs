@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 use std::future::poll_fn;
+use std::ops::ControlFlow;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::task::{Context, Poll};
@@ -44,6 +45,7 @@ struct Ask {
     reply: Pending,
     queue: QueueKind,
     is_put: bool,
+    exposes: bool,
     sent: Instant,
     late: Instant,
 }
@@ -151,6 +153,10 @@ impl<'a> Round<'a> {
         Err(Halt::Outdated)
     }
 
+    pub fn floor_of(&self, slot: Slot) -> u64 {
+        self.slots[slot.index()].floor_us
+    }
+
     /// The highest floor of any slot. A new version must be above it.
     pub fn floor_us(&self) -> u64 {
         self.slots.iter().map(|slot| slot.floor_us).max().unwrap_or(0)
@@ -186,7 +192,7 @@ impl<'a> Round<'a> {
             return false;
         }
         let op = op();
-        let (queue, is_write) = (op.queue(), matches!(op, Op::Write { .. }));
+        let (queue, exposes) = (op.queue(), op.exposes());
         let is_put = matches!(op, Op::Write { call: Some(_), .. });
         let stamp = Stamp::new(
             self.ledger.group_at(self.position),
@@ -203,11 +209,12 @@ impl<'a> Round<'a> {
                     reply,
                     queue,
                     is_put,
+                    exposes,
                     sent: self.now,
                     late: self.now + patience,
                 });
                 self.slots[slot.index()].due = self.now + self.deadline.timeout / RESEND_DIVISOR;
-                self.exposed_writes += usize::from(is_write);
+                self.exposed_writes += usize::from(exposes);
                 true
             }
             Err(why) => {
@@ -252,21 +259,38 @@ impl<'a> Round<'a> {
     pub async fn broadcast(
         &mut self,
         op: Op,
-        mut done: SlotSet,
+        done: SlotSet,
         needed: usize,
         mut accept: impl FnMut(Slot, Reply) -> bool,
     ) -> Result<(), Halt> {
+        let accept = |slot, reply| ControlFlow::<(), _>::Continue(accept(slot, reply));
+        self.broadcast_until(op, done, needed, accept).await.map(drop)
+    }
+
+    /// The same, but `accept` may end it early.
+    pub async fn broadcast_until<B>(
+        &mut self,
+        op: Op,
+        mut done: SlotSet,
+        needed: usize,
+        mut accept: impl FnMut(Slot, Reply) -> ControlFlow<B, bool>,
+    ) -> Result<Option<B>, Halt> {
         self.abandon_asks();
+        self.now = Instant::now();
         self.slots.iter_mut().for_each(|slot| slot.due = self.now);
         while done.len() < needed {
             for slot in self.quorum.slots().filter(|&slot| !done.contains(slot)) {
                 self.ask(slot, || op.clone());
             }
             if let Some((slot, reply)) = self.next(done, needed, false).await? {
-                if accept(slot, reply) { done.insert(slot) } else { self.reject(slot) }
+                match accept(slot, reply) {
+                    ControlFlow::Break(end) => return Ok(Some(end)),
+                    ControlFlow::Continue(true) => done.insert(slot),
+                    ControlFlow::Continue(false) => self.reject(slot),
+                }
             }
         }
-        Ok(())
+        Ok(None)
     }
 
     /// The next answer; or `None` when it is time to ask again; or, at the deadline, an account of
@@ -308,7 +332,7 @@ impl<'a> Round<'a> {
     fn receive(&mut self, ask: Ask, reply: Option<Reply>) -> Option<(Slot, Reply)> {
         let trouble = match reply {
             Some(Reply::Refused(refusal)) => {
-                if ask.queue == QueueKind::Put {
+                if ask.exposes {
                     self.exposed_writes = self.exposed_writes.saturating_sub(1);
                 }
                 ask.peer.note_refusal(&refusal);

@@ -7,7 +7,7 @@ use futures_util::stream::{self, StreamExt, TryStreamExt};
 use super::round::Round;
 use super::{Core, Deadline};
 use crate::client::Error;
-use crate::protocol::{Head, Key, Op, Position, Quorum, Reply, ScanRange, SlotSet, merge_pages};
+use crate::protocol::{Key, Kind, Op, Position, Quorum, Reply, ScanRange, SlotSet, merge_pages};
 
 const CONCURRENT_REPAIRS: usize = 32;
 /// One step gives up looking for more live keys after this many pages.
@@ -21,7 +21,7 @@ impl Core {
         self: &Rc<Self>,
         mut range: ScanRange,
         deadline: Deadline,
-    ) -> Result<(Vec<(Key, Head)>, Position), Error> {
+    ) -> Result<(Vec<(Key, Kind)>, Position), Error> {
         let mut keys = Vec::new();
         let mut pages = 0;
         loop {
@@ -43,7 +43,7 @@ impl Core {
         self: &Rc<Self>,
         range: ScanRange,
         deadline: Deadline,
-        keys: &mut Vec<(Key, Head)>,
+        keys: &mut Vec<(Key, Kind)>,
     ) -> Result<Position, Error> {
         let mut round = Round::begin(self, range.from, deadline, Quorum::serving).await?;
         let (needed, order) = (round.quorum.serving(), round.by_latency());
@@ -73,13 +73,13 @@ impl Core {
         let mut disputed = Vec::new();
         for (key, head) in merged {
             match head {
-                Some(head) => keys.extend(head.is_live(now_ms).then_some((key, head))),
+                Some(head) => keys.extend(head.is_live(now_ms).then_some((key, head.kind))),
                 None => disputed.push(key),
             }
         }
         let read = async |key: Key| {
             let found = self.get(key.clone(), false, deadline).await?;
-            Ok::<_, Error>(found.map(|found| (key, found.head)))
+            Ok::<_, Error>(found.entry().map(|entry| (key, entry.kind)))
         };
         let repaired: Vec<_> =
             stream::iter(disputed).map(read).buffered(CONCURRENT_REPAIRS).try_collect().await?;

@@ -12,9 +12,6 @@ use crate::protocol::{
     CallId, ClusterTime, Head, Key, Kind, Op, Quorum, Record, Reply, SlotSet, Version,
 };
 
-/// Each purge raises a floor by at least 1, and a version must stay above it.
-const FLOOR_MARGIN_US: u64 = 1000;
-
 /// When a key stops being visible, by the cluster's clock.
 #[derive(Clone, Copy, Debug)]
 pub enum Expiry {
@@ -23,7 +20,7 @@ pub enum Expiry {
 }
 
 impl Expiry {
-    fn unix_ms(self, time: ClusterTime) -> u64 {
+    pub fn unix_ms(self, time: ClusterTime) -> u64 {
         match self {
             Expiry::After(span) => {
                 let span_ms = span.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u64::MAX);
@@ -50,19 +47,13 @@ impl Core {
     /// linearizable write learns.
     pub async fn put(self: &Rc<Self>, put: Put, deadline: Deadline) -> Result<bool, Error> {
         let mut round = Round::begin(self, put.key.position(), deadline, Quorum::write).await?;
-        if let Some(limits) = self.view().limits {
-            limits.check(&put.key, put.kind, &put.value).map_err(Error::Invalid)?;
-        }
+        self.limits().check(&put.key, put.kind, &put.value).map_err(Error::Invalid)?;
         let time = round.time()?;
         let call = put.call.unwrap_or_else(|| CallId(self.host.random(..), self.host.random(..)));
 
         let expires_at_ms = put.expiry.map(|expiry| expiry.unix_ms(time));
         let write_above = |round: &Round<'_>, seen: Version| {
-            let floor =
-                Version { time: round.floor_us().saturating_add(FLOOR_MARGIN_US), ..Version::ZERO };
-            let version = self.next_version(time, seen.max(floor));
-            let version =
-                version.ok_or_else(|| Halt::Late("a stored version is impossibly high".into()))?;
+            let version = self.version_above(round, seen).map_err(Halt::Late)?;
             let record =
                 Record { version, kind: put.kind, expires_at_ms, value: put.value.clone() };
             Ok(Op::Write { key: put.key.clone(), record, call: Some(call) })

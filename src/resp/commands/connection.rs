@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::server::REDIS_VERSION;
-use super::{Failure, Outcome, help, integer, is, quote};
+use super::{Failure, Outcome, Plan, help, integer, is, quote};
 use crate::resp::decoder::parse_integer;
 use crate::resp::session::{Identity, Session};
 use crate::resp::value::{Protocol, Value};
@@ -22,9 +22,19 @@ pub fn echo(_: &mut Session, arguments: &[Bytes]) -> Outcome {
     Ok(Value::Bulk(arguments[1].clone()))
 }
 
-pub fn quit(session: &mut Session, _: &[Bytes]) -> Outcome {
+pub fn quit(session: &mut Session, _: &[Bytes]) -> Result<Plan, Failure> {
     session.closing = true;
-    Ok(Value::OK)
+    Ok(Plan::Reply(Value::OK))
+}
+
+pub fn reset(session: &mut Session, _: &[Bytes]) -> Result<Plan, Failure> {
+    (session.transaction, session.watches, session.client) =
+        (None, Vec::new(), session.gateway.client.clone());
+    let identity = &session.identity;
+    identity.table.set(0);
+    identity.protocol.set(Protocol::Resp2);
+    identity.name.take();
+    Ok(Plan::Reply(Value::Simple("RESET")))
 }
 
 pub fn select(session: &mut Session, arguments: &[Bytes]) -> Outcome {

@@ -1,23 +1,39 @@
 //! The Redis commands. [`table`] lists them, and each other file has one family.
 
+mod batch;
 mod connection;
+mod databases;
+mod expiry;
+mod hashes;
 mod introspection;
 mod keys;
+mod numbers;
+mod scripting;
 mod server;
 mod strings;
 mod table;
+mod transactions;
 mod unsupported;
+
+use std::rc::Rc;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use futures_util::stream::{self, Stream, StreamExt};
 
+use self::batch::Combine;
+pub use self::scripting::call_from_script;
 pub use self::table::KeyPositions;
-use self::table::Run;
+use self::table::{Command, KeyCommand, Run};
+use self::transactions::Execution;
+pub use self::transactions::{Transaction, Watch};
 use super::decoder::parse_integer;
 use super::flow::{Allowance, SHORT_OF_MEMORY};
+use super::lua::Invocation;
 use super::session::Session;
 use super::value::Value;
+use crate::protocol::{Draft, Kind};
 use crate::{Client, Error};
 
 /// How many keys of one command are worked on at once.
@@ -96,30 +112,77 @@ pub enum Plan {
     Reply(Value),
     /// Without `keys`, it concerns all of them.
     Store {
-        run: StoreFn,
+        job: Job,
         keys: Option<KeyPositions>,
     },
+}
+
+/// A command that uses the store.
+pub enum Job {
+    Database(StoreFn),
+    Keys(&'static Command, KeyCommand, Combine),
+    Script(Arc<Invocation>),
+    Watch(Rc<Watch>),
+    Exec(Execution),
+}
+
+impl Job {
+    /// What it holds beside the command's own arguments.
+    pub fn held_bytes(&self) -> usize {
+        if let Job::Exec(execution) = self { execution.bytes } else { 0 }
+    }
+
+    /// Runs again after [`Failure::NoRoom`], which it therefore never returns once it has written.
+    pub async fn run(&self, call: &StoreCall) -> Outcome {
+        match self {
+            Job::Database(run) => run(call).await,
+            &Job::Keys(command, key_command, combine) => {
+                batch::run_command(command, key_command, combine, call).await
+            }
+            // Boxed, so that their size is not added to every command's.
+            Job::Script(script) => Box::pin(scripting::run(script, call)).await,
+            Job::Watch(watch) => Box::pin(watch.read()).await,
+            Job::Exec(execution) => Box::pin(execution.run(&call.allowance)).await,
+        }
+    }
 }
 
 /// Checks a command, and runs it at once if it concerns only the connection.
 pub fn plan(session: &mut Session, arguments: &[Bytes]) -> Result<Plan, Failure> {
     session.gateway.commands_processed.update(|count| count + 1);
-    let Some(command) = table::find(&arguments[0]) else {
-        return Err(unsupported::refuse(session, arguments));
-    };
+    choose(session, arguments).inspect_err(|_| session.spoil_transaction())
+}
+
+fn choose(session: &mut Session, arguments: &[Bytes]) -> Result<Plan, Failure> {
+    let command =
+        table::find(&arguments[0]).ok_or_else(|| unsupported::refuse(session, arguments))?;
     if !command.accepts(arguments.len()) {
         return Err(Failure::arity(command.name));
-    }
-    if session.in_transaction && !matches!(command.name, "multi" | "exec" | "discard" | "quit") {
-        return Ok(Plan::Reply(Value::Simple("QUEUED")));
     }
     let limits = session.gateway.limits.sizes();
     for key in command.keys.iter().flat_map(|keys| keys.of(arguments)) {
         limits.check_key(key.len()).map_err(Failure::err)?;
     }
-    match command.run {
-        Run::Session(run) => run(session, arguments).map(Plan::Reply),
-        Run::Store(run) => Ok(Plan::Store { run, keys: command.keys }),
+    let job = match command.run {
+        Run::Control(run) => return run(session, arguments),
+        _ if session.transaction.is_some() => {
+            return transactions::queue(session, command, arguments).map(Plan::Reply);
+        }
+        Run::Session(run) => return run(session, arguments).map(Plan::Reply),
+        Run::Store(run) => Job::Database(run),
+        Run::Key(key_command, combine) => Job::Keys(command, key_command, combine),
+        Run::Script => Job::Script(scripting::invocation(session, arguments)?),
+    };
+    Ok(Plan::Store { job, keys: command.keys })
+}
+
+/// The value of a key that is absent or of this kind.
+fn value_of(draft: &Draft, kind: Kind) -> Result<Option<Bytes>, Failure> {
+    match draft.entry() {
+        Some(entry) if entry.kind != kind => Err(Failure::Reply(
+            "WRONGTYPE Operation against a key holding the wrong kind of value".into(),
+        )),
+        entry => Ok(entry.map(|entry| entry.value.clone())),
     }
 }
 

@@ -107,10 +107,19 @@ fn store_section(section: &str, status: &Status) -> Fields {
     }
 }
 
+pub fn time(_: &mut Session, _: &[Bytes]) -> Outcome {
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+    Ok(Value::Array(
+        [now.as_secs(), now.subsec_micros().into()]
+            .map(|part| Value::text(part.to_string()))
+            .into(),
+    ))
+}
+
 pub fn config(session: &mut Session, arguments: &[Bytes]) -> Outcome {
     match &arguments[1..] {
         [verb, patterns @ ..] if is(verb, "get") && !patterns.is_empty() => {
-            super::keys::check_patterns(patterns)?;
+            super::databases::check_patterns(patterns)?;
             let limits = session.gateway.limits;
             // In Redis's terms: every write is synced to a log before its reply.
             let settings = [

@@ -10,6 +10,7 @@ mod rebuilds;
 mod recovery;
 mod repair;
 mod seeded;
+mod updates;
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -169,8 +170,9 @@ impl World {
     async fn while_checked(&self, pause_ms: u64, experiment: impl Future<Output = ()>) -> usize {
         use super::history::{Event, Guarantee};
         let done = std::cell::Cell::new(false);
-        let workload =
+        let mut workload =
             super::workload::Workload::new(self, 8, vec![crate::WriteMode::Linearizable]);
+        workload.updates_in_ten = 3;
         let caller = async |app| {
             self.start_app(app, 0);
             while !done.get() {

@@ -71,6 +71,16 @@ fn a_brick_that_acknowledges_without_storing_is_caught() {
 }
 
 #[test]
+fn an_acceptor_that_promises_without_looking_is_caught() {
+    let blind = || Fate::Forge(Reply::Promised(Box::new([crate::protocol::Record::ABSENT; 2])));
+    assert!(is_caught(|world| {
+        world.script(
+            move |_, _, op| if matches!(op, Op::Prepare { .. }) { blind() } else { Fate::Pass },
+        );
+    }));
+}
+
+#[test]
 fn refusals_alone_break_nothing() {
     let refuse_some = |world: &World| {
         let mut random = fastrand::Rng::with_seed(3);

@@ -23,7 +23,7 @@ use self::journal::Journal;
 use self::trees::{LATEST, Trees, flushed_totals};
 use super::disk::{Engine, lost_writes};
 use super::{Change, StorageError, Totals, Visitor, codec};
-use crate::protocol::{Head, Key, Kind, Position, Record};
+use crate::protocol::{Aspect, Head, Key, Kind, Position, Record};
 
 /// A journal is sealed at either size. They bound what a restart replays, whatever the amount of
 /// data. While the last one is still being flushed, it may grow to twice as much.
@@ -197,7 +197,8 @@ impl Engine for LsmEngine {
                 false => codec::encode(&key, &record.head(), &record.value),
             };
             codec::put_entry(&mut frame, (&key, &sealed));
-            if record.kind == Kind::Tombstone {
+            if record.kind == Kind::Tombstone && (change.key.is(Aspect::Record) || change.removes())
+            {
                 writer.deleted_bytes += u64::from(replaces.value_bytes);
                 writer.deleted_bytes += u64::from(change.removes()) * RECORD_OVERHEAD_BYTES;
             }

@@ -16,7 +16,7 @@ use super::State;
 use super::pace::{Pace, RECORD_BYTES};
 use crate::actors::dlib::Replica;
 use crate::protocol::upkeep::{Detail, Survey, align};
-use crate::protocol::{Key, Op, Position};
+use crate::protocol::{Aspect, Key, Op, Position};
 
 /// Comparing takes one part in this many of the time. A busy brick answers later, and so rests longer.
 const DUTY_DIVISOR: u32 = 25;
@@ -127,11 +127,17 @@ impl<'a> Pass<'a> {
         let page = own.survey(from, rgid.last(), detail).await?;
         let (mut everywhere, mut through, mut lacking) =
             (page.heads.clone(), page.through, Vec::new());
+        // A record waits for its decree to go first, which could otherwise bring an older value back.
+        let has_decree = |key: &Key| {
+            page.heads.binary_search_by(|(other, _)| other.cmp(&key.with(Aspect::Decree))).is_ok()
+        };
+        everywhere.retain(|(key, _)| !(key.is(Aspect::Record) && has_decree(key)));
         if !Replica::agree(others, from, &Survey { heads: Vec::new(), ..page }).await? {
             let rows;
             (rows, through) = align(Replica::list(&replicas, from, through).await?);
             let is_everywhere = |(key, dead): &(Key, _)| {
                 rows.get(key).is_some_and(|heads| heads.iter().all(|head| head == dead))
+                    && !(key.is(Aspect::Record) && rows.contains_key(&key.with(Aspect::Decree)))
             };
             everywhere.retain(is_everywhere);
             let (now_us, young_us) =

@@ -1,17 +1,20 @@
-//! Purging tombstones and expired records. The holder of a group's first slot does it for all.
+//! Purging tombstones, expired records and old ballots. The holder of a group's first slot does it for all.
 //!
 //! A record goes only once every slot has been seen to hold it, and only after each brick has then
 //! raised its floor. The floor turns away every put below the record's version, and every repair
 //! whose value was read before that moment. So nothing older can come back, however late it is.
 
+use std::collections::BTreeSet;
+
 use futures_util::future::try_join_all;
 
 use super::WINDOW;
-use crate::actors::dlib::Replica;
+use crate::actors::dlib::{Deadline, Replica};
 use crate::actors::node::State;
 use crate::actors::node::pace::{Pace, RECORD_BYTES};
+use crate::client::DEFAULT_TIMEOUT;
 use crate::protocol::upkeep::{Pass, Upkeep};
-use crate::protocol::{Head, Key, Op, Rgid, Version};
+use crate::protocol::{Aspect, Head, Key, Op, Reply, Rgid, Version};
 
 /// Each purge costs the reads under way a round trip, so records are gathered up to this size.
 const BATCH_BYTES: usize = 2 << 20;
@@ -87,12 +90,25 @@ impl<'a> Purger<'a> {
         }
         let mut pace = Pace::new();
         for window in dead.chunks(WINDOW) {
+            let decreed = with_decrees(&replicas, window).await?;
+            let window: Vec<_> = window.iter().filter(|(key, _)| !decreed.contains(key)).collect();
             let purges = replicas.iter().flat_map(|replica| {
                 window.iter().map(|(key, version)| {
                     replica.call(Op::Purge { key: key.clone(), version: *version })
                 })
             });
-            try_join_all(purges).await?;
+            let replies = try_join_all(purges).await?;
+            // A decree that was never committed is finished now, and goes in a later pass.
+            let unfinished = window
+                .iter()
+                .cycle()
+                .zip(replies)
+                .filter(|(_, reply)| matches!(reply, Reply::Newer(_)));
+            for key in
+                unfinished.map(|((key, _), _)| key.with(Aspect::Record)).collect::<BTreeSet<_>>()
+            {
+                let _ = self.state.dlib.settle_updates(key, Deadline::after(DEFAULT_TIMEOUT)).await;
+            }
             pace.spend(
                 (window.len() * replicas.len()) as u64 * 2 * RECORD_BYTES,
                 self.state.gentle_rate(),
@@ -101,4 +117,24 @@ impl<'a> Purger<'a> {
         }
         Ok(())
     }
+}
+
+/// The records in `window` that have got a decree since they were compared, just before the floors rose.
+async fn with_decrees(
+    replicas: &[Replica],
+    window: &[(Key, Version)],
+) -> Result<BTreeSet<Key>, String> {
+    let mut found = BTreeSet::new();
+    for replica in replicas {
+        let records = window.iter().filter(|(key, _)| key.is(Aspect::Record));
+        let mut keys: Vec<Key> = records.map(|(key, _)| key.with(Aspect::Decree)).collect();
+        while !keys.is_empty() {
+            let (decrees, _) = replica.fetch(keys.clone()).await?;
+            let present = keys.drain(..decrees.len()).zip(decrees).filter(|(_, decree)| {
+                decree.as_ref().is_none_or(|decree| decree.version != Version::ZERO)
+            });
+            found.extend(present.map(|(key, _)| key.with(Aspect::Record)));
+        }
+    }
+    Ok(found)
 }

@@ -1,0 +1,252 @@
+//! One proposal of atomic updates: prepare, apply, accept, commit.
+//!
+//! A result keeps the time and writer of the record that it builds on, and raises its step, so no
+//! put sorts between the two. It enters the record only once it is chosen.
+
+use std::any::Any;
+use std::ops::ControlFlow::{Break, Continue};
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::Core;
+use super::round::{Halt, Round};
+use super::update::{Stage, Waiter};
+use crate::client::Error;
+use crate::protocol::{
+    Aspect, Decree, Draft, Key, Kind, Op, Record, Reply, SizeLimits, SlotSet, VALUE_CEILING_BYTES,
+    Version,
+};
+
+/// A record and a decree must fit in one frame together.
+const MAX_VALUE_BYTES: usize = VALUE_CEILING_BYTES / 2;
+
+/// What each update of a batch returned.
+pub type Outcomes = Vec<Result<Box<dyn Any>, Error>>;
+
+pub enum Stop {
+    Halt(Halt),
+    /// Another Dlib has this higher ballot.
+    Preempted(Version),
+    /// An earlier attempt may or may not be part of the key's history.
+    Forgotten,
+}
+
+impl From<Halt> for Stop {
+    fn from(halt: Halt) -> Stop {
+        Stop::Halt(halt)
+    }
+}
+
+/// The attempts at one batch.
+pub struct Proposal<'a> {
+    core: &'a Rc<Core>,
+    key: &'a Key,
+    /// Those that a brick may have accepted, and what each would answer.
+    exposed: Vec<(Version, Outcomes)>,
+    /// Get a decree chosen even if nothing changes, which ends every earlier attempt by anyone.
+    pub settles: bool,
+    /// Apply nothing anew.
+    pub gives_up: bool,
+    /// How long the functions took when they last ran.
+    pub function_time: Duration,
+}
+
+/// What a quorum has promised and shown.
+struct Promises {
+    /// The decree with the highest ballot.
+    decree: Decree,
+    /// The newest record, and the slots that have it.
+    record: Record,
+    holders: SlotSet,
+    /// The lowest floor among them.
+    floor_us: u64,
+}
+
+impl<'a> Proposal<'a> {
+    pub fn new(core: &'a Rc<Core>, key: &'a Key) -> Self {
+        Proposal {
+            core,
+            key,
+            exposed: Vec::new(),
+            settles: false,
+            gives_up: false,
+            function_time: Duration::ZERO,
+        }
+    }
+
+    /// While this is false, nothing of the batch can ever take effect.
+    pub fn is_exposed(&self) -> bool {
+        !self.exposed.is_empty()
+    }
+
+    pub async fn attempt(
+        &mut self,
+        round: &mut Round<'_>,
+        ballot: Version,
+        batch: &[Waiter],
+    ) -> Result<Outcomes, Stop> {
+        let Promises { mut decree, record, holders, floor_us } =
+            self.prepare(round, ballot).await?;
+        let is_pending = decree.result.version > record.version;
+        let base = if is_pending { decree.result.clone() } else { record };
+        let receipt = decree.receipt(ballot.writer);
+        let (result, outcomes) =
+            match self.exposed.iter().position(|(ballot, _)| Some(*ballot) == receipt) {
+                // Another Dlib has built on it, but that decree may not have been chosen yet.
+                Some(included) => (None, Err(included)),
+                None => {
+                    // A purge drops receipts too, and raises the floor past them.
+                    let is_sure = |ballot: Version| {
+                        decree.would_remember(ballot) && ballot.time >= round.floor_us()
+                    };
+                    if !self.exposed.iter().all(|&(ballot, _)| is_sure(ballot)) {
+                        return Err(Stop::Forgotten);
+                    }
+                    let (result, outcomes) =
+                        self.apply(round, &base, floor_us, decree.overhead_bytes(), batch).await?;
+                    (result, Ok(outcomes))
+                }
+            };
+        let grows = result.as_ref().is_some_and(|result| result.kind != Kind::Tombstone);
+        decree.result = match result {
+            Some(result) => result,
+            None if is_pending => base,
+            None => {
+                // What the updates saw must stay visible, although they changed nothing.
+                self.commit(round, &base, holders).await?;
+                match outcomes {
+                    Ok(outcomes) if !self.is_exposed() && !self.settles => return Ok(outcomes),
+                    _ => Record::ABSENT,
+                }
+            }
+        };
+        let result = decree.result.clone();
+        // An attempt that is included keeps its receipt, so that a later one finds it again.
+        let (attempt, receipt) = match outcomes {
+            Ok(outcomes) => {
+                self.exposed.push((ballot, outcomes));
+                (self.exposed.len() - 1, ballot)
+            }
+            Err(included) => (included, self.exposed[included].0),
+        };
+        let record = decree.propose(ballot, receipt);
+        round.exposed_writes = 0;
+        let accepted = self
+            .accept(round, Op::Accept { key: self.key.with(Aspect::Decree), record, grows })
+            .await;
+        if accepted.is_err() && round.exposed_writes == 0 && receipt == ballot {
+            self.exposed.pop();
+        }
+        accepted?;
+        self.commit(round, &result, SlotSet::default()).await?;
+        Ok(self.exposed.swap_remove(attempt).1)
+    }
+
+    async fn prepare(&self, round: &mut Round<'_>, ballot: Version) -> Result<Promises, Stop> {
+        let (op, needed) =
+            (Op::Prepare { key: self.key.with(Aspect::Promise), ballot }, round.quorum.write());
+        let mut shown = Vec::with_capacity(needed);
+        // One refusal ends it: the missing vote might be a dead brick's.
+        let hear = |slot, reply| match reply {
+            Reply::Newer(higher) => Break(higher),
+            Reply::Promised(records) if records[1].version > ballot => Break(records[1].version),
+            Reply::Promised(records) => {
+                shown.push((slot, *records));
+                Continue(true)
+            }
+            _ => Continue(false),
+        };
+        if let Some(higher) = round.broadcast_until(op, SlotSet::default(), needed, hear).await? {
+            return Err(Stop::Preempted(higher));
+        }
+        let newest = |index: usize| {
+            let records = shown.iter().map(|(_, records)| &records[index]);
+            records.max_by_key(|record| record.version).cloned().unwrap_or(Record::ABSENT)
+        };
+        let (record, decree) = (newest(0), Decree::decode(&newest(1)).map_err(Halt::Late)?);
+        let holders = shown
+            .iter()
+            .filter(|(_, [theirs, _])| theirs.version == record.version)
+            .map(|&(slot, _)| slot)
+            .collect();
+        let floor_us = shown.iter().map(|&(slot, _)| round.floor_of(slot)).min().unwrap_or(0);
+        Ok(Promises { decree, record, holders, floor_us })
+    }
+
+    /// Runs the updates in order. Returns the record that they leave, if any changed it.
+    async fn apply(
+        &mut self,
+        round: &Round<'_>,
+        base: &Record,
+        floor_us: u64,
+        overhead_bytes: usize,
+        batch: &[Waiter],
+    ) -> Result<(Option<Record>, Outcomes), Halt> {
+        let mut limits: SizeLimits = self.core.limits();
+        limits.value_bytes = limits.value_bytes.min(MAX_VALUE_BYTES);
+        limits.record_bytes = limits.record_bytes.map(|bytes| bytes.saturating_sub(overhead_bytes));
+        let (mut result, mut outcomes) = (None, Vec::with_capacity(batch.len()));
+        let (began, too_late) = (Instant::now(), || {
+            Error::Unavailable("other updates of the key kept coming first".into())
+        });
+        for waiter in batch {
+            if self.gives_up || waiter.stage.get() == Stage::Abandoned {
+                outcomes.push(Err(too_late()));
+                continue;
+            }
+            let current: &Record = result.as_ref().unwrap_or(base);
+            let time = round.time().map_err(|error| Halt::Late(error.to_string()))?;
+            let draft = Draft::new(current.head(), current.value.clone(), time, limits.value_bytes);
+            // An absent key stands for any tombstone that the quorum has purged. The quorum refuses
+            // every put below its lowest floor, so no put that is acknowledged sorts between the two.
+            let before = if current.version == Version::ZERO {
+                Version { time: floor_us, ..Version::ZERO }
+            } else {
+                current.version
+            };
+            let outcome = (waiter.function)(draft).await.and_then(|(draft, reply)| {
+                if waiter.stage.get() == Stage::Abandoned {
+                    return Err(too_late());
+                } else if draft.changed {
+                    let record = draft
+                        .into_record(Version { step: before.step.saturating_add(1), ..before });
+                    limits.check(self.key, record.kind, &record.value).map_err(Error::Invalid)?;
+                    result = Some(record);
+                    waiter.stage.set(Stage::Proposed);
+                }
+                Ok(reply)
+            });
+            outcomes.push(outcome);
+        }
+        self.function_time = began.elapsed();
+        Ok((result, outcomes))
+    }
+
+    async fn accept(&self, round: &mut Round<'_>, op: Op) -> Result<(), Stop> {
+        let hear = |_, reply| match reply {
+            Reply::Newer(higher) => Break(higher),
+            reply => Continue(reply == Reply::Done),
+        };
+        match round.broadcast_until(op, SlotSet::default(), round.quorum.write(), hear).await? {
+            Some(higher) => Err(Stop::Preempted(higher)),
+            None => Ok(()),
+        }
+    }
+
+    /// Writes `record` as a read-repair would, until a write quorum has it or something newer.
+    async fn commit(
+        &self,
+        round: &mut Round<'_>,
+        record: &Record,
+        holders: SlotSet,
+    ) -> Result<(), Halt> {
+        if record.version == Version::ZERO {
+            return Ok(());
+        }
+        let op = Op::Write { key: self.key.clone(), record: record.clone(), call: None };
+        let holds = |_, reply| matches!(reply, Reply::Done | Reply::Newer(_));
+        round.broadcast(op, holders, round.quorum.write(), holds).await
+    }
+}

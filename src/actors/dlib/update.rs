@@ -1,0 +1,248 @@
+//! Atomic updates: those that wait for one key go into one [`Proposal`].
+
+use std::any::Any;
+use std::cell::Cell;
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_util::future::LocalBoxFuture;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::paxos::{Outcomes, Proposal, Stop};
+use super::round::{Halt, Round};
+use super::{Core, Deadline};
+use crate::client::{Cookie, Error};
+use crate::protocol::{CallId, Draft, Key, Quorum, Rgid, Version};
+
+const MAX_BATCH: usize = 256;
+/// A Dlib that keeps winning a key raises only its ballot's step, so many times. Any rival's
+/// ballot is then higher, so none is starved.
+const MAX_STREAK: u64 = 64;
+/// The loser of a contest waits up to this many times as long as its attempt took. The winner gets
+/// several proposals through meanwhile, and the loser's batch grows.
+const BACK_OFF_ATTEMPTS: u32 = 12;
+const BACK_OFF: std::ops::RangeInclusive<Duration> =
+    Duration::from_millis(2)..=Duration::from_millis(250);
+
+/// An attempt that was pre-empted after this long in its functions asks rivals to keep away from
+/// the next: that ballot's time leads by so much, and the high half of its step says for how many milliseconds.
+const SLOW_ATTEMPT: Duration = Duration::from_millis(3);
+const MAX_LEASE: Duration = Duration::from_secs(2);
+/// Lets a round's own account of a time-out come first.
+const GRACE: Duration = Duration::from_millis(5);
+
+/// May run several times, and only the run that is chosen counts.
+pub type Function =
+    Box<dyn Fn(Draft) -> LocalBoxFuture<'static, Result<(Draft, Box<dyn Any>), Error>>>;
+
+/// Where an update stands, as its caller and its lane both see it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stage {
+    Waiting,
+    /// It is in a decree that a brick may have.
+    Proposed,
+    /// Its caller has been told that it was not applied.
+    Abandoned,
+}
+
+pub struct Waiter {
+    pub function: Function,
+    pub stage: Rc<Cell<Stage>>,
+    settles: bool,
+    deadline: Deadline,
+    answer: oneshot::Sender<Result<Box<dyn Any>, Error>>,
+}
+
+/// The updates of one key that are not yet in a proposal. The client bounds them.
+pub type Queue = VecDeque<Waiter>;
+
+impl Core {
+    pub async fn update(
+        self: &Rc<Self>,
+        key: Key,
+        function: Function,
+        deadline: Deadline,
+    ) -> Result<Box<dyn Any>, Error> {
+        self.enqueue(key, function, false, deadline).await
+    }
+
+    /// Afterwards, every update of `key` that has returned has either taken effect or never will.
+    pub async fn settle_updates(
+        self: &Rc<Self>,
+        key: Key,
+        deadline: Deadline,
+    ) -> Result<(), Error> {
+        let nothing: Function =
+            Box::new(|draft| Box::pin(async { Ok((draft, Box::new(()) as _)) }));
+        let settled = self.enqueue(key, nothing, true, deadline).await;
+        settled.map(drop).map_err(|error| match error {
+            Error::Unknown { reason, .. } => Error::Unavailable(reason),
+            other => other,
+        })
+    }
+
+    async fn enqueue(
+        self: &Rc<Self>,
+        key: Key,
+        function: Function,
+        settles: bool,
+        deadline: Deadline,
+    ) -> Result<Box<dyn Any>, Error> {
+        let (answer, answered) = oneshot::channel();
+        let start_lane = || {
+            actix_rt::spawn(Lane { core: self.clone(), key: key.clone(), won: None }.run());
+            Queue::new()
+        };
+        let stage = Rc::new(Cell::new(Stage::Waiting));
+        let waiter = Waiter { function, stage: stage.clone(), settles, deadline, answer };
+        self.updates.borrow_mut().entry(key.clone()).or_insert_with(start_lane).push_back(waiter);
+        let failure = match timeout_at(deadline.at + GRACE, answered).await {
+            Ok(Ok(outcome)) => return outcome,
+            _ => self.absentees(Rgid::around(key.position(), u8::MAX), None),
+        };
+        let reason = format!(
+            "the update did not finish in time ({})",
+            failure.as_deref().unwrap_or("the key is busy")
+        );
+        Err(if stage.replace(Stage::Abandoned) == Stage::Proposed {
+            self.unknown(reason)
+        } else {
+            Error::Unavailable(reason)
+        })
+    }
+
+    fn unknown(&self, reason: String) -> Error {
+        Error::Unknown {
+            reason,
+            cookie: Cookie(CallId(self.host.random(..), self.host.random(..))),
+        }
+    }
+}
+
+/// Works off one key's queue, and ends when that is empty.
+struct Lane {
+    core: Rc<Core>,
+    key: Key,
+    /// The ballot of the last proposal, if that was chosen.
+    won: Option<Version>,
+}
+
+impl Lane {
+    async fn run(mut self) {
+        loop {
+            let mut batch = Vec::new();
+            self.top_up(&mut batch);
+            let Some(deadline) =
+                batch.iter().map(|waiter| waiter.deadline).max_by_key(|deadline| deadline.at)
+            else {
+                self.core.updates.borrow_mut().remove(&self.key);
+                return;
+            };
+            match self.decide(&mut batch, deadline).await {
+                Ok(outcomes) => batch
+                    .into_iter()
+                    .zip(outcomes)
+                    .for_each(|(waiter, outcome)| drop(waiter.answer.send(outcome))),
+                Err(error) => self.fail(batch, &error, deadline),
+            }
+        }
+    }
+
+    fn top_up(&self, batch: &mut Vec<Waiter>) {
+        if let Some(queue) = self.core.updates.borrow_mut().get_mut(&self.key) {
+            queue.retain(|waiter| waiter.stage.get() != Stage::Abandoned);
+            batch.extend(queue.drain(..queue.len().min(MAX_BATCH - batch.len())));
+        }
+    }
+
+    /// Those that have time left, and certainly had no effect, get another turn.
+    fn fail(&self, batch: Vec<Waiter>, error: &Error, deadline: Deadline) {
+        let mut updates = self.core.updates.borrow_mut();
+        for waiter in batch.into_iter().rev() {
+            match updates.get_mut(&self.key) {
+                Some(queue)
+                    if matches!(error, Error::Unavailable(_))
+                        && waiter.deadline.at > deadline.at =>
+                {
+                    queue.push_front(waiter)
+                }
+                _ => drop(waiter.answer.send(Err(error.clone()))),
+            }
+        }
+    }
+
+    /// Waits after the attempt that `began` has met a `higher` ballot. Returns the ballot that the
+    /// next must beat, and the lease that it asks for.
+    async fn back_off(
+        &self,
+        higher: Version,
+        began: Instant,
+        function_time: Duration,
+        deadline: Deadline,
+    ) -> (Version, Duration) {
+        let took = began.elapsed();
+        let lease = if function_time > SLOW_ATTEMPT {
+            (2 * took.max(function_time)).min(MAX_LEASE)
+        } else {
+            Duration::ZERO
+        };
+        let most = (took * BACK_OFF_ATTEMPTS).clamp(*BACK_OFF.start(), *BACK_OFF.end());
+        let asked = Duration::from_millis(higher.step >> 32).min(MAX_LEASE);
+        let wait = (most * self.core.host.random(10..=100) as u32 / 100).max(asked);
+        sleep(wait.min(deadline.at.saturating_duration_since(Instant::now()) / 2)).await;
+        // The rival's clock has gone on meanwhile, and may be ahead of ours.
+        let lead = (began.elapsed() + lease).saturating_sub(asked);
+        (Version { time: higher.time.saturating_add(lead.as_micros() as u64), ..higher }, lease)
+    }
+
+    async fn decide(
+        &mut self,
+        batch: &mut Vec<Waiter>,
+        deadline: Deadline,
+    ) -> Result<Outcomes, Error> {
+        let (core, key) = (self.core.clone(), self.key.clone());
+        let won = self.won.take();
+        let mut round = Round::begin(&core, key.position(), deadline, Quorum::write).await?;
+        let mut streak = won.filter(|won| won.step < MAX_STREAK && won.time >= round.floor_us());
+        let mut lease = Duration::ZERO;
+        let (mut proposal, mut rival) = (Proposal::new(&core, &key), Version::ZERO);
+        let reason = loop {
+            if !proposal.is_exposed() {
+                self.top_up(batch);
+            }
+            proposal.settles = batch.iter().any(|waiter| waiter.settles);
+            let ballot = match streak.take() {
+                Some(won) => Version { step: won.step + 1, ..won },
+                None => match core.version_above(&round, rival) {
+                    Ok(ballot) => Version { step: (lease.as_millis() as u64) << 32, ..ballot },
+                    Err(why) => break why,
+                },
+            };
+            let began = Instant::now();
+            // The last of the time goes to finding out whether an earlier attempt has counted.
+            proposal.gives_up =
+                proposal.is_exposed() && began + deadline.timeout / 8 >= deadline.at;
+            let attempt = proposal.attempt(&mut round, ballot, batch).await;
+            if attempt.is_err() && !proposal.is_exposed() {
+                let proposed = batch.iter().filter(|waiter| waiter.stage.get() == Stage::Proposed);
+                proposed.for_each(|waiter| waiter.stage.set(Stage::Waiting));
+            }
+            match attempt {
+                Ok(outcomes) => {
+                    self.won = Some(ballot);
+                    return Ok(outcomes);
+                }
+                Err(Stop::Halt(Halt::Outdated)) => {}
+                Err(Stop::Halt(Halt::Late(why))) => break why,
+                Err(Stop::Forgotten) => break "it took so long that its receipt is gone".into(),
+                Err(Stop::Preempted(higher)) => {
+                    (rival, lease) =
+                        self.back_off(higher, began, proposal.function_time, deadline).await;
+                }
+            }
+        };
+        Err(if proposal.is_exposed() { core.unknown(reason) } else { Error::Unavailable(reason) })
+    }
+}

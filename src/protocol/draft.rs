@@ -1,0 +1,63 @@
+//! One key as a pure function sees and changes it.
+
+use bytes::Bytes;
+
+use super::{ClusterTime, Head, Kind, Record, Version};
+
+/// What a live key holds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub kind: Kind,
+    pub value: Bytes,
+    pub expires_at_ms: Option<u64>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Draft {
+    entry: Option<Entry>,
+    /// The length of the value, which a read of the head alone leaves out of the entry.
+    pub value_bytes: usize,
+    /// The version that it started from.
+    pub version: Version,
+    pub time: ClusterTime,
+    pub changed: bool,
+    /// The largest value that can be stored.
+    pub max_value_bytes: usize,
+}
+
+impl Draft {
+    pub fn new(head: Head, value: Bytes, time: ClusterTime, max_value_bytes: usize) -> Draft {
+        let Head { version, kind, expires_at_ms, value_bytes } = head;
+        let entry = head.is_live(time.early_ms()).then_some(Entry { kind, value, expires_at_ms });
+        let value_bytes = if entry.is_some() { value_bytes as usize } else { 0 };
+        Draft { entry, value_bytes, version, time, changed: false, max_value_bytes }
+    }
+
+    pub fn entry(&self) -> Option<&Entry> {
+        self.entry.as_ref()
+    }
+
+    /// Replaces the key. An entry that has expired already deletes it.
+    pub fn set(&mut self, entry: Option<Entry>) {
+        let entry =
+            entry.filter(|entry| entry.expires_at_ms.is_none_or(|at| at > self.time.early_ms()));
+        self.changed |= self.entry.is_some() || entry.is_some();
+        self.value_bytes = entry.as_ref().map_or(0, |entry| entry.value.len());
+        self.entry = entry;
+    }
+
+    /// Replaces the value, and keeps the expiry.
+    pub fn set_value(&mut self, kind: Kind, value: Bytes) {
+        let expires_at_ms = self.entry.as_ref().and_then(|entry| entry.expires_at_ms);
+        self.set(Some(Entry { kind, value, expires_at_ms }));
+    }
+
+    pub fn into_record(self, version: Version) -> Record {
+        match self.entry {
+            Some(Entry { kind, value, expires_at_ms }) => {
+                Record { version, kind, expires_at_ms, value }
+            }
+            None => Record { version, ..Record::ABSENT },
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! Arithmetic on stored numbers. Redis adds fractions as x87 long doubles, and so must we to give
+//! the same digits: 0.1 and 0.2 make 0.3.
+
+use num_bigint::BigUint;
+use rustc_apfloat::ieee::X87DoubleExtended;
+use rustc_apfloat::{Float, Round, Status};
+
+use super::Failure;
+
+const MAX_TEXT_BYTES: usize = 5 << 10;
+const DECIMALS: usize = 17;
+/// The power of two of a mantissa's lowest bit, when the exponent field is 0.
+const LOWEST_BIT: i64 = -16383 - 63;
+
+#[derive(Clone, Copy)]
+pub struct Fraction(X87DoubleExtended);
+
+impl Fraction {
+    pub const ZERO: Fraction = Fraction(X87DoubleExtended::ZERO);
+
+    pub fn parse(text: &[u8]) -> Option<Fraction> {
+        let mut text = str::from_utf8(text)
+            .ok()
+            .filter(|text| text.len() < MAX_TEXT_BYTES)?
+            .to_ascii_lowercase();
+        let digits = text.strip_prefix(['+', '-']).unwrap_or(&text);
+        if matches!(digits, "inf" | "infinity") {
+            return Some(Fraction(X87DoubleExtended::INFINITY));
+        } else if !digits.starts_with("0x") {
+            // The standard parser is the stricter about the form.
+            text.parse::<f64>().ok()?;
+        } else if !digits.contains('p') {
+            text.push_str("p0");
+        }
+        let parsed = X87DoubleExtended::from_str_r(&text, Round::NearestTiesToEven).ok()?;
+        let vanished = parsed.status.contains(Status::UNDERFLOW) && parsed.value.is_zero();
+        (parsed.value.is_finite() && !vanished).then_some(Fraction(parsed.value))
+    }
+
+    pub fn is_finite(self) -> bool {
+        self.0.is_finite()
+    }
+
+    /// The sum to 17 decimals, without trailing zeros.
+    pub fn add(self, other: Fraction) -> Result<String, Failure> {
+        let sum = (self.0 + other.0).value;
+        if !sum.is_finite() {
+            return Err(Failure::err("increment would produce NaN or Infinity"));
+        }
+        let (mantissa, exponent) = (sum.to_bits() as u64, (sum.to_bits() >> 64 & 0x7fff) as i64);
+        let scaled = BigUint::from(mantissa) * 10u64.pow(DECIMALS as u32);
+        let rounded = match exponent.max(1) + LOWEST_BIT {
+            up @ 0.. => scaled << up,
+            down => {
+                let down = down.unsigned_abs();
+                let is_tie = scaled.trailing_zeros() == Some(down - 1);
+                let rounds_up = scaled.bit(down - 1) && (!is_tie || scaled.bit(down));
+                (scaled >> down) + u8::from(rounds_up)
+            }
+        };
+        let digits = format!("{:0>1$}", rounded.to_string(), DECIMALS + 1);
+        let (whole, decimals) = digits.split_at(digits.len() - DECIMALS);
+        let text = format!("{whole}.{}", decimals.trim_end_matches('0'));
+        let text = text.trim_end_matches('.');
+        Ok(if sum.is_negative() && text != "0" { format!("-{text}") } else { text.into() })
+    }
+}
+
+pub fn fraction(argument: &[u8]) -> Result<Fraction, Failure> {
+    Fraction::parse(argument).ok_or_else(|| Failure::err("value is not a valid float"))
+}
+
+pub fn add_integers(old: i64, step: i64) -> Result<i64, Failure> {
+    old.checked_add(step).ok_or_else(|| Failure::err("increment or decrement would overflow"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sums_have_the_digits_of_a_long_double() {
+        let sum =
+            |a: &str, b: &str| fraction(a.as_bytes()).ok()?.add(fraction(b.as_bytes()).ok()?).ok();
+        for (a, b, expected) in [
+            ("0.1", "0.2", "0.3"),
+            ("5.0e3", "-2e2", "4800"),
+            ("-.5", "0x1", "0.5"),
+            ("-1e-30", "0", "0"),
+        ] {
+            assert_eq!(sum(a, b).as_deref(), Some(expected));
+        }
+        assert!(
+            ["", " 1", "1 ", "nan", "inf", "1e", "1e99999", "--1", "0x"]
+                .iter()
+                .all(|bad| sum("1", bad).is_none())
+        );
+    }
+}

@@ -1,0 +1,298 @@
+//! One run of a script, with no files, system, bytecode or way to outlast its limits.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use mlua::chunk::ChunkMode;
+use mlua::{
+    Function, HookTriggers, Lua, LuaOptions, LuaString, MultiValue, StdLib, Table, VmState,
+};
+
+use super::convert::{argument, from_lua, to_lua};
+use super::{Invocation, json, sha1};
+use crate::config::Limits;
+use crate::protocol::Draft;
+use crate::resp::commands::{Failure, call_from_script};
+use crate::resp::value::Value;
+
+type LuaValue = mlua::Value;
+
+const NO_MEMORY: &str = "not enough memory";
+const HOOK_INSTRUCTIONS: u32 = 1000;
+/// These load code, touch the host, or run code where the time limit cannot reach it.
+const REMOVED: [&str; 11] = [
+    "dofile",
+    "loadfile",
+    "load",
+    "loadstring",
+    "print",
+    "newproxy",
+    "coroutine",
+    "getfenv",
+    "setfenv",
+    "module",
+    "require",
+];
+/// Lua 5.1 matches by recursion without a limit, one level for each item of a pattern.
+const MAX_PATTERN_BYTES: usize = 1 << 10;
+
+/// The error reply of a command, on its way up through the script.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Refused(String);
+
+pub fn too_slow(limits: &Limits) -> Failure {
+    let limit = humantime::format_duration(limits.script_time);
+    Failure::err(format!(
+        "the script ran for over {limit}, and nothing was applied; shorten it or raise limits.script_time"
+    ))
+}
+
+fn too_large(limits: &Limits) -> Failure {
+    let limit = limits.script_memory;
+    Failure::err(format!(
+        "the script needs over {limit}, and nothing was applied; use less or raise limits.script_memory"
+    ))
+}
+
+fn interpreter(libraries: StdLib, limits: &Limits) -> mlua::Result<Lua> {
+    let lua = Lua::new_with(libraries, LuaOptions::new())?;
+    lua.set_memory_limit(limits.script_memory.0)?;
+    Ok(lua)
+}
+
+fn compile(lua: &Lua, source: &[u8]) -> mlua::Result<Function> {
+    lua.load(source).set_name("@user_script").set_mode(ChunkMode::Text).into_function()
+}
+
+pub fn check_syntax(source: &[u8], limits: &Limits) -> Result<(), Failure> {
+    let compiled =
+        interpreter(StdLib::NONE, limits).and_then(|lua| compile(&lua, source).map(drop));
+    compiled.map_err(|error| {
+        Failure::err(format!("Error compiling script (new function): {}", message(&error)))
+    })
+}
+
+fn root(error: &mlua::Error) -> &mlua::Error {
+    match error {
+        mlua::Error::CallbackError { cause, .. } => root(cause),
+        other => other,
+    }
+}
+
+fn message(error: &mlua::Error) -> String {
+    match root(error) {
+        mlua::Error::SyntaxError { message, .. } | mlua::Error::RuntimeError(message) => {
+            message.split("\nstack traceback").next().unwrap_or_default().into()
+        }
+        other => other.to_string(),
+    }
+}
+
+/// The draft as the script leaves it, and its reply, which may be an error.
+pub fn run(invocation: &Arc<Invocation>, draft: Draft) -> Result<(Draft, Value), Failure> {
+    let limits = &invocation.limits;
+    let (draft, deadline) = (Rc::new(RefCell::new(draft)), Instant::now() + limits.script_time);
+    let reply = interpreter(StdLib::TABLE | StdLib::STRING | StdLib::MATH, limits)
+        .and_then(|lua| execute(&lua, invocation, &draft, deadline));
+    match reply {
+        _ if Instant::now() >= deadline => Err(too_slow(limits)),
+        Err(error) if matches!(root(&error), mlua::Error::MemoryError(_)) => Err(too_large(limits)),
+        Err(error) => Err(Failure::err(message(&error))),
+        Ok(reply) => Ok((draft.borrow().clone(), reply)),
+    }
+}
+
+fn execute(
+    lua: &Lua,
+    invocation: &Arc<Invocation>,
+    draft: &Rc<RefCell<Draft>>,
+    deadline: Instant,
+) -> mlua::Result<Value> {
+    let (globals, budget) = (lua.globals(), invocation.limits.script_memory.0);
+    let (script, xpcall) =
+        (compile(lua, &invocation.script.source)?, globals.get::<Function>("xpcall")?);
+    let list = |items: &[Bytes]| {
+        let table = lua.create_table()?;
+        items.iter().try_for_each(|item| table.raw_push(lua.create_string(item)?)).map(|()| table)
+    };
+    globals.set("KEYS", list(&invocation.keys)?)?;
+    globals.set("ARGV", list(&invocation.arguments)?)?;
+    globals.set("redis", redis_library(lua, invocation, draft, deadline)?)?;
+    globals.set("cjson", json::library(lua, budget)?)?;
+    confine(lua, deadline)?;
+
+    let line = Rc::new(Cell::new(None));
+    let noted = line.clone();
+    let note_line = lua.create_function(move |lua, error: LuaValue| {
+        noted.set(script_line(lua));
+        Ok(error)
+    })?;
+    let (succeeded, result): (bool, LuaValue) = xpcall.call((script, note_line))?;
+    if succeeded {
+        return from_lua(&result, budget);
+    }
+    check_memory(&result)?;
+    let text = match &result {
+        LuaValue::Error(error) if root(error).downcast_ref::<Refused>().is_some() => message(error),
+        LuaValue::Error(error) => format!("ERR {}", message(error)),
+        LuaValue::Table(table) => table
+            .raw_get::<Option<LuaString>>("err")?
+            .map_or("ERR unknown error".into(), |text| text.to_string_lossy()),
+        other => format!("ERR {}", other.to_string()?),
+    };
+    let place = line
+        .get()
+        .map(|line| format!(" script: {}, on @user_script:{line}.", invocation.script.digest));
+    Ok(Value::Error(text + place.as_deref().unwrap_or_default()))
+}
+
+/// The line of the script that is running.
+fn script_line(lua: &Lua) -> Option<usize> {
+    (0..8).find_map(|level| lua.inspect_stack(level, |frame| frame.current_line()).flatten())
+}
+
+/// An error as Lua's own functions raise it.
+pub fn raise<T>(lua: &Lua, text: &str) -> mlua::Result<T> {
+    Err(mlua::Error::runtime(format!("user_script:{}: {text}", script_line(lua).unwrap_or(0))))
+}
+
+/// Raises a caught error again if it is the lack of memory, in whichever form.
+fn check_memory(caught: &LuaValue) -> mlua::Result<()> {
+    let is_lack = match caught {
+        LuaValue::Error(error) => {
+            matches!(root(error), mlua::Error::MemoryError(_)) || message(error).contains(NO_MEMORY)
+        }
+        LuaValue::String(text) => *text.as_bytes() == *NO_MEMORY.as_bytes(),
+        _ => false,
+    };
+    if is_lack { Err(mlua::Error::MemoryError(NO_MEMORY.into())) } else { Ok(()) }
+}
+
+fn check_time(deadline: Instant) -> mlua::Result<()> {
+    if Instant::now() < deadline { Ok(()) } else { Err(mlua::Error::runtime("its time is up")) }
+}
+
+fn redis_library(
+    lua: &Lua,
+    invocation: &Arc<Invocation>,
+    draft: &Rc<RefCell<Draft>>,
+    deadline: Instant,
+) -> mlua::Result<Table> {
+    let redis = lua.create_table()?;
+    for (name, raises) in [("call", true), ("pcall", false)] {
+        let (invocation, draft) = (invocation.clone(), draft.clone());
+        let call = move |lua: &Lua, words: MultiValue| {
+            check_time(deadline)?;
+            let mut room = invocation.limits.script_memory.0;
+            let words: Option<Vec<Bytes>> =
+                words.iter().map(|word| argument(word, &mut room)).collect::<mlua::Result<_>>()?;
+            let reply = match words {
+                Some(words) => call_from_script(&mut draft.borrow_mut(), invocation.key(), &words),
+                None => {
+                    Err(Failure::err("Lua redis lib command arguments must be strings or integers"))
+                }
+            };
+            match reply.unwrap_or_else(Value::from) {
+                Value::Error(text) if raises => Err(mlua::Error::external(Refused(text))),
+                reply => to_lua(lua, reply),
+            }
+        };
+        redis.set(name, lua.create_function(call)?)?;
+    }
+    let error_reply = |lua: &Lua, text: LuaString| {
+        let text = text.to_string_lossy();
+        let text = text.strip_prefix('-').unwrap_or(&text);
+        to_lua(
+            lua,
+            Value::Error(if text.contains(' ') { text.into() } else { format!("ERR {text}") }),
+        )
+    };
+    redis.set("error_reply", lua.create_function(error_reply)?)?;
+    redis.set(
+        "status_reply",
+        lua.create_function(|lua, text: LuaString| lua.create_table_from([("ok", text)]))?,
+    )?;
+    redis.set("sha1hex", lua.create_function(|_, text: LuaString| Ok(sha1(&text.as_bytes())))?)?;
+    redis.set("replicate_commands", lua.create_function(|_, ()| Ok(true))?)?;
+    redis.set("log", lua.create_function(|_, _: MultiValue| Ok(()))?)?;
+    ["LOG_DEBUG", "LOG_VERBOSE", "LOG_NOTICE", "LOG_WARNING"]
+        .iter()
+        .zip(0..)
+        .try_for_each(|(&name, level)| redis.set(name, level))?;
+    Ok(redis)
+}
+
+/// Takes away what a script must not have, and makes its limits ones that it cannot catch.
+fn confine(lua: &Lua, deadline: Instant) -> mlua::Result<()> {
+    let (globals, string) = (lua.globals(), lua.globals().get::<Table>("string")?);
+    REMOVED.iter().try_for_each(|&name| globals.set(name, mlua::Nil))?;
+    ["dump", "gfind"].iter().try_for_each(|&name| string.set(name, mlua::Nil))?;
+    for name in ["find", "match", "gmatch", "gsub"] {
+        let original: Function = string.get(name)?;
+        let guarded = move |lua: &Lua, arguments: MultiValue| {
+            check_time(deadline)?;
+            let is_plain = name == "find"
+                && arguments.get(3).is_some_and(|plain| plain.as_boolean() == Some(true));
+            match arguments.get(1) {
+                Some(LuaValue::String(pattern))
+                    if pattern.as_bytes().len() > MAX_PATTERN_BYTES && !is_plain =>
+                {
+                    raise(lua, "the pattern is too long")
+                }
+                _ => original.call::<MultiValue>(arguments).or_else(|error| match &error {
+                    // Called from here, it knows neither its own name nor the script's line.
+                    mlua::Error::RuntimeError(text) if !text.starts_with("user_script") => {
+                        raise(lua, &message(&error).replace("'?'", &format!("'{name}'")))
+                    }
+                    _ => Err(error),
+                }),
+            }
+        };
+        string.set(name, lua.create_function(guarded)?)?;
+    }
+    let original: Function = globals.get("pcall")?;
+    let pcall = lua.create_function(move |lua, arguments: MultiValue| {
+        let mut results: MultiValue = original.call(arguments)?;
+        check_time(deadline)?;
+        if let (Some(LuaValue::Boolean(false)), Some(error)) = (results.front(), results.get(1)) {
+            check_memory(error)?;
+        }
+        if let Some(LuaValue::Error(error)) = results.get(1) {
+            results[1] = LuaValue::String(lua.create_string(message(error))?);
+        }
+        Ok(results)
+    })?;
+    globals.set("pcall", &pcall)?;
+    // Lua's own runs the handler where no hook can interrupt it.
+    let xpcall = move |_: &Lua, (function, handler): (LuaValue, Function)| {
+        let mut results: MultiValue = pcall.call(function)?;
+        if let (Some(LuaValue::Boolean(false)), Some(error)) = (results.front(), results.get(1)) {
+            results[1] = handler.call(error)?;
+        }
+        Ok(results)
+    };
+    globals.set("xpcall", lua.create_function(xpcall)?)?;
+    let missing = |lua: &Lua, (_, name): (LuaValue, LuaValue)| -> mlua::Result<()> {
+        raise(
+            lua,
+            &format!(
+                "Script attempted to access nonexistent global variable '{}'",
+                name.to_string()?
+            ),
+        )
+    };
+    let readonly = |lua: &Lua, _: MultiValue| -> mlua::Result<()> {
+        raise(lua, "Attempt to modify a readonly table")
+    };
+    let guards = [
+        ("__index", lua.create_function(missing)?),
+        ("__newindex", lua.create_function(readonly)?),
+    ];
+    globals.set_metatable(Some(lua.create_table_from(guards)?))?;
+    let triggers = HookTriggers::new().every_nth_instruction(HOOK_INSTRUCTIONS);
+    lua.set_global_hook(triggers, move |_, _| check_time(deadline).map(|()| VmState::Continue))
+}

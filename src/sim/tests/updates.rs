@@ -1,0 +1,202 @@
+//! Atomic updates.
+
+use std::cell::Cell;
+
+use futures_util::future::{join, join_all};
+
+use super::*;
+use crate::sim::network::Weather;
+use crate::{Bytes, Update};
+
+async fn increment(client: &Client, key: &str) -> Result<u64, Error> {
+    let add_one = |old: Option<&Bytes>| {
+        let count = old.map_or(0, |old| str::from_utf8(old).unwrap().parse().unwrap()) + 1u64;
+        (Update::Put(count.to_string().into()), count)
+    };
+    client.update(key, add_one).await
+}
+
+fn records(world: &World) -> u64 {
+    world.machines.iter().map(|machine| machine.disk.borrow().totals().records).sum()
+}
+
+#[test]
+fn contending_increments_each_count_once_and_none_fails_while_bricks_crash() {
+    with_three(async |world| {
+        world.network.weather.replace(Weather { delay_ms: 0..=2, ..Weather::CALM });
+        let gateways = [0, 1, 2].map(|node| world.gateway(node));
+        let count = async |caller: usize| {
+            let mut seen = Vec::new();
+            for _ in 0..50 {
+                seen.push(increment(&gateways[caller % 3], "n").await.unwrap());
+            }
+            seen
+        };
+        let crashes = async {
+            for machine in &world.machines {
+                pass(300).await;
+                machine.crash_brick();
+            }
+        };
+        let mut seen = join(join_all((0..32).map(count)), crashes).await.0.concat();
+        seen.sort_unstable();
+        assert!(seen.into_iter().eq(1..=1600));
+        assert!(world.machines[0].disk.borrow().syncs() < 1600, "waiting updates share a proposal");
+    });
+}
+
+#[test]
+fn across_partitions_each_acknowledged_update_counts_once_and_one_caller_wins_at_most() {
+    for seed in 0..10 {
+        with_seeded_cluster(seed, 3, Config::default(), async |world| {
+            let (acknowledged, unknown, winners) = (Cell::new(0), Cell::new(0), Cell::new(0));
+            let caller = async |node| {
+                let client = world.gateway(node).with_timeout(Duration::from_millis(200));
+                for _ in 0..40 {
+                    match increment(&client, "n").await {
+                        Ok(_) => acknowledged.update(|count| count + 1),
+                        Err(Error::Unknown { .. }) => unknown.update(|count| count + 1),
+                        Err(_) => {}
+                    }
+                    let won = client.compare_and_swap("lock", None, Some("mine".into())).await;
+                    winners.update(|count| count + u64::from(won == Ok(true)));
+                }
+            };
+            let splits = async {
+                for _ in 0..6 {
+                    let _cuts = world.partition(&[&world.pick(&world.machines).name]);
+                    world.pause(1..400).await;
+                }
+            };
+            join(join_all((0..3).map(caller)), splits).await;
+            world.until_healthy().await.unwrap();
+            let total = increment(&world.gateway(0), "n").await.unwrap() - 1;
+            assert!((acknowledged.get()..=acknowledged.get() + unknown.get()).contains(&total));
+            assert!(acknowledged.get() > 30 && winners.get() <= 1);
+        });
+    }
+}
+
+#[test]
+fn a_preempted_update_that_another_has_finished_is_not_applied_again() {
+    with_three(async |world| {
+        let [first, second] = world.clients([0, 0]).await;
+        let held_back = Rc::new(Cell::new(true));
+        let holding = held_back.clone();
+        world.script(move |from, to, op| match op {
+            Op::Accept { .. } if from == "app-0" && to != "node-0" && holding.get() => {
+                Fate::Delay(Duration::from_millis(100))
+            }
+            _ if from == "app-1" && to == "node-2" => Fate::Drop,
+            _ => Fate::Pass,
+        });
+        let overtake = async {
+            pass(20).await;
+            held_back.set(false);
+            [increment(&second, "n").await, increment(&second, "n").await]
+        };
+        assert_eq!(join(increment(&first, "n"), overtake).await, (Ok(1), [Ok(2), Ok(3)]));
+        assert_eq!(get(&first, "n").await.unwrap(), "3");
+    });
+}
+
+#[test]
+fn an_unknown_update_is_settled_one_way_for_good() {
+    for reaches in [&[][..], &["node-0"], &["node-0", "node-1"]] {
+        with_three(async |world| {
+            let [client] = world.clients([0]).await;
+            world.script(move |_, to, op| match op {
+                Op::Accept { .. } if !reaches.contains(&to) => Fate::Delay(Duration::from_secs(5)),
+                Op::Write { .. } => Fate::Drop,
+                _ => Fate::Pass,
+            });
+            let cookie = unknown(increment(&client, "n").await);
+            world.end_script();
+            let settled = client.get_settled("n", cookie).await.unwrap();
+            assert!(settled.is_some() || reaches.len() < 2);
+            pass(10_000).await;
+            assert_eq!(increment(&client, "n").await, Ok(1 + u64::from(settled.is_some())));
+        });
+    }
+}
+
+#[test]
+fn the_state_of_updates_is_purged_and_brings_no_deleted_value_back() {
+    with_three(async |world| {
+        let [client] = world.clients([0]).await;
+        for key in ["kept", "deleted"] {
+            increment(&client, key).await.unwrap();
+        }
+        client.delete("deleted").await.unwrap();
+        assert_eq!(client.compare_and_swap("never", Some("x".into()), None).await, Ok(false));
+        world.script(
+            |from, _, op| if from == "app-0" && is_repair(op) { Fate::Drop } else { Fate::Pass },
+        );
+        unknown(increment(&client, "unfinished").await);
+        world.end_script();
+        pass(110_000).await;
+        until("only the two live keys are left", async || records(&world) == 6).await.unwrap();
+        for (key, expected) in [("kept", 2), ("deleted", 1), ("unfinished", 2)] {
+            assert_eq!(increment(&client, key).await, Ok(expected));
+        }
+    });
+}
+
+#[test]
+fn an_update_that_is_too_large_fails_alone_and_expiries_are_kept() {
+    with_three(async |world| {
+        let client = world.gateway(0);
+        let put = |update: Update| client.update("k", move |_| (update.clone(), ()));
+        let (small, large) = join(
+            put(Update::PutFor("1".into(), Duration::from_secs(9))),
+            put(Update::Put(vec![0; 17 << 20].into())),
+        )
+        .await;
+        assert!(small.is_ok() && matches!(large, Err(Error::Invalid(_))));
+        assert_eq!(increment(&client, "k").await, Ok(2));
+        pass(10_000).await;
+        assert_eq!(increment(&client, "k").await, Ok(1));
+    });
+}
+
+#[test]
+fn neither_a_slow_function_nor_a_slow_clock_is_starved_by_a_busy_rival() {
+    with_three(async |world| {
+        let [busy, behind] = world.clients([0, -300]).await;
+        let slow = async |mut draft: crate::protocol::Draft| {
+            pass(50).await;
+            draft.set_value(crate::protocol::Kind::String, "0".into());
+            Ok((draft, ()))
+        };
+        let rival = async {
+            loop {
+                increment(&busy, "n").await.unwrap();
+            }
+        };
+        let others = async {
+            for _ in 0..10 {
+                increment(&behind, "n").await.unwrap();
+                behind.transact("n", 0, slow).await.unwrap();
+            }
+        };
+        tokio::select! {
+            biased;
+            () = others => {}
+            () = rival => {}
+        }
+    });
+}
+
+#[test]
+fn an_impatient_caller_does_not_take_its_batch_with_it() {
+    with_three(async |world| {
+        let client = world.gateway(0);
+        let hasty = client.with_timeout(Duration::from_millis(3));
+        world.network.weather.replace(Weather { delay_ms: 5..=5, ..Weather::CALM });
+        let (first, second) = join(increment(&hasty, "n"), increment(&client, "n")).await;
+        assert!(
+            matches!(first, Err(Error::Unavailable(_))) && second == Ok(1),
+            "{first:?} {second:?}"
+        );
+    });
+}
