@@ -88,6 +88,12 @@ fn a_brick_that_keeps_dying_is_quarantined_until_it_is_resumed() {
     let _cluster = start_with(&sandbox, "launch", &[("RECOVERY_MAX_RESTARTS", "1")]);
     signal(sandbox.until_healthy().bricks[1].pid.unwrap(), Signal::KILL);
     until_restarted(&sandbox, 1);
+    // Until its node has heard that the others reach each other, it takes the brick to be needed.
+    until("its node knows that it can be spared", || {
+        let output = sandbox.run(&format!("status --json --addr {}", sandbox.address(1)));
+        let status: dstore::Status = serde_json::from_slice(&output.stdout).unwrap();
+        status.bricks.iter().all(|brick| brick.safe_to_stop)
+    });
     signal(sandbox.until_healthy().bricks[1].pid.unwrap(), Signal::KILL);
     until("it is quarantined", || sandbox.status().bricks[1].state == BrickState::Quarantined);
     assert_has(&succeed(&sandbox, "status"), "the last because it exited (signal: 9");
