@@ -1,5 +1,6 @@
 """A `dstore launch` cluster with default settings, and the ways to load it."""
 
+import argparse
 import contextlib
 import itertools
 import json
@@ -108,6 +109,14 @@ class Cluster:
                 return float("inf")
             time.sleep(0.03)
         return time.monotonic() - started
+
+
+def launch_options(description: str | None) -> argparse.ArgumentParser:
+    """A parser of the flags that `launch` needs."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--binary", default="target/release/dstore")
+    parser.add_argument("--port", type=int, default=7400)
+    return parser
 
 
 @contextlib.contextmanager

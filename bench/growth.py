@@ -4,7 +4,6 @@
 Needs redis-benchmark. Any error reply or dropped connection fails the run.
 """
 
-import argparse
 import os
 import shutil
 import signal
@@ -12,7 +11,7 @@ import statistics
 import time
 from collections.abc import Callable
 
-from cluster import Cluster, launch
+from cluster import Cluster, launch, launch_options
 
 CALM_SECONDS = 5
 
@@ -86,11 +85,9 @@ def rebuild(cluster: Cluster, keys: int) -> None:
 
 def main() -> None:
     experiments = {"moves": (moves, 200_000), "rebuild": (rebuild, 1_000_000)}
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = launch_options(__doc__)
     parser.add_argument("experiment", choices=experiments)
     parser.add_argument("keys", type=int, nargs="?", help="how many keys, of 1 KiB each")
-    parser.add_argument("--binary", default="target/release/dstore")
-    parser.add_argument("--port", type=int, default=7400)
     arguments = parser.parse_args()
     experiment, keys = experiments[arguments.experiment]
     with launch(arguments.binary, arguments.port) as cluster:

@@ -4,7 +4,6 @@
 Any error reply or dropped connection fails the run.
 """
 
-import argparse
 import contextlib
 import itertools
 import os
@@ -14,7 +13,7 @@ import statistics
 import time
 from collections.abc import Callable
 
-from cluster import Cluster, launch
+from cluster import Cluster, launch, launch_options
 
 
 def report(what: str, seconds: list[float]) -> None:
@@ -107,11 +106,9 @@ def main() -> None:
         "reboots": (reboots, 4),
         "false-reboots": (false_reboots, 30),
     }
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = launch_options(__doc__)
     parser.add_argument("experiment", choices=experiments)
     parser.add_argument("size", type=int, nargs="?", help="keys, rounds or minutes")
-    parser.add_argument("--binary", default="target/release/dstore")
-    parser.add_argument("--port", type=int, default=7400)
     arguments = parser.parse_args()
     experiment, size = experiments[arguments.experiment]
     with launch(arguments.binary, arguments.port) as cluster:

@@ -4,14 +4,13 @@
 Needs redis-benchmark. Any error reply or dropped connection fails the run.
 """
 
-import argparse
 import os
 import signal
 import socket
 import subprocess
 import time
 
-from cluster import Cluster, launch
+from cluster import Cluster, launch, launch_options
 
 CLIENTS_PER_NODE = (11, 11, 10)
 
@@ -62,9 +61,7 @@ def distinct_keys(cluster: Cluster, rounds: int) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--binary", default="target/release/dstore")
-    parser.add_argument("--port", type=int, default=7400)
+    parser = launch_options(__doc__)
     arguments = parser.parse_args()
     with launch(arguments.binary, arguments.port) as cluster:
         hot_key(cluster, 15_000)
