@@ -1,28 +1,40 @@
 //! Redis's patterns over bytes: `*`, `?`, `[a-z]`, `[^a]` and `\`.
 
 /// Whether `text` matches. Only the last `*` is ever retried, so no pattern takes exponential time.
-pub fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
+pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
+    matches_within(pattern, text, &mut { usize::MAX }) == Some(true)
+}
+
+/// The same, or `None` if that takes more than the `steps` that are left.
+pub fn matches_within(mut pattern: &[u8], mut text: &[u8], steps: &mut usize) -> Option<bool> {
     let mut last_star: Option<(&[u8], &[u8])> = None;
     loop {
-        if let [b'*', rest @ ..] = pattern {
-            (pattern, last_star) = (rest, Some((rest, text)));
-            continue;
+        *steps = steps.checked_sub(1)?;
+        match pattern {
+            [b'*'] => return Some(true),
+            [b'*', rest @ ..] => {
+                (pattern, last_star) = (rest, Some((rest, text)));
+                continue;
+            }
+            _ => {}
         }
-        let Some((&byte, later)) = text.split_first() else { return pattern.is_empty() };
-        if let Some(rest) = match_one(pattern, byte) {
+        let Some((&byte, later)) = text.split_first() else { return Some(pattern.is_empty()) };
+        let (accepted, rest) = match_one(pattern, byte);
+        *steps = steps.checked_sub((pattern.len() - rest.len()).saturating_sub(1))?;
+        if accepted {
             (pattern, text) = (rest, later);
         } else if let Some((after_star, [_, shifted @ ..])) = last_star {
             (pattern, text, last_star) = (after_star, shifted, Some((after_star, shifted)));
         } else {
-            return false;
+            return Some(false);
         }
     }
 }
 
-/// The rest of the pattern, if its first element accepts `byte`.
-fn match_one(pattern: &[u8], byte: u8) -> Option<&[u8]> {
-    let (accepted, rest) = match pattern {
-        [] => return None,
+/// Whether the pattern's first element accepts `byte`, and the rest of the pattern.
+fn match_one(pattern: &[u8], byte: u8) -> (bool, &[u8]) {
+    match pattern {
+        [] => (false, pattern),
         [b'?', rest @ ..] => (true, rest),
         [b'[', b'^', class @ ..] => {
             let (found, rest) = in_class(class, byte);
@@ -30,8 +42,7 @@ fn match_one(pattern: &[u8], byte: u8) -> Option<&[u8]> {
         }
         [b'[', class @ ..] => in_class(class, byte),
         [b'\\', literal, rest @ ..] | [literal, rest @ ..] => (*literal == byte, rest),
-    };
-    accepted.then_some(rest)
+    }
 }
 
 fn in_class(mut class: &[u8], byte: u8) -> (bool, &[u8]) {
@@ -71,6 +82,15 @@ mod tests {
         for (pattern, text, expected) in cases {
             assert_eq!(matches(pattern.as_bytes(), text.as_bytes()), expected, "{pattern} {text}");
         }
+    }
+
+    #[test]
+    fn costly_patterns_run_out_of_steps() {
+        let (text, run) = ([b'a'; 1000], "a".repeat(100));
+        for pattern in [format!("*{run}b"), format!("*[^{run}]")] {
+            assert_eq!(matches_within(pattern.as_bytes(), &text, &mut 10_000), None);
+        }
+        assert_eq!(matches_within(b"*ab*", &text, &mut 10_000), Some(false));
     }
 
     #[test]

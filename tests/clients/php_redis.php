@@ -1,5 +1,7 @@
 <?php
+
 // Drives php-redis and its session handler, with their default settings, against the port given.
+// phpcs:disable PSR1.Files.SideEffects -- it is a script
 
 function check(bool $holds, string $what): void
 {

@@ -14,6 +14,8 @@ use crate::resp::value::Value;
 
 /// `HRANDFIELD` draws no more than this with repeats.
 const MAX_DRAWS: u64 = 1 << 20;
+/// `HSCAN` matches a whole hash at once, on the thread that serves everyone.
+const MAX_MATCH_STEPS: usize = 1 << 26;
 
 type Hash = IndexMap<Bytes, Bytes>;
 
@@ -199,8 +201,14 @@ pub fn hscan(draft: &mut Draft, arguments: &[Bytes]) -> Outcome {
         let ScanOptions { pattern, kind: None, .. } = ScanOptions::parse(&arguments[3..])? else {
             return Err(Failure::syntax());
         };
-        let matching = fields.filter(|(field, _)| glob::matches(pattern, field));
-        found.extend(matching.flat_map(|(field, value)| [field, value].map(Value::Bulk)));
+        let mut steps = MAX_MATCH_STEPS;
+        for (field, value) in fields {
+            let costly =
+                || Failure::err("the pattern takes too long on this hash; use a simpler one");
+            if glob::matches_within(pattern, &field, &mut steps).ok_or_else(costly)? {
+                found.extend([field, value].map(Value::Bulk));
+            }
+        }
     }
     Ok(Value::Array(vec![Value::text("0"), Value::Array(found)]))
 }

@@ -2,6 +2,8 @@
 
 mod convert;
 mod json;
+mod matching;
+mod pattern;
 mod sandbox;
 
 use std::cell::{Cell, RefCell};

@@ -12,7 +12,8 @@ use mlua::{
 };
 
 use super::convert::{argument, from_lua, to_lua};
-use super::{Invocation, json, sha1};
+use super::pattern::TIME_IS_UP;
+use super::{Invocation, json, matching, sha1};
 use crate::config::Limits;
 use crate::protocol::Draft;
 use crate::resp::commands::{Failure, call_from_script};
@@ -36,8 +37,6 @@ const REMOVED: [&str; 11] = [
     "module",
     "require",
 ];
-/// Lua 5.1 matches by recursion without a limit, one level for each item of a pattern.
-const MAX_PATTERN_BYTES: usize = 1 << 10;
 
 /// The error reply of a command, on its way up through the script.
 #[derive(Debug, thiserror::Error)]
@@ -123,6 +122,7 @@ fn execute(
     globals.set("ARGV", list(&invocation.arguments)?)?;
     globals.set("redis", redis_library(lua, invocation, draft, deadline)?)?;
     globals.set("cjson", json::library(lua, budget)?)?;
+    matching::install(lua, deadline, budget)?;
     confine(lua, deadline)?;
 
     let line = Rc::new(Cell::new(None));
@@ -173,7 +173,7 @@ fn check_memory(caught: &LuaValue) -> mlua::Result<()> {
 }
 
 fn check_time(deadline: Instant) -> mlua::Result<()> {
-    if Instant::now() < deadline { Ok(()) } else { Err(mlua::Error::runtime("its time is up")) }
+    if Instant::now() < deadline { Ok(()) } else { Err(mlua::Error::runtime(TIME_IS_UP)) }
 }
 
 fn redis_library(
@@ -231,29 +231,6 @@ fn confine(lua: &Lua, deadline: Instant) -> mlua::Result<()> {
     let (globals, string) = (lua.globals(), lua.globals().get::<Table>("string")?);
     REMOVED.iter().try_for_each(|&name| globals.set(name, mlua::Nil))?;
     ["dump", "gfind"].iter().try_for_each(|&name| string.set(name, mlua::Nil))?;
-    for name in ["find", "match", "gmatch", "gsub"] {
-        let original: Function = string.get(name)?;
-        let guarded = move |lua: &Lua, arguments: MultiValue| {
-            check_time(deadline)?;
-            let is_plain = name == "find"
-                && arguments.get(3).is_some_and(|plain| plain.as_boolean() == Some(true));
-            match arguments.get(1) {
-                Some(LuaValue::String(pattern))
-                    if pattern.as_bytes().len() > MAX_PATTERN_BYTES && !is_plain =>
-                {
-                    raise(lua, "the pattern is too long")
-                }
-                _ => original.call::<MultiValue>(arguments).or_else(|error| match &error {
-                    // Called from here, it knows neither its own name nor the script's line.
-                    mlua::Error::RuntimeError(text) if !text.starts_with("user_script") => {
-                        raise(lua, &message(&error).replace("'?'", &format!("'{name}'")))
-                    }
-                    _ => Err(error),
-                }),
-            }
-        };
-        string.set(name, lua.create_function(guarded)?)?;
-    }
     let original: Function = globals.get("pcall")?;
     let pcall = lua.create_function(move |lua, arguments: MultiValue| {
         let mut results: MultiValue = original.call(arguments)?;

@@ -49,6 +49,38 @@ fn a_brick_catches_up_on_keys_that_nobody_reads_while_clients_go_on() {
 }
 
 #[test]
+fn an_update_that_is_on_its_way_is_not_taken_for_a_missed_write() {
+    let mut config = Config::default();
+    config.repair.interval = Duration::from_secs(2);
+    with_cluster(3, config, async |world| {
+        let client = world.gateway(0);
+        world.put_everywhere(&client, "k", "old").await;
+        pass(2000).await;
+        world.script(|_, to, op| match is_repair(op) && to == "node-2" {
+            true => Fate::Delay(Duration::from_millis(100)),
+            false => Fate::Pass,
+        });
+        let update = async |count: u32| {
+            let put = move |_: Option<&_>| (crate::Update::Put(count.to_string().into()), ());
+            client.update("k", put).await.unwrap();
+        };
+        for count in 0..100 {
+            update(count).await;
+            pass(50).await;
+        }
+        assert_eq!(world.events_of("repaired").await, []);
+
+        world.script(|from, to, _| match (from, to) {
+            ("node-0", "node-2") => Fate::Drop,
+            _ => Fate::Pass,
+        });
+        update(100).await;
+        let is_repaired = async || world.stored("k") == ["100"; 3];
+        until("one that is lost is repaired", is_repaired).await.unwrap();
+    });
+}
+
+#[test]
 fn replicas_that_agree_exchange_only_digests() {
     let mut config = Config::default();
     config.repair.interval = Duration::from_secs(1);

@@ -16,7 +16,7 @@ use super::State;
 use super::pace::{Pace, RECORD_BYTES};
 use crate::actors::dlib::Replica;
 use crate::protocol::upkeep::{Detail, Survey, align};
-use crate::protocol::{Aspect, Key, Op, Position};
+use crate::protocol::{Aspect, Head, Key, Op, Position};
 
 /// Comparing takes one part in this many of the time. A busy brick answers later, and so rests longer.
 const DUTY_DIVISOR: u32 = 25;
@@ -143,13 +143,19 @@ impl<'a> Pass<'a> {
             let (now_us, young_us) =
                 (state.dlib.unix_ms().saturating_mul(1000), in_flight(state).as_micros() as u64);
             lacking = vec![Vec::new(); replicas.len()];
-            for (key, heads) in rows {
+            let is_young = |head: &Head| head.version.time.abs_diff(now_us) < young_us;
+            // The result of an update keeps the time of its base, so only its decree tells its age.
+            let is_being_updated = |key: &Key| {
+                rows.get(&key.with(Aspect::Decree)).is_some_and(|heads| heads.iter().any(is_young))
+            };
+            for (key, heads) in &rows {
                 let newer =
                     heads.iter().enumerate().filter(|(_, head)| head.version > heads[0].version);
                 if let Some((source, head)) = newer.max_by_key(|(_, head)| head.version)
-                    && head.version.time.abs_diff(now_us) >= young_us
+                    && !is_young(head)
+                    && !is_being_updated(key)
                 {
-                    lacking[source].push(key);
+                    lacking[source].push(key.clone());
                 }
             }
         }
