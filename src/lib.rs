@@ -25,10 +25,13 @@
 //! | `protocol` | messages, versions, records, RGIDs, the ledger and quorum rules: no I/O, clock or actix |
 //! | `storage` | the `Storage` trait, its engines, and the data directory |
 //! | `detect` | judging bricks, and the rules for rebooting them: pure |
+//! | `security` | passwords, certificates and TLS |
 //! | `bridge` | connections between actors, in one process or over TCP |
 //! | `actors` | the brick and its workers, the Dlib, and the node with its detector, restart actor, repartitioner and repair |
 //! | `client` | the public handle to a Dlib |
 //! | `resp` | the Redis gateway and its Lua, built on that handle |
+//! | `http` | the probes, metrics and dashboard |
+//! | `transfer` | backups, restores, and imports from Redis |
 //! | `config` | settings, from files and variables |
 //! | `cluster` | the wiring of `node`, `up` and `launch` |
 //! | `sim` | the same actors under virtual time and seeded faults |
@@ -44,14 +47,19 @@ mod detect;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
+mod http;
 mod protocol;
 mod resp;
+mod security;
 mod sim;
 mod storage;
+mod transfer;
 
 pub use bytes::Bytes;
 #[doc(hidden)]
 pub use cli::main as run_command_line;
-pub use client::{Client, Cookie, Error, Metadata, PutOptions, ScanPage, Update, WriteMode};
+pub use client::{
+    Client, ConnectOptions, Cookie, Error, Metadata, PutOptions, ScanPage, Update, WriteMode,
+};
 pub use protocol::status::{Activity, BrickState, BrickStatus, HoldingStatus, Status};
 pub use protocol::{QueueStatistics, Statistics};

@@ -6,12 +6,13 @@ use std::marker::PhantomData;
 use bytes::{Buf, BytesMut};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio_util::codec::Decoder;
 
 use crate::protocol::upkeep::Upkeep;
 use crate::protocol::{Head, Key, Reply, Request, VALUE_CEILING_BYTES};
 
-/// The first frame each way is a handshake, and is held to this.
+/// Frames are held to this until the handshake is over.
 const MAX_HELLO_BYTES: usize = 4 << 10;
 /// Independent of the configured limits, so that lowering them strands no stored value.
 const MAX_FRAME_BYTES: usize = VALUE_CEILING_BYTES + (1 << 20);
@@ -115,11 +116,32 @@ impl<T: Wire> Frame<T> {
         Ok(())
     }
 
+    pub fn to_bytes(&self) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        self.encode(&mut bytes).map(|()| bytes)
+    }
+
+    /// Reads one small frame, and nothing beyond it.
+    pub async fn read_opening(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Frame<T>> {
+        let length = stream.read_u32().await? as usize;
+        check_length(length, MAX_HELLO_BYTES)?;
+        let mut bytes = vec![0; length];
+        stream.read_exact(&mut bytes).await?;
+        Frame::decode(&bytes)
+    }
+
     fn decode(bytes: &[u8]) -> io::Result<Frame<T>> {
         let mut input = rmp_serde::Deserializer::from_read_ref(bytes);
         input.set_max_depth(MAX_DEPTH);
         let id = u64::deserialize(&mut input).map_err(io::Error::other)?;
         Ok(Frame { id, body: T::deserialize(&mut input).unwrap_or_else(|_| T::unreadable()) })
+    }
+}
+
+fn check_length(length: usize, limit: usize) -> io::Result<()> {
+    match length <= limit {
+        true => Ok(()),
+        false => Err(io::Error::other(format!("a frame of {length} bytes is over {limit}"))),
     }
 }
 
@@ -136,16 +158,19 @@ impl<T> Default for FrameDecoder<T> {
     }
 }
 
+impl<T> FrameDecoder<T> {
+    pub fn after_hello() -> Self {
+        FrameDecoder { limit_bytes: MAX_FRAME_BYTES, body: PhantomData }
+    }
+}
+
 impl<T: Wire> Decoder for FrameDecoder<T> {
     type Item = Frame<T>;
     type Error = io::Error;
 
     fn decode(&mut self, buffer: &mut BytesMut) -> io::Result<Option<Frame<T>>> {
         let length = buffer.first_chunk().map_or(0, |&bytes| u32::from_be_bytes(bytes) as usize);
-        if length > self.limit_bytes {
-            let limit = self.limit_bytes;
-            return Err(io::Error::other(format!("a frame of {length} bytes is over {limit}")));
-        }
+        check_length(length, self.limit_bytes)?;
         let end = LENGTH_BYTES + length;
         let Some(bytes) = buffer.get(LENGTH_BYTES..end) else {
             buffer.reserve(READ_BYTES / 2);
@@ -168,9 +193,7 @@ mod tests {
     use crate::protocol::{CallId, Hello, Op, Record, Stamp};
 
     fn encoded<T: Wire>(body: T) -> Vec<u8> {
-        let mut bytes = Vec::new();
-        Frame { id: 7, body }.encode(&mut bytes).unwrap();
-        bytes
+        Frame { id: 7, body }.to_bytes().unwrap()
     }
 
     fn write() -> Request {

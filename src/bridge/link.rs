@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -10,8 +11,8 @@ use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::pipe::{Receiver, SendError, Sender};
-use super::{ClientEnd, ClusterCell, Frame, Network};
-use crate::protocol::{Endpoint, Hello, Reply, Request};
+use super::{ClientEnd, ClusterCell, Frame, Network, login};
+use crate::protocol::{Endpoint, Hello, Refusal, Reply, Request};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(2);
 const FIRST_RETRY: Duration = Duration::from_millis(10);
@@ -130,7 +131,7 @@ impl Shared {
                     }
                     why.to_owned()
                 }
-                Err(why) => why,
+                Err(why) => why.to_string(),
             };
             self.set(Err(why.into()));
             sleep(retry.mul_f64(0.5 + random.f64() / 2.0)).await;
@@ -187,15 +188,22 @@ impl Shared {
     }
 }
 
-async fn handshake(network: &dyn Network, to: &Endpoint, ours: Hello) -> Result<ClientEnd, String> {
+async fn handshake(network: &dyn Network, to: &Endpoint, ours: Hello) -> io::Result<ClientEnd> {
     let attempt = async {
-        let mut end = network.dial(to).await.map_err(|error| error.to_string())?;
+        let mut end = network.dial(to).await?;
         match exchange(&mut end, 0, Request::Hello(ours)).await {
-            Some(Reply::Hello(theirs)) => ours.check(&theirs).map(|()| end),
-            _ => Err("it hung up during the handshake".to_owned()),
+            Some(Reply::Hello(theirs)) => {
+                ours.check(&theirs).map(|()| end).map_err(io::Error::other)
+            }
+            Some(Reply::Refused(Refusal::Denied(why))) => Err(login::denied(why)),
+            _ => Err(io::Error::other("it hung up during the handshake")),
         }
     };
-    timeout(HANDSHAKE_TIMEOUT, attempt).await.unwrap_or_else(|_| Err("it does not answer".into()))
+    timeout(HANDSHAKE_TIMEOUT, attempt).await.map_err(|_| silence())?
+}
+
+fn silence() -> io::Error {
+    io::Error::other("it does not answer")
 }
 
 async fn exchange(end: &mut ClientEnd, id: u64, body: Request) -> Option<Reply> {
@@ -207,16 +215,17 @@ async fn exchange(end: &mut ClientEnd, id: u64, body: Request) -> Option<Reply> 
     }
 }
 
-/// Makes one request on a connection of its own, to a peer of any cluster.
+/// Makes one request on a connection of its own, to a peer of any cluster. Wrong credentials are
+/// an error of the kind [`PermissionDenied`](io::ErrorKind::PermissionDenied).
 pub async fn call_once(
     network: &dyn Network,
     to: &Endpoint,
     request: Request,
     patience: Duration,
-) -> Result<Reply, String> {
+) -> io::Result<Reply> {
     let mut end = handshake(network, to, Hello::new(None)).await?;
-    match timeout(patience, exchange(&mut end, 1, request)).await {
-        Ok(reply) => reply.ok_or_else(|| "the connection closed".into()),
-        Err(_) => Err("it does not answer".into()),
+    match timeout(patience, exchange(&mut end, 1, request)).await.map_err(|_| silence())? {
+        Some(Reply::Refused(Refusal::Denied(why))) => Err(login::denied(why)),
+        reply => reply.ok_or_else(|| io::Error::other("the connection closed")),
     }
 }

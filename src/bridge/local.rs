@@ -7,7 +7,7 @@ use std::io;
 use futures_util::future::LocalBoxFuture;
 
 use super::{ClientEnd, Network, Port, connection};
-use crate::protocol::Endpoint;
+use crate::protocol::{Endpoint, Role};
 
 /// The ports of one process, by the endpoints that they stand for.
 #[derive(Default)]
@@ -23,7 +23,7 @@ impl LocalNetwork {
     pub fn connect(&self, to: &Endpoint) -> io::Result<ClientEnd> {
         let (client, server) = connection();
         match self.ports.borrow().get(to) {
-            Some(port) if port.accept(server) => Ok(client),
+            Some(port) if port.accept(server, Role::Admin) => Ok(client),
             _ => Err(io::ErrorKind::ConnectionRefused.into()),
         }
     }

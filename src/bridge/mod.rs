@@ -7,7 +7,10 @@
 mod frame;
 mod link;
 pub mod local;
+mod login;
 pub mod pipe;
+#[cfg(test)]
+mod recorded;
 mod service;
 pub mod tcp;
 #[cfg(test)]

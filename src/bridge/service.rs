@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::pipe::{SendError, Sender};
 use super::{ClusterCell, End, Frame, PIPE_BYTES, ServerEnd};
-use crate::protocol::{ClusterId, Hello, Refusal, Reply, Request, VALUE_CEILING_BYTES};
+use crate::protocol::{ClusterId, Hello, Refusal, Reply, Request, Role, VALUE_CEILING_BYTES};
 
 const MAX_CONNECTIONS: usize = 4096;
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
@@ -20,6 +20,8 @@ const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 /// Once values fill the pipe, small replies have this much left before the caller is dropped.
 const SMALL_REPLY_BYTES: usize = 8 << 20;
+const NEEDS_ADMIN: &str = "that needs the cluster's credentials: the admin's certificates \
+    (--certs), or in a cluster without any, its admin password (DSTORE_ADMIN_PASSWORD)";
 
 /// Requests that arrived together.
 pub struct Requests {
@@ -103,7 +105,7 @@ pub struct Service {
 }
 
 impl Service {
-    async fn serve(&self, end: ServerEnd) -> Option<()> {
+    async fn serve(&self, end: ServerEnd, role: Role) -> Option<()> {
         let End { outgoing: replies, mut incoming } = end;
         let opening = timeout(HELLO_TIMEOUT, incoming.recv()).await.ok()??;
         let &Frame { id, body: Request::Hello(theirs) } = opening.first()? else { return None };
@@ -119,7 +121,10 @@ impl Service {
             highest_refused: AtomicU64::new(0),
         });
         let relay = async {
-            while let Ok(Some(frames)) = timeout(IDLE_TIMEOUT, incoming.recv()).await {
+            while let Ok(Some(mut frames)) = timeout(IDLE_TIMEOUT, incoming.recv()).await {
+                for denied in frames.extract_if(.., |frame| !role.may(&frame.body)) {
+                    caller.reply(denied.id, Reply::Refused(Refusal::Denied(NEEDS_ADMIN.into())));
+                }
                 // Waiting here keeps the mailbox to one batch for each connection.
                 if self.actor.send(Requests { caller: caller.clone(), frames }).await.is_err() {
                     break;
@@ -150,7 +155,7 @@ impl Port {
     }
 
     /// Serves `end`, unless nobody is behind the port or it has too many connections.
-    pub fn accept(&self, end: ServerEnd) -> bool {
+    pub fn accept(&self, end: ServerEnd, role: Role) -> bool {
         let service = self.service.borrow().clone().filter(|s| !s.stopped.is_cancelled());
         let connections = self.connections.clone();
         let Some(service) = service.filter(|_| connections.get() < MAX_CONNECTIONS) else {
@@ -158,7 +163,7 @@ impl Port {
         };
         connections.update(|count| count + 1);
         actix_rt::spawn(async move {
-            service.serve(end).await;
+            service.serve(end, role).await;
             connections.update(|count| count - 1);
         });
         true

@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::future::{LocalBoxFuture, select_ok};
-use tokio::io::AsyncWriteExt;
-use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::io::{AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, lookup_host};
 use tokio_util::codec::FramedRead;
 
 use super::frame::{FrameDecoder, READ_BYTES, Wire};
-use super::{ClientEnd, End, Network, Port, connection, pipe};
+use super::{ClientEnd, End, Network, Port, connection, login, pipe};
 use crate::protocol::Endpoint;
+use crate::security::{Credentials, Lobby, Stream};
 
 /// Frames that are ready together share a write of up to about this size.
 const WRITE_BYTES: usize = 256 << 10;
@@ -22,29 +22,37 @@ const LINGER: Duration = Duration::from_secs(1);
 const ACCEPT_BACKLOG: u32 = 4096;
 const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 const MAX_ADDRESSES_PER_NAME: usize = 8;
+/// Callers that have yet to log in.
+const MAX_GUESTS: usize = 1024;
+const LOGIN_PATIENCE: Duration = Duration::from_secs(5);
 
-/// Dials over TCP, resolving the name each time.
-pub struct TcpNetwork;
+/// Dials over TCP, resolving the name each time, and logs in.
+#[derive(Default)]
+pub struct TcpNetwork(pub Credentials);
 
 impl Network for TcpNetwork {
     fn dial(&self, to: &Endpoint) -> LocalBoxFuture<'static, io::Result<ClientEnd>> {
-        let to = to.clone();
+        let (to, credentials) = (to.clone(), self.0.clone());
         Box::pin(async move {
-            // All at once: an address that swallows packets must not hide one that works.
-            let attempts: Vec<_> = lookup_host((to.host.as_str(), to.port))
-                .await?
-                .take(MAX_ADDRESSES_PER_NAME)
-                .map(|address| Box::pin(connect(address)))
-                .collect();
-            if attempts.is_empty() {
-                return Err(io::Error::other("the name has no address"));
-            }
-            let (socket, _) = select_ok(attempts).await?;
+            let stream = login::log_in(dial(&to).await?, &credentials).await?;
             let (client, server) = connection();
-            actix_rt::spawn(pump(socket, server));
+            actix_rt::spawn(pump(stream, FrameDecoder::default(), server));
             Ok(client)
         })
     }
+}
+
+/// Tries all addresses at once: one that swallows packets must not hide one that works.
+pub async fn dial(to: &Endpoint) -> io::Result<TcpStream> {
+    let attempts: Vec<_> = lookup_host((to.host.as_str(), to.port))
+        .await?
+        .take(MAX_ADDRESSES_PER_NAME)
+        .map(|address| Box::pin(connect(address)))
+        .collect();
+    if attempts.is_empty() {
+        return Err(io::Error::other("the name has no address"));
+    }
+    select_ok(attempts).await.map(|(socket, _)| socket)
 }
 
 async fn connect(address: SocketAddr) -> io::Result<TcpStream> {
@@ -83,24 +91,38 @@ pub async fn accept(listener: &TcpListener) -> TcpStream {
     }
 }
 
-/// Hands every connection on `listener` to `port`.
-pub async fn listen(listener: TcpListener, port: Port) {
+/// Hands every connection on `listener` to `port`, once its caller has logged in.
+pub async fn listen(listener: TcpListener, port: Port, credentials: Credentials) {
+    let lobby = Lobby::new(MAX_GUESTS, LOGIN_PATIENCE);
     loop {
         let socket = accept(&listener).await;
-        let (client, server) = connection();
-        if port.accept(server) {
-            actix_rt::spawn(pump(socket, client));
-        }
+        let (guest, port, credentials) = (lobby.enter(), port.clone(), credentials.clone());
+        actix_rt::spawn(async move {
+            let admitted = guest.until_dismissed(login::admit(socket, &credentials)).await?;
+            drop(guest);
+            let (stream, role, hello) =
+                admitted.inspect_err(|why| tracing::debug!("refused a caller: {why}")).ok()?;
+            let (client, server) = connection();
+            client.outgoing.send(hello).ok()?;
+            if port.accept(server, role) {
+                pump(stream, FrameDecoder::after_hello(), client).await;
+            }
+            Some(())
+        });
     }
 }
 
-/// Lets the process behind `socket` play the part of `end`.
-async fn pump<Out: Wire, In: Wire>(socket: TcpStream, mut end: End<Out, In>) {
-    let _ = socket.set_nodelay(true);
-    let (reader, writer) = socket.into_split();
+/// Lets the process behind `stream` play the part of `end`.
+async fn pump<Out: Wire, In: Wire>(
+    stream: Stream,
+    decoder: FrameDecoder<Out>,
+    mut end: End<Out, In>,
+) {
+    let (reader, writer) = tokio::io::split(stream);
+    let frames = FramedRead::with_capacity(reader, decoder, READ_BYTES);
     let result = tokio::select! {
         biased;
-        result = read_frames(reader, &end.outgoing) => result,
+        result = read_frames(frames, &end.outgoing) => result,
         result = write_frames(writer, &mut end.incoming) => result,
         // A write to a frozen peer never ends by itself.
         () = async { end.outgoing.closed().await; tokio::time::sleep(LINGER).await } => Ok(()),
@@ -110,8 +132,10 @@ async fn pump<Out: Wire, In: Wire>(socket: TcpStream, mut end: End<Out, In>) {
     }
 }
 
-async fn read_frames<T: Wire>(socket: OwnedReadHalf, to: &pipe::Sender<T>) -> io::Result<()> {
-    let mut frames = FramedRead::with_capacity(socket, FrameDecoder::default(), READ_BYTES);
+async fn read_frames<T: Wire>(
+    mut frames: FramedRead<ReadHalf<Stream>, FrameDecoder<T>>,
+    to: &pipe::Sender<T>,
+) -> io::Result<()> {
     while let Some(frame) = frames.next().await {
         if to.send(frame?).is_err() {
             // Closed on our side; the writer finishes the connection.
@@ -123,7 +147,7 @@ async fn read_frames<T: Wire>(socket: OwnedReadHalf, to: &pipe::Sender<T>) -> io
 }
 
 async fn write_frames<T: Wire>(
-    mut socket: OwnedWriteHalf,
+    mut socket: WriteHalf<Stream>,
     from: &mut pipe::Receiver<T>,
 ) -> io::Result<()> {
     let mut buffer = Vec::new();
@@ -136,6 +160,7 @@ async fn write_frames<T: Wire>(
                 buffer.clear();
             }
         }
+        socket.flush().await?;
         buffer.shrink_to(2 * WRITE_BYTES);
     }
     Ok(())

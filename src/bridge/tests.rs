@@ -54,9 +54,9 @@ impl Rig {
             Endpoint { host: "localhost".into(), port: listener.local_addr().unwrap().port() };
         let local = LocalNetwork::default();
         local.listen(endpoint.clone(), port.clone());
-        actix_rt::spawn(tcp::listen(listener, port.clone()));
+        actix_rt::spawn(tcp::listen(listener, port.clone(), Default::default()));
         let rig = Rig {
-            network: if over_tcp { Rc::new(TcpNetwork) } else { Rc::new(local) },
+            network: if over_tcp { Rc::new(TcpNetwork::default()) } else { Rc::new(local) },
             endpoint,
             port,
         };
@@ -184,7 +184,7 @@ fn memory_toward_a_frozen_peer_is_bounded() {
         let listener = tcp::bind(([127, 0, 0, 1], 0).into()).unwrap();
         let endpoint =
             Endpoint { host: "127.0.0.1".into(), port: listener.local_addr().unwrap().port() };
-        let link = Link::new(Rc::new(TcpNetwork), endpoint, cluster(1), 0);
+        let link = Link::new(Rc::new(TcpNetwork::default()), endpoint, cluster(1), 0);
         let (mut frozen, mut hello) = (tcp::accept(&listener).await, Vec::new());
         Frame { id: 0, body: Reply::Hello(Hello::new(None)) }.encode(&mut hello).unwrap();
         frozen.write_all(&hello).await.unwrap();
@@ -213,9 +213,7 @@ fn a_stranger_on_the_port_is_hung_up_on_and_harms_nobody() {
             socket.write_all(bytes).await.unwrap();
             assert_eq!(socket.read(&mut [0; 16]).await.unwrap_or(0), 0);
         }
-        assert_eq!(
-            call_once(&TcpNetwork, &rig.endpoint, Request::Ping, Duration::from_secs(30)).await,
-            Ok(Reply::Done)
-        );
+        let reply = call_once(&*rig.network, &rig.endpoint, Request::Ping, Duration::from_secs(30));
+        assert_eq!(reply.await.unwrap(), Reply::Done);
     });
 }

@@ -13,17 +13,16 @@ use crate::{Client, Cookie, PutOptions, WriteMode};
 
 #[derive(Args)]
 struct TableArgs {
-    #[command(flatten)]
-    target: Target,
     /// The table, which Redis calls a database
     #[arg(long, default_value_t = 0, value_parser = clap::value_parser!(u8).range(0..16))]
     table: u8,
+    #[command(flatten)]
+    target: Target,
 }
 
 impl TableArgs {
     async fn connect(&self) -> Result<Client, Failure> {
-        let client = Client::connect(self.target.addr.iter().map(ToString::to_string)).await?;
-        Ok(client.with_table(self.table)?)
+        Ok(self.target.client().await?.with_table(self.table)?)
     }
 }
 

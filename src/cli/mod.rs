@@ -1,28 +1,26 @@
 //! The `dstore` command.
 
+mod certs;
 mod data;
+mod progress;
 mod recovery;
 mod reshape;
 mod servers;
 mod simulate;
 mod status;
 mod table;
+mod target;
+mod transfer;
 mod verify;
 
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
-use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand};
-use futures_util::future::select_ok;
+use clap::{Parser, Subcommand};
 use tracing_subscriber::EnvFilter;
 
-use crate::bridge::call_once;
-use crate::bridge::tcp::TcpNetwork;
-use crate::protocol::{Address, Reply, Request};
-use crate::{Error, Status};
-
-const STATUS_PATIENCE: Duration = Duration::from_secs(3);
+use self::target::Target;
+use crate::Error;
 
 const DEFAULT_LOG: &str = "info,lsm_tree=warn,sfa=warn";
 const EXIT_CODES: &str = "Exit codes: 0 success; 1 no such key, or a failed check; 2 wrong usage or setting; \
@@ -64,6 +62,14 @@ enum Command {
     Rebuild(reshape::RebuildArgs),
     /// Check that all replicas agree and can be read
     Verify(verify::VerifyArgs),
+    /// Write all keys to a file, while the cluster serves
+    Backup(transfer::BackupArgs),
+    /// Load a backup into a cluster of any size
+    Restore(transfer::RestoreArgs),
+    /// Copy the strings and hashes of a Redis dump or server
+    Import(transfer::ImportArgs),
+    /// Make a certificate authority, and certificates for nodes
+    Certs(certs::CertsArgs),
     /// Reboot a brick, or all in turn, without failing a request
     Restart(recovery::RestartArgs),
     /// Lift a brick's quarantine
@@ -79,45 +85,6 @@ enum Command {
     Brick(servers::BrickArgs),
 }
 
-/// Which cluster to talk to.
-#[derive(Args)]
-struct Target {
-    /// A node of the cluster; list several to ride over one that is down
-    #[arg(
-        long,
-        env = "DSTORE_ADDR",
-        value_name = "HOST:PORT",
-        value_delimiter = ',',
-        default_value = "127.0.0.1:6379"
-    )]
-    addr: Vec<Address>,
-}
-
-impl Target {
-    /// The first node to answer, and the cluster as it sees it.
-    async fn status(&self) -> Result<(&Address, Status), Failure> {
-        let fetch = async |node| match ask(node, Request::Status, STATUS_PATIENCE).await? {
-            Reply::Status(status) => Ok((node, *status)),
-            _ => Err(Failure(
-                Exit::Unavailable,
-                format!("{node} is not a DStore node; check --addr"),
-            )),
-        };
-        select_ok(self.addr.iter().map(fetch).map(Box::pin)).await.map(|(first, _)| first)
-    }
-}
-
-async fn ask(node: &Address, request: Request, patience: Duration) -> Result<Reply, Failure> {
-    call_once(&TcpNetwork, &node.bridge(), request, patience).await.map_err(|why| {
-        let bridge = node.bridge();
-        let advice = "is DStore running there? Name another with --addr";
-        Failure(
-            Exit::Unavailable,
-            format!("cannot reach the node at {node} (its bridge is {bridge}): {why}; {advice}"),
-        )
-    })
-}
-
 /// Why a command did not succeed. The numbers are its exit codes.
 #[derive(Clone, Copy)]
 enum Exit {
@@ -128,6 +95,12 @@ enum Exit {
 }
 
 struct Failure(Exit, String);
+
+impl Failure {
+    fn usage(why: String) -> Failure {
+        Failure(Exit::Usage, why)
+    }
+}
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Failure {
@@ -150,6 +123,10 @@ impl From<Error> for Failure {
 pub fn main() -> ExitCode {
     let command = Cli::parse().command;
     start_logging(if matches!(command, Command::Simulate(_)) { "off" } else { DEFAULT_LOG });
+    if matches!(command, Command::Up(_) | Command::Launch(_) | Command::Node(_)) {
+        // Whatever a server or its children create is for their user alone.
+        rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
+    }
     let result = match command {
         Command::Up(args) => block_on(servers::up(args)),
         Command::Launch(args) => block_on(servers::launch(args)),
@@ -165,6 +142,10 @@ pub fn main() -> ExitCode {
         Command::Rebalance(args) => block_on(reshape::rebalance(args)),
         Command::Rebuild(args) => block_on(reshape::rebuild(args)),
         Command::Verify(args) => block_on(verify::verify(args)),
+        Command::Backup(args) => block_on(transfer::backup(args)),
+        Command::Restore(args) => block_on(transfer::restore(args)),
+        Command::Import(args) => block_on(transfer::import(args)),
+        Command::Certs(args) => certs::certs(&args),
         Command::Restart(args) => block_on(recovery::restart(args)),
         Command::Resume(args) => block_on(recovery::resume(args)),
         Command::Events(args) => block_on(recovery::events(args)),
@@ -193,6 +174,10 @@ fn start_logging(default: &str) {
         .with_target(false)
         .log_internal_errors(false)
         .init();
+}
+
+fn json(value: &impl serde::Serialize) -> String {
+    serde_json::to_string_pretty(value).unwrap_or_default() + "\n"
 }
 
 /// Writes to stdout. A reader that has gone, as after `| head`, is no error.

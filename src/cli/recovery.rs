@@ -1,11 +1,11 @@
 //! `restart`, `resume`, `fault` and `events`.
 
-use std::time::{Duration, Instant, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
 use clap::{Args, ValueEnum};
 
-use super::table::table;
-use super::{Exit, Failure, Target, print};
+use super::table::{table, time};
+use super::{Exit, Failure, Target, json, print};
 use crate::actors::node::ORDER_PATIENCE;
 use crate::protocol::recovery::{Event, Fault, Order, Recovery};
 use crate::protocol::{Refusal, Reply, Request};
@@ -91,7 +91,7 @@ pub async fn give(
         Err(Failure(exit, format!("cannot {verb} {brick}: {why}")))
     };
     loop {
-        match super::ask(node, request.clone(), ORDER_PATIENCE + BRIEF_WAIT).await? {
+        match target.ask(node, request.clone(), ORDER_PATIENCE + BRIEF_WAIT).await? {
             Reply::Done => return Ok(()),
             Reply::Refused(Refusal::NotNow(_)) if started.elapsed() < wait => {
                 tokio::time::sleep(RETRY).await
@@ -155,14 +155,14 @@ pub async fn fault(args: FaultArgs) -> Result<(), Failure> {
 pub async fn events(args: EventsArgs) -> Result<(), Failure> {
     let (node, _) = args.target.status().await?;
     let request = Request::Recovery(Box::new(Recovery::Events { all: true }));
-    let Reply::Events(events) = super::ask(node, request, BRIEF_WAIT).await? else {
+    let Reply::Events(events) = args.target.ask(node, request, BRIEF_WAIT).await? else {
         return Err(Failure(
             Exit::Unavailable,
             format!("{node} cannot list events just now; try again"),
         ));
     };
     if args.json {
-        return print(serde_json::to_string_pretty(&events).unwrap_or_default() + "\n");
+        return print(json(&events));
     } else if events.is_empty() {
         return print("no events\n");
     }
@@ -171,10 +171,5 @@ pub async fn events(args: EventsArgs) -> Result<(), Failure> {
 }
 
 fn row(event: Event) -> [String; 5] {
-    /// The formatter fails beyond the year 9999.
-    const LAST_MS: u64 = 253_402_300_799_999;
-    let time = humantime::format_rfc3339_millis(
-        UNIX_EPOCH + Duration::from_millis(event.time_ms.min(LAST_MS)),
-    );
-    [time.to_string(), event.brick, event.kind, event.node, event.detail]
+    [time(event.time_ms), event.brick, event.kind, event.node, event.detail]
 }

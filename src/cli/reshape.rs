@@ -107,7 +107,7 @@ impl Watching {
         let fail = |exit, why: &dyn std::fmt::Display| {
             Err(Failure(exit, printable(&format!("cannot {verb}: {why}"))))
         };
-        match super::ask(node, Request::Reshape(wish), PATIENCE).await? {
+        match self.target.ask(node, Request::Reshape(wish), PATIENCE).await? {
             Reply::Refused(Refusal::NotNow(why)) => fail(Exit::Unavailable, &why),
             Reply::Refused(refusal) => fail(Exit::Usage, &refusal),
             Reply::Failed(why) => fail(Exit::Unknown, &why),

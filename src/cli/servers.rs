@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::{Exit, Failure};
+use super::Failure;
 use crate::cluster;
 use crate::config::{self, Config};
 use crate::protocol::Address;
@@ -18,12 +18,24 @@ struct ServerArgs {
     /// The address to listen on [default: 127.0.0.1]
     #[arg(long, value_name = "ADDR")]
     bind: Option<IpAddr>,
-    /// The port for Redis clients; the bridges use P+10000 and P+11000 [default: 6379]
+    /// The port for Redis clients; HTTP uses P+1000, and the bridges P+10000 and P+11000 [default: 6379]
     #[arg(long, value_name = "P")]
     port: Option<u16>,
     /// Copies of each key, fixed when the cluster is founded [default: 3]
     #[arg(long, value_name = "N")]
     replicas: Option<u8>,
+    /// This node's directory from `dstore certs`
+    #[arg(long, value_name = "DIR")]
+    certs: Option<PathBuf>,
+    /// A file with the client password; or set DSTORE_PASSWORD
+    #[arg(long, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+    /// A file with the admin password; or set DSTORE_ADMIN_PASSWORD
+    #[arg(long, value_name = "FILE")]
+    admin_password_file: Option<PathBuf>,
+    /// Listen on any address, even without a password and certificates
+    #[arg(long)]
+    insecure: bool,
 }
 
 #[derive(Args)]
@@ -73,10 +85,6 @@ pub struct BrickArgs {
     name: String,
 }
 
-fn refused(why: String) -> Failure {
-    Failure(Exit::Usage, why)
-}
-
 impl ServerArgs {
     /// The checked config, with these flags and those that `own` sets.
     fn resolve(&self, own: impl FnOnce(&mut Config)) -> Result<Config, Failure> {
@@ -87,12 +95,21 @@ impl ServerArgs {
             (key == "port" && self.port.is_some()) || (key == "bind" && self.bind.is_some())
         };
         let mut config =
-            config::load(self.config.as_deref(), variables, overridden).map_err(refused)?;
+            config::load(self.config.as_deref(), variables, overridden).map_err(Failure::usage)?;
         config.bind = self.bind.unwrap_or(config.bind);
         config.port = self.port.unwrap_or(config.port);
         config.cluster.replicas = self.replicas.or(config.cluster.replicas);
+        config.certs = self.certs.clone().or(config.certs);
+        config.insecure |= self.insecure;
+        if let Some(file) = &self.password_file {
+            (config.password, config.password_file) = (None, Some(file.clone()));
+        }
+        if let Some(file) = &self.admin_password_file {
+            (config.admin_password, config.admin_password_file) = (None, Some(file.clone()));
+        }
         own(&mut config);
-        config.check().map_err(refused)?;
+        config.read_secrets().map_err(Failure::usage)?;
+        config.check().map_err(Failure::usage)?;
         Ok(config)
     }
 }
@@ -107,11 +124,13 @@ impl ClusterArgs {
 }
 
 pub async fn up(args: ClusterArgs) -> Result<(), Failure> {
-    cluster::up::run(args.resolve()?).await.map_err(refused)
+    cluster::up::run(args.resolve()?).await.map_err(Failure::usage)
 }
 
 pub async fn launch(args: ClusterArgs) -> Result<(), Failure> {
-    cluster::launch::run(args.resolve()?, args.server.config.as_deref()).await.map_err(refused)
+    cluster::launch::run(args.resolve()?, args.server.config.as_deref())
+        .await
+        .map_err(Failure::usage)
 }
 
 pub async fn node(args: NodeArgs) -> Result<(), Failure> {
@@ -126,7 +145,7 @@ pub async fn node(args: NodeArgs) -> Result<(), Failure> {
         config.weight = args.weight.or(config.weight);
         config.peers = args.peers.unwrap_or(std::mem::take(&mut config.peers));
     })?;
-    cluster::node::run(config, args.parent.is_some()).await.map_err(refused)
+    cluster::node::run(config, args.parent.is_some()).await.map_err(Failure::usage)
 }
 
 pub async fn brick(args: BrickArgs) -> Result<(), Failure> {

@@ -1,30 +1,62 @@
 //! `status`.
 
-use clap::Args;
+use std::time::{Duration, Instant};
+
+use clap::{Args, ValueEnum};
 
 use super::table::{printable, table};
-use super::{Failure, Target, print};
+use super::{Exit, Failure, Target, json, print};
 use crate::{BrickState, BrickStatus, Status};
 
 /// `--json` has the rest of a brick's holdings.
 const MAX_LISTED: usize = 4;
+
+const POLL: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Condition {
+    /// Every key can be read and written
+    Available,
+    /// Every copy of every key is online, and nothing is moving
+    Healthy,
+}
 
 #[derive(Args)]
 pub struct StatusArgs {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// Exit with 1 unless the cluster is so
+    #[arg(long, value_name = "CONDITION")]
+    check: Option<Condition>,
+    /// Give the check this long to come true
+    #[arg(long, requires = "check", value_parser = humantime::parse_duration, value_name = "TIME")]
+    wait: Option<Duration>,
     #[command(flatten)]
     target: Target,
 }
 
 pub async fn status(args: StatusArgs) -> Result<(), Failure> {
-    let (_, status) = args.target.status().await?;
-    if args.json {
-        print(serde_json::to_string_pretty(&status).unwrap_or_default() + "\n")
-    } else {
-        print(render(&status))
-    }
+    let unmet = |status: &Status| match args.check {
+        Some(Condition::Available) if !status.available => Some("available"),
+        Some(Condition::Healthy) if !status.healthy => Some("healthy"),
+        _ => None,
+    };
+    let started = Instant::now();
+    let status = loop {
+        let fetched = args.target.status().await.map(|(_, status)| status);
+        let may_improve = match &fetched {
+            Ok(status) => unmet(status).is_some(),
+            Err(Failure(exit, _)) => matches!(exit, Exit::Unavailable),
+        };
+        if !may_improve || started.elapsed() >= args.wait.unwrap_or_default() {
+            break fetched?;
+        }
+        tokio::time::sleep(POLL).await;
+    };
+    print(if args.json { json(&status) } else { render(&status) })?;
+    unmet(&status)
+        .map_or(Ok(()), |word| Err(Failure(Exit::Negative, format!("the cluster is not {word}"))))
 }
 
 fn render(status: &Status) -> String {

@@ -18,3 +18,10 @@ pub fn table<const COLUMNS: usize>(rows: &[[String; COLUMNS]]) -> String {
 pub fn printable(text: &str) -> String {
     text.replace(char::is_control, "?")
 }
+
+pub fn time(unix_ms: u64) -> String {
+    /// The formatter fails beyond the year 9999.
+    const LAST_MS: u64 = 253_402_300_799_999;
+    let moment = std::time::UNIX_EPOCH + std::time::Duration::from_millis(unix_ms.min(LAST_MS));
+    humantime::format_rfc3339_millis(moment).to_string()
+}

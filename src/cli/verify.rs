@@ -1,20 +1,13 @@
 //! `verify`.
 
-use std::io::Write;
-use std::rc::Rc;
-use std::time::{Duration, Instant};
-
 use clap::Args;
 
+use super::progress::Progress;
 use super::table::printable;
-use super::{Exit, Failure, Target, print};
-use crate::actors::Host;
-use crate::actors::dlib::{Core, Settings, Verification};
-use crate::bridge::ClusterCell;
-use crate::bridge::tcp::TcpNetwork;
-use crate::config::ClusterConfig;
-
-const REPORT_EVERY: Duration = Duration::from_secs(2);
+use super::{Exit, Failure, Target, json, print};
+use crate::actors::dlib::Verification;
+use crate::protocol::upkeep::Upkeep;
+use crate::protocol::{BrickId, Request};
 
 #[derive(Args)]
 pub struct VerifyArgs {
@@ -27,23 +20,13 @@ pub struct VerifyArgs {
 
 pub async fn verify(args: VerifyArgs) -> Result<(), Failure> {
     let (node, _) = args.target.status().await?;
-    let beacon_period = ClusterConfig::default().beacon_period;
-    let settings =
-        Settings { seeds: vec![node.clone()], cluster: ClusterCell::default(), beacon_period };
-    let dlib = Core::start(Host::real(Rc::new(TcpNetwork)), settings);
-    let mut reported = Instant::now();
-    let progress = |done: f64| {
-        if reported.elapsed() >= REPORT_EVERY {
-            reported = Instant::now();
-            let _ = writeln!(std::io::stderr(), "{:.0}% compared", 100.0 * done);
-        }
-    };
-    let found = dlib.verify(progress).await;
-    print(if args.json {
-        serde_json::to_string_pretty(&found).unwrap_or_default() + "\n"
-    } else {
-        render(&found)
-    })?;
+    // A node does no upkeep, but first checks the right to ask for it.
+    let probe = Request::Upkeep(BrickId(0), Box::new(Upkeep::ListDamaged));
+    args.target.ask(node, probe, crate::client::DEFAULT_TIMEOUT).await?;
+    let (dlib, progress) = (args.target.dlib().await?, Progress::new());
+    let found = dlib.verify(|done| progress.show("comparing", done, String::new)).await;
+    drop(progress);
+    print(if args.json { json(&found) } else { render(&found) })?;
     match (found.agree, found.unchecked) {
         (true, _) => Ok(()),
         (_, Some(_)) => Err(Failure(

@@ -1,32 +1,69 @@
 //! Runs a Dlib on a thread of its own, so that the application's runtime can be of any kind.
 
+use std::io::ErrorKind;
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use tokio::sync::oneshot;
 
 use super::{Client, Error};
 use crate::actors::Host;
 use crate::actors::dlib::{Core, Deadline, Settings};
-use crate::bridge::ClusterCell;
 use crate::bridge::tcp::TcpNetwork;
+use crate::bridge::{ClusterCell, call_once};
 use crate::config::ClusterConfig;
-use crate::protocol::Address;
+use crate::protocol::{Address, Request, Secret};
+use crate::security::{Certificates, Credentials, Purpose};
+
+/// The credentials for [`Client::connect_with`].
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct ConnectOptions {
+    password: Option<Secret>,
+    certs: Option<PathBuf>,
+}
+
+impl ConnectOptions {
+    /// No password and no TLS.
+    pub fn new() -> ConnectOptions {
+        ConnectOptions::default()
+    }
+
+    /// The cluster's client password.
+    pub fn password(self, password: impl Into<String>) -> ConnectOptions {
+        ConnectOptions { password: Some(Secret::new(password)), ..self }
+    }
+
+    /// Uses TLS, and trusts the `ca.crt` in `dir`: the `client` directory that `dstore certs` makes.
+    /// It is read again when it changes.
+    pub fn certs(self, dir: impl Into<PathBuf>) -> ConnectOptions {
+        ConnectOptions { certs: Some(dir.into()), ..self }
+    }
+
+    pub(super) fn credentials(self) -> Result<Credentials, Error> {
+        let watch = |dir: PathBuf| Certificates::watch(&dir, Purpose::Caller, None);
+        let certificates = self.certs.map(watch).transpose().map_err(Error::Invalid)?;
+        Ok(Credentials { password: self.password, admin_password: None, certificates })
+    }
+}
 
 const POLL: Duration = Duration::from_millis(2);
 /// Once a quorum is reached, the remaining bricks get this long to join in the first writes.
 const GRACE: Duration = Duration::from_millis(50);
 
-pub async fn connect(seeds: Vec<Address>, timeout: Duration) -> Result<Client, Error> {
+pub async fn connect(
+    seeds: Vec<Address>,
+    credentials: Credentials,
+    timeout: Duration,
+) -> Result<Client, Error> {
     let (tell, connected) = oneshot::channel();
     let run = move |runtime: tokio::runtime::Runtime| {
         actix_rt::System::with_tokio_rt(|| runtime).block_on(async {
-            let beacon_period = ClusterConfig::default().beacon_period;
-            let settings = Settings { seeds, cluster: ClusterCell::default(), beacon_period };
-            let core = Core::start(Host::real(Rc::new(TcpNetwork)), settings);
             let (alive, all_dropped) = oneshot::channel();
-            let found = discover(&core, Deadline::after(timeout)).await;
-            let _ = tell.send(found.map(|()| Client::new(core, Some(alive))));
+            let found = find(seeds, credentials, timeout).await;
+            let _ = tell.send(found.map(|core| Client::new(core, Some(alive))));
             let _ = all_dropped.await;
         });
     };
@@ -38,6 +75,34 @@ pub async fn connect(seeds: Vec<Address>, timeout: Duration) -> Result<Client, E
     };
     spawned.map_err(|_| cannot_start())?;
     connected.await.map_err(|_| cannot_start())?
+}
+
+/// Starts a Dlib on this thread, and waits until it knows the cluster.
+pub async fn find(
+    seeds: Vec<Address>,
+    credentials: Credentials,
+    timeout: Duration,
+) -> Result<Rc<Core>, Error> {
+    let (network, beacon_period) =
+        (Rc::new(TcpNetwork(credentials)), ClusterConfig::default().beacon_period);
+    let settings =
+        Settings { seeds: seeds.clone(), cluster: ClusterCell::default(), beacon_period };
+    let core = Core::start(Host::real(network.clone()), settings);
+    let denial = async |seed: &Address| {
+        tokio::time::sleep(GRACE).await;
+        let error = call_once(&*network, &seed.bridge(), Request::Ping, timeout).await.err()?;
+        (error.kind() == ErrorKind::PermissionDenied).then(|| format!("{seed} refuses us: {error}"))
+    };
+    // Waiting does not cure wrong credentials.
+    let denied = async {
+        join_all(seeds.iter().map(denial)).await.into_iter().collect::<Option<Vec<_>>>()?.pop()
+    };
+    tokio::select! {
+        biased;
+        found = discover(&core, Deadline::after(timeout)) => found?,
+        Some(why) = denied => return Err(Error::Invalid(why)),
+    }
+    Ok(core)
 }
 
 /// Waits for a quorum for every key. A cluster that is known but short of one is still connected

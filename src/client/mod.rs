@@ -16,13 +16,16 @@ use bytes::Bytes;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::timeout_at;
 
+pub use connect::{ConnectOptions, find};
 pub use error::{Cookie, Error};
 pub use types::{Metadata, PutOptions, ScanPage, WriteMode};
 pub use update::Update;
 
-use crate::actors::dlib::{Call, Core, Deadline, Dlib, Put};
+use crate::actors::dlib::{Call, Core, Deadline, Dlib, Expiry, Listed, Put};
 use crate::protocol::status::Status;
-use crate::protocol::{Address, Draft, Key, Kind, ScanRange, Table, cursor_after, cursor_start};
+use crate::protocol::{
+    Address, Draft, Entry, Key, Kind, Position, ScanRange, Table, cursor_after, cursor_start,
+};
 
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(3);
 pub const TIMEOUT_RANGE: RangeInclusive<Duration> =
@@ -60,13 +63,29 @@ impl Client {
     pub async fn connect(
         nodes: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Result<Client, Error> {
+        Client::connect_with(nodes, ConnectOptions::new()).await
+    }
+
+    /// The same for a cluster that has a password or certificates.
+    ///
+    /// ```no_run
+    /// # async fn example(password: String) -> Result<(), dstore::Error> {
+    /// let options = dstore::ConnectOptions::new().password(password).certs("certs/client");
+    /// let client = dstore::Client::connect_with(["db-1:6379", "db-2:6379"], options).await?;
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn connect_with(
+        nodes: impl IntoIterator<Item = impl AsRef<str>>,
+        options: ConnectOptions,
+    ) -> Result<Client, Error> {
         let seeds: Result<Vec<Address>, _> =
             nodes.into_iter().map(|node| node.as_ref().parse()).collect();
         match seeds.map_err(Error::Invalid)? {
             seeds if seeds.is_empty() => {
                 Err(Error::Invalid("give at least one node address".into()))
             }
-            seeds => connect::connect(seeds, DEFAULT_TIMEOUT).await,
+            seeds => connect::connect(seeds, options.credentials()?, DEFAULT_TIMEOUT).await,
         }
     }
 
@@ -179,16 +198,22 @@ impl Client {
         wanted: impl Fn(Kind) -> bool,
     ) -> Result<ScanPage, Error> {
         let from = cursor_start(cursor).ok_or_else(|| Error::Invalid("invalid cursor".into()))?;
-        let range =
-            ScanRange { table: self.table, from, limit: count.clamp(1, MAX_SCAN_COUNT) as u32 };
-        let page = self.call(0, async move |core, by| core.scan(range, by).await).await;
-        let (entries, through) = page.unwrap_or_else(stopped)?;
-        let keys = entries
-            .into_iter()
-            .filter(|&(_, kind)| wanted(kind))
-            .map(|(key, _)| key.name().clone())
-            .collect();
-        Ok(ScanPage { keys, cursor: cursor_after(through) })
+        let (listed, through) = self.list(Some(self.table), from, count).await?;
+        let keys =
+            listed.iter().filter(|found| wanted(found.kind)).map(|found| found.key.name().clone());
+        Ok(ScanPage { keys: keys.collect(), cursor: cursor_after(through) })
+    }
+
+    /// About `count` keys of one table or of all, and the position through which that is all of them.
+    pub(crate) async fn list(
+        &self,
+        table: Option<Table>,
+        from: Position,
+        count: usize,
+    ) -> Result<(Vec<Listed>, Position), Error> {
+        let range = ScanRange { table, from, limit: count.clamp(1, MAX_SCAN_COUNT) as u32 };
+        let page = self.call(0, async move |core, by| core.scan(range, by).await);
+        page.await.unwrap_or_else(stopped)
     }
 
     /// The cluster as this client sees it, from fresh beacons.
@@ -218,6 +243,14 @@ impl Client {
         let key = self.key(key)?;
         let found = self.call(0, async move |core, by| core.get(key, wants_value, by).await);
         found.await.unwrap_or_else(stopped)
+    }
+
+    /// Puts a key of any kind.
+    pub(crate) async fn put_entry(&self, key: &[u8], entry: Entry) -> Result<(), Error> {
+        let (key, expiry) = (self.key(key)?, entry.expires_at_ms.map(Expiry::AtUnixMs));
+        let put =
+            Put { key, kind: entry.kind, value: entry.value, expiry, mode: self.mode, call: None };
+        self.write(put).await.map(drop)
     }
 
     async fn write(&self, put: Put) -> Result<bool, Error> {

@@ -1,6 +1,6 @@
 //! The brick as a process of its own: both what runs in it, and how its node drives it.
 //!
-//! The node writes its config to the child's stdin, and the child answers with one line of JSON.
+//! The node writes its config and certificates to the child's stdin, and the child answers with one line of JSON.
 
 use std::process::Stdio;
 use std::rc::Rc;
@@ -20,6 +20,7 @@ use crate::actors::node::{BrickDriver, RunningBrick, StartError};
 use crate::bridge::Port;
 use crate::bridge::tcp::{self, TcpNetwork};
 use crate::config::Config;
+use crate::security::Credentials;
 
 /// Runs the brick until it fails or is killed. It has no orderly way to stop, and needs none.
 pub async fn run() -> ! {
@@ -44,27 +45,31 @@ pub async fn run() -> ! {
 }
 
 fn start() -> Result<BrickHandle, StartError> {
-    let config: Config = serde_json::from_reader(std::io::stdin().lock()).map_err(|error| {
-        StartError::NeedsPerson(format!("cannot read the node's settings: {error}"))
-    })?;
+    let (config, certificates): (Config, _) = serde_json::from_reader(std::io::stdin().lock())
+        .map_err(|error| {
+            StartError::NeedsPerson(format!("cannot read the node's settings: {error}"))
+        })?;
     let site = Site::new(&config).map_err(StartError::NeedsPerson)?;
+    let credentials = Credentials::of_node(&config, certificates).map_err(StartError::Failed)?;
     // In this order: once the lock is ours, a brick that was just killed has let go of the port.
     let storage = Arc::new(site.open_storage(&config)?);
     let listener = site.listen(Door::Brick).map_err(StartError::NeedsPerson)?;
-    let brick = Brick::spawn(Host::real(Rc::new(TcpNetwork)), &config, storage);
+    let brick =
+        Brick::spawn(Host::real(Rc::new(TcpNetwork(credentials.clone()))), &config, storage);
     let port = Port::default();
     port.open(brick.service.clone());
-    actix_rt::spawn(tcp::listen(listener, port));
+    actix_rt::spawn(tcp::listen(listener, port, credentials));
     Ok(brick)
 }
 
 /// Starts the brick as a child process.
-pub struct ChildProcess(pub Config);
+pub struct ChildProcess(pub Config, pub Credentials);
 
 impl BrickDriver for ChildProcess {
     fn start(&self) -> LocalBoxFuture<'_, Result<Box<dyn RunningBrick>, StartError>> {
         Box::pin(async {
-            let settings = serde_json::to_vec(&self.0)
+            let certificates = self.1.certificates.as_ref().map(|known| known.files());
+            let settings = serde_json::to_vec(&(&self.0, certificates))
                 .map_err(|error| StartError::NeedsPerson(error.to_string()))?;
             let mut command = child::command("brick");
             command.arg(format!("--name={}", self.0.name.as_deref().unwrap_or_default()));

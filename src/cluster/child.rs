@@ -1,5 +1,6 @@
 //! Running this binary as a child that never outlives its parent.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::LazyLock;
@@ -16,8 +17,13 @@ static BINARY: LazyLock<PathBuf> = LazyLock::new(|| std::env::current_exe().unwr
 /// `dstore VERB`, in our process group. Spawn it from the main thread: Linux ties a child's life
 /// to the thread that made it.
 pub fn command(verb: &str) -> Command {
-    let binary = if BINARY.exists() { &BINARY } else { Path::new("/proc/self/exe") };
-    let mut command = Command::new(binary);
+    // Once an upgrade has replaced the file, a brick must still be of its node's release.
+    let (running, file) = (Path::new("/proc/self/exe"), |path: &Path| {
+        path.metadata().ok().map(|found| (found.dev(), found.ino()))
+    });
+    let is_replaced = file(running).is_some_and(|running| file(&BINARY) != Some(running));
+    let mut command = Command::new(if is_replaced { running } else { &BINARY });
+    command.arg0(&*BINARY);
     command.arg(verb).arg(format!("--parent={}", std::process::id()));
     command.stdin(Stdio::null()).stdout(Stdio::piped()).kill_on_drop(true);
     command

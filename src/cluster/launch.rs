@@ -13,6 +13,7 @@ use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
 use super::child;
+use super::front::load_credentials;
 use super::growing::{grower, listen_to_child};
 use super::layout::Layout;
 use super::serve::{self, STRAGGLER_PATIENCE, StopSignals};
@@ -22,6 +23,7 @@ use crate::bridge::call_once;
 use crate::bridge::tcp::TcpNetwork;
 use crate::config::Config;
 use crate::protocol::{Reply, Request};
+use crate::security::random_secret;
 
 const STOP_PATIENCE: Duration = Duration::from_secs(3);
 
@@ -32,8 +34,12 @@ struct Node {
 }
 
 /// The nodes read `config_file` and the variables again; only their own flags differ.
-pub async fn run(config: Config, config_file: Option<&Path>) -> Result<(), String> {
+pub async fn run(mut config: Config, config_file: Option<&Path>) -> Result<(), String> {
     let mut signals = StopSignals::new()?;
+    if config.check_peers_can_log_in().is_err() {
+        config.admin_password = Some(random_secret()?);
+    }
+    let network = TcpNetwork(load_credentials(&config)?.0);
     let mut layout = Layout::claim(&config)?;
     let sites = layout.nodes.iter().map(try_out).collect::<Result<Vec<_>, _>>()?;
     let (grower, mut wishes) = grower();
@@ -41,7 +47,7 @@ pub async fn run(config: Config, config_file: Option<&Path>) -> Result<(), Strin
     let mut nodes =
         sites.into_iter().zip(&layout.nodes).map(start).collect::<Result<Vec<_>, _>>()?;
     let serve = async {
-        announce(&mut nodes, &layout.dir).await?;
+        announce(&mut nodes, &layout.dir, &network).await?;
         while !nodes.is_empty() {
             let exits =
                 select_all(nodes.iter_mut().map(|node| Box::pin(child::exited(&mut node.process))));
@@ -78,7 +84,7 @@ pub async fn run(config: Config, config_file: Option<&Path>) -> Result<(), Strin
 /// Tried here first, so that a mistake gets one message and not one from each node.
 fn try_out(config: &Config) -> Result<Site, String> {
     let site = Site::new(config)?;
-    for door in [Door::Clients, Door::Bridge, Door::Brick] {
+    for door in [Door::Clients, Door::Http, Door::Bridge, Door::Brick] {
         site.listen(door)?;
     }
     site.claim(config).map(|_| site)
@@ -105,6 +111,16 @@ fn spawn(
     if let Some(file) = config_file {
         command.arg("--config").arg(Path::new(".").join(file));
     }
+    // Never as arguments, which other users can see. They replace the files that they came from.
+    for (name, secret) in
+        [("DSTORE_PASSWORD", &config.password), ("DSTORE_ADMIN_PASSWORD", &config.admin_password)]
+    {
+        let lines = secret.as_ref().map(|secret| secret.passwords().collect::<Vec<_>>().join("\n"));
+        command.env(name, lines.unwrap_or_default()).env_remove(format!("{name}_FILE"));
+    }
+    command.envs(config.certs.iter().map(|dir| ("DSTORE_CERTS", dir)));
+    command.args(config.insecure.then_some("--insecure"));
+    command.env("DSTORE_HTTP_PORT", site.http_port.to_string());
     command.env("DSTORE_BRIDGE_PORT", site.bridge_port.to_string());
     command.env("DSTORE_BRICK_PORT", site.brick_port.to_string());
     command.args(config.zone.iter().map(|zone| format!("--zone={zone}")));
@@ -120,13 +136,16 @@ fn spawn(
 }
 
 /// Prints the ready line, unless a node does not start.
-async fn announce(nodes: &mut [Node], dir: &Path) -> Result<(), String> {
+async fn announce(nodes: &mut [Node], dir: &Path, network: &TcpNetwork) -> Result<(), String> {
     let ready = async |node: &mut Node| {
         (&mut node.ready).await.map_err(|_| format!("{} did not start", node.site.name))
     };
     try_join_all(nodes.iter_mut().map(ready)).await?;
-    let _ =
-        timeout(STRAGGLER_PATIENCE, join_all(nodes.iter().map(|node| healthy(&node.site)))).await;
+    let _ = timeout(
+        STRAGGLER_PATIENCE,
+        join_all(nodes.iter().map(|node| healthy(&node.site, network))),
+    )
+    .await;
     let addresses: Vec<_> =
         nodes.iter().map(|node| node.site.address().at(node.site.port).to_string()).collect();
     let (count, addresses, dir) = (nodes.len(), addresses.join(", "), dir.display());
@@ -136,9 +155,9 @@ async fn announce(nodes: &mut [Node], dir: &Path) -> Result<(), String> {
     Ok(())
 }
 
-async fn healthy(site: &Site) {
+async fn healthy(site: &Site, network: &TcpNetwork) {
     loop {
-        match call_once(&TcpNetwork, &site.address().bridge(), Request::Status, STRAGGLER_PATIENCE)
+        match call_once(network, &site.address().bridge(), Request::Status, STRAGGLER_PATIENCE)
             .await
         {
             Ok(Reply::Status(status)) if status.healthy => return,

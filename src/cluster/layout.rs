@@ -74,6 +74,7 @@ fn node(shared: &Config, index: usize) -> Result<Config, String> {
         dir: shared.dir.as_ref().map(|dir| dir.join(&name)),
         name: Some(name),
         port: shifted(shared.port)?,
+        http_port: shared.http_port.map(shifted).transpose()?,
         bridge_port: shared.bridge_port.map(shifted).transpose()?,
         brick_port: shared.brick_port.map(shifted).transpose()?,
         ..shared.clone()

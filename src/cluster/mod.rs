@@ -2,6 +2,7 @@
 
 pub mod brick;
 mod child;
+mod front;
 mod growing;
 pub mod launch;
 mod layout;

@@ -3,13 +3,15 @@
 use std::rc::Rc;
 
 use super::brick::ChildProcess;
-use super::serve::{self, StopSignals};
+use super::front::Front;
+use super::serve::StopSignals;
 use super::site::{Door, Site};
 use crate::actors::Host;
 use crate::actors::node::NodeHandle;
 use crate::bridge::Port;
 use crate::bridge::tcp::{self, TcpNetwork};
 use crate::config::Config;
+use crate::http::Scope;
 use crate::protocol::founding::check_founder_count;
 
 /// `launched` says that `dstore launch` is its parent.
@@ -21,17 +23,20 @@ pub async fn run(config: Config, launched: bool) -> Result<(), String> {
             "a node needs --peers: every founder of a new cluster, itself too, or any nodes of a running one".into()
         );
     }
+    config.check_peers_can_log_in()?;
+    let front = Front::open(&config, &site)?;
     let (_lock, mut plan) = site.claim(&config)?;
     plan.grower = launched.then(super::growing::grower_through_parent);
     if plan.cluster.is_none() && plan.peers.contains(&plan.address) {
         check_founder_count(plan.peers.len(), plan.quorum)
             .map_err(|why| format!("--peers lists the founders, and {why}"))?;
     }
-    let (clients, bridge) = (site.listen(Door::Clients)?, site.listen(Door::Bridge)?);
-    let (host, port) = (Host::real(Rc::new(TcpNetwork)), Port::default());
-    actix_rt::spawn(tcp::listen(bridge, port.clone()));
+    let (credentials, port) = (front.credentials.clone(), Port::default());
+    let host = Host::real(Rc::new(TcpNetwork(credentials.clone())));
+    actix_rt::spawn(tcp::listen(site.listen(Door::Bridge)?, port.clone(), credentials.clone()));
+    let driver = Box::new(ChildProcess(config.clone(), credentials));
     let node = tokio::select! {
-        node = NodeHandle::start(host, plan, &port, Box::new(ChildProcess(config.clone()))) => node?,
+        node = NodeHandle::start(host, plan, &port, driver) => node?,
         () = signals.received() => return Ok(()),
     };
     tracing::info!(node = %site.name, address = %site.address(), dir = ?site.dir, "started");
@@ -39,7 +44,7 @@ pub async fn run(config: Config, launched: bool) -> Result<(), String> {
         node.available().await;
         format!("ready: {} serves Redis clients on {}", site.name, site.address().at(site.port))
     };
-    serve::gateway(&config, &node, clients, signals, ready).await;
+    front.serve(&node, Scope::Node, signals, ready).await;
     node.stop().await;
     Ok(())
 }

@@ -38,6 +38,7 @@ fn fill_in(words: &[String], name: &str, address: &Address) -> Result<Vec<String
 
 async fn run(words: Vec<String>) -> Result<(), String> {
     let mut command = Command::new(&words[0]);
+    command.env_remove("DSTORE_PASSWORD").env_remove("DSTORE_ADMIN_PASSWORD");
     // Its stderr joins our log. Our stdout is for the `ready` line alone.
     command.args(&words[1..]).stdin(Stdio::null()).stdout(Stdio::null()).kill_on_drop(true);
     match tokio::time::timeout(PATIENCE, command.status()).await {

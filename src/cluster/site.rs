@@ -1,5 +1,6 @@
 //! One node's name, directory and ports, checked and claimed.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::path::PathBuf;
 
@@ -10,7 +11,9 @@ use crate::actors::node::NodePlan;
 use crate::bridge::tcp;
 use crate::config::{Config, Engine};
 use crate::protocol::member::UNIT_WEIGHT;
-use crate::protocol::{Address, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, BrickId, derive_port};
+use crate::protocol::{
+    Address, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, BrickId, HTTP_PORT_OFFSET, derive_port,
+};
 use crate::storage::directory::{self, DirectoryLock, Owner};
 use crate::storage::{DiskSettings, DiskStorage, Scheme, StorageError};
 
@@ -21,14 +24,16 @@ pub struct Site {
     pub dir: PathBuf,
     pub bind: IpAddr,
     pub port: u16,
+    pub http_port: u16,
     pub bridge_port: u16,
     pub brick_port: u16,
 }
 
-/// A node's three listening ports.
+/// A node's four listening ports.
 #[derive(Clone, Copy)]
 pub enum Door {
     Clients,
+    Http,
     Bridge,
     Brick,
 }
@@ -44,11 +49,12 @@ impl Site {
             port: config.port,
             bridge_port: port(config.bridge_port, BRIDGE_PORT_OFFSET)?,
             brick_port: port(config.brick_port, BRICK_PORT_OFFSET)?,
+            http_port: port(config.http_port, HTTP_PORT_OFFSET)?,
         };
-        let Site { port, bridge_port, brick_port, .. } = site;
-        if port == bridge_port || port == brick_port || bridge_port == brick_port {
+        let ports = [site.port, site.http_port, site.bridge_port, site.brick_port];
+        if BTreeSet::from(ports).len() < ports.len() {
             return Err(format!(
-                "port, bridge_port and brick_port are {port}, {bridge_port} and {brick_port}; make them differ"
+                "port, http_port, bridge_port and brick_port are {ports:?}; make them differ"
             ));
         }
         Ok(site)
@@ -74,6 +80,7 @@ impl Site {
     pub fn listen(&self, door: Door) -> Result<TcpListener, String> {
         let (port, role, setting) = match door {
             Door::Clients => (self.port, "Redis clients", ""),
+            Door::Http => (self.http_port, "HTTP", ", or set http_port"),
             Door::Bridge => (self.bridge_port, "the node's bridge", ", or set bridge_port"),
             Door::Brick => (self.brick_port, "the brick's bridge", ", or set brick_port"),
         };

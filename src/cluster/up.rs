@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::{join_all, try_join_all};
 use parking_lot::Mutex;
-use tokio::net::TcpListener;
 
+use super::front::Front;
 use super::growing::grower;
 use super::layout::Layout;
 use super::serve::{self, STRAGGLER_PATIENCE, StopSignals};
@@ -20,7 +20,9 @@ use crate::actors::node::{Grower, InProcess, NodeHandle, NodePlan};
 use crate::bridge::local::LocalNetwork;
 use crate::bridge::{Port, tcp};
 use crate::config::Config;
+use crate::http::Scope;
 use crate::protocol::Address;
+use crate::security::Credentials;
 use crate::storage::directory::DirectoryLock;
 use crate::storage::{Storage, StorageError};
 
@@ -32,17 +34,18 @@ pub async fn run(mut config: Config) -> Result<(), String> {
     let signals = StopSignals::new()?;
     serve::raise_file_limit();
     let mut layout = Layout::claim(&config)?;
-    let clients = Site::new(&layout.nodes[0])?.listen(Door::Clients)?;
+    let front = Front::open(&config, &Site::new(&layout.nodes[0])?)?;
     let network = Rc::new(LocalNetwork::default());
+    let doors = Doors { network: network.clone(), credentials: front.credentials.clone() };
     let places = layout
         .nodes
         .iter()
         .enumerate()
-        .map(|(index, node)| Place::open(&network, node, config.port, index == 0));
+        .map(|(index, node)| Place::open(&doors, node, config.port, index == 0));
     let places = places.collect::<Result<Vec<_>, _>>()?;
     let (grower, mut wishes) = grower();
     let peers = places.iter().map(|place| place.site.address()).collect();
-    let shared = Shared { host: Host::real(network.clone()), peers, grower };
+    let shared = Shared { host: Host::real(network), peers, grower };
     let claims = places.iter().map(|place| shared.claim(place)).collect::<Result<Vec<_>, _>>()?;
     let (mut locks, plans): (Vec<_>, Vec<NodePlan>) = claims.into_iter().unzip();
     let nodes =
@@ -52,7 +55,7 @@ pub async fn run(mut config: Config) -> Result<(), String> {
     let grow = async {
         while let Some((wish, answer)) = wishes.recv().await {
             let started = async {
-                let place = Place::open(&network, &layout.next_node(wish)?, config.port, false)?;
+                let place = Place::open(&doors, &layout.next_node(wish)?, config.port, false)?;
                 let (lock, plan) = shared.claim(&place)?;
                 layout.count_next_node();
                 locks.push(lock);
@@ -78,8 +81,8 @@ pub async fn run(mut config: Config) -> Result<(), String> {
         )
     };
     tokio::select! {
-    () = serve::gateway(&config, &nodes[0], clients, signals, ready) => {}
-    () = grow => {}
+        () = front.serve(&nodes[0], Scope::Cluster, signals, ready) => {}
+        () = grow => {}
     }
     join_all(nodes.into_iter().chain(added).map(NodeHandle::stop)).await;
     Ok(())
@@ -95,7 +98,7 @@ struct Place {
 
 impl Place {
     fn open(
-        network: &LocalNetwork,
+        doors: &Doors,
         config: &Config,
         client_port: u16,
         is_first: bool,
@@ -104,8 +107,8 @@ impl Place {
         if !is_first {
             (site.bridge_port, site.brick_port) = (0, 0);
         }
-        let (bridge_number, node_port) = open_port(network, &site, site.listen(Door::Bridge)?)?;
-        let (brick_number, brick_port) = open_port(network, &site, site.listen(Door::Brick)?)?;
+        let (bridge_number, node_port) = doors.open(&site, Door::Bridge)?;
+        let (brick_number, brick_port) = doors.open(&site, Door::Brick)?;
         (site.bridge_port, site.brick_port) = (bridge_number, brick_number);
         Ok(Place { config: config.clone(), site, node_port, brick_port })
     }
@@ -132,17 +135,22 @@ impl Shared {
     }
 }
 
-/// A port that both `listener` and the local network lead to, and its number.
-fn open_port(
-    network: &LocalNetwork,
-    site: &Site,
-    listener: TcpListener,
-) -> Result<(u16, Port), String> {
-    let number = listener.local_addr().map_err(|error| format!("cannot listen: {error}"))?.port();
-    let port = Port::default();
-    network.listen(site.address().at(number), port.clone());
-    actix_rt::spawn(tcp::listen(listener, port.clone()));
-    Ok((number, port))
+/// The two ways to a node or a brick: from within the process, and over TCP.
+struct Doors {
+    network: Rc<LocalNetwork>,
+    credentials: Credentials,
+}
+
+impl Doors {
+    /// A port that both lead to, and its number.
+    fn open(&self, site: &Site, door: Door) -> Result<(u16, Port), String> {
+        let (listener, port) = (site.listen(door)?, Port::default());
+        let number =
+            listener.local_addr().map_err(|error| format!("cannot listen: {error}"))?.port();
+        self.network.listen(site.address().at(number), port.clone());
+        actix_rt::spawn(tcp::listen(listener, port.clone(), self.credentials.clone()));
+        Ok((number, port))
+    }
 }
 
 fn driver(host: &Host, config: &Config, site: &Site, port: &Port) -> InProcess {

@@ -1,5 +1,6 @@
 //! Reads a config file and lays the `DSTORE_*` variables over it.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
@@ -22,9 +23,19 @@ pub fn load(
     overridden: impl Fn(&str) -> bool,
 ) -> Result<Config, String> {
     let mut config = file.map_or_else(|| Ok(Config::default()), read_file)?;
-    for (name, text) in
-        variables.filter(|(name, text)| name.starts_with(PREFIX) && !text.is_empty())
-    {
+    let variables: BTreeMap<_, _> =
+        variables.filter(|(name, text)| name.starts_with(PREFIX) && !text.is_empty()).collect();
+    // Either form of a password replaces both.
+    let has = |key: &str| {
+        ["", "_FILE"].iter().any(|end| variables.contains_key(&format!("{PREFIX}{key}{end}")))
+    };
+    if has("PASSWORD") {
+        (config.password, config.password_file) = (None, None);
+    }
+    if has("ADMIN_PASSWORD") {
+        (config.admin_password, config.admin_password_file) = (None, None);
+    }
+    for (name, text) in variables {
         let key = name[PREFIX.len()..].to_lowercase();
         if OTHER_VARIABLES.contains(&name.as_str()) || overridden(&key) {
             continue;
@@ -39,28 +50,45 @@ pub fn load(
 }
 
 fn read_file(path: &Path) -> Result<Config, String> {
+    let name = format!("the config {}", path.display());
+    parse(&read_bytes(path, &name)?).map_err(|why| format!("{name}, {why}"))
+}
+
+/// A small text file, which errors call `name`.
+pub fn read_text(path: &Path, name: &str) -> Result<String, String> {
+    decode(&read_bytes(path, name)?).map_err(|why| format!("{name}, {why}"))
+}
+
+fn read_bytes(path: &Path, name: &str) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(|error| format!("cannot read the config {}: {error}", path.display()))?;
-    parse(&bytes).map_err(|why| format!("the config {}, {why}", path.display()))
+        .map_err(|error| format!("cannot read {name}: {error}"))?;
+    match bytes.len() as u64 {
+        ..=MAX_FILE_BYTES => Ok(bytes),
+        _ => Err(format!("{name}, which is over 1 MiB, cannot be one; check the path")),
+    }
 }
 
 fn parse(bytes: &[u8]) -> Result<Config, String> {
-    if bytes.len() as u64 > MAX_FILE_BYTES {
-        return Err("which is over 1 MiB, cannot be one; check the path".into());
-    }
     let text = decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
     toml::from_str(&text).map_err(|error| {
         let line = line_of(text.as_bytes(), error.span().map_or(0, |span| span.start));
-        let source: String =
-            text.lines().nth(line - 1).unwrap_or("").trim().chars().take(60).collect();
-        format!(
-            "line {line} ({}): {}",
-            source.escape_debug().to_string().replace("\\\"", "\""),
-            error.message()
-        )
+        let source = text.lines().nth(line - 1).unwrap_or("");
+        format!("line {line}{}: {}", quote(source), error.message())
     })
+}
+
+/// The start of a line, unless it is no setting or may have a password, even under a mistyped key.
+fn quote(line: &str) -> String {
+    let lower = line.to_lowercase();
+    if !line.contains(['=', '['])
+        || ["pas", "pw", "secret", "auth"].iter().any(|w| lower.contains(w))
+    {
+        return String::new();
+    }
+    let start: String = line.trim().chars().take(60).collect();
+    format!(" ({})", start.escape_debug().to_string().replace("\\\"", "\""))
 }
 
 /// UTF-8, or the UTF-16 that a byte-order mark announces.
@@ -154,7 +182,12 @@ mod tests {
     #[test]
     fn every_shipped_config_is_valid() {
         let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/config")).unwrap();
-        let checked = files.map(|file| read_file(&file.unwrap().path()).unwrap().check().unwrap());
+        let checked = files.map(|file| {
+            let mut config = read_file(&file.unwrap().path()).unwrap();
+            config.password =
+                config.password_file.take().map(|_| crate::protocol::Secret::new("x"));
+            config.check().unwrap();
+        });
         assert!(checked.count() >= 3);
     }
 
@@ -181,6 +214,18 @@ mod tests {
         let error = parse(b"port = 1\n[brick]\nput_wokers = 2\n").unwrap_err();
         assert!(error.starts_with("line 3") && error.contains("put_wokers"), "{error}");
         assert!(error.contains("`put_workers`") && !error.contains('\n'), "{error}");
+    }
+
+    #[test]
+    fn no_error_quotes_a_password() {
+        for line in ["password = 7654321", "password = 7654321x", "pasword = '7654321'", "x7654321"]
+        {
+            let error = parse(line.as_bytes()).unwrap_err();
+            assert!(error.starts_with("line 1") && !error.contains("7654321"), "{error}");
+        }
+        let config = with(&[("DSTORE_PASSWORD", "007e1")]).unwrap();
+        assert!(!format!("{config:?}").contains("007"));
+        assert_eq!(config.password.unwrap().first(), "007e1");
     }
 
     #[test]

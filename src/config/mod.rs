@@ -1,5 +1,6 @@
 //! Every setting, with its default and its bounds. `config/dstore.toml` documents them.
 
+mod access;
 mod load;
 mod recovery;
 mod repair;
@@ -13,13 +14,16 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use access::read_secret;
 pub use load::load;
 pub use recovery::{DetectorMode, RecoveryConfig};
 pub use repair::RepairConfig;
 pub use size::Size;
 
 use crate::client::{DEFAULT_TIMEOUT, TIMEOUT_RANGE, WriteMode};
-use crate::protocol::{Address, KEY_CEILING_BYTES, Quorum, SizeLimits, VALUE_CEILING_BYTES};
+use crate::protocol::{
+    Address, KEY_CEILING_BYTES, Quorum, Secret, SizeLimits, VALUE_CEILING_BYTES,
+};
 
 const MAX_NAME_BYTES: usize = 128;
 const SECTOR_BYTES: usize = 512;
@@ -31,6 +35,7 @@ pub struct Config {
     pub dir: Option<PathBuf>,
     pub bind: IpAddr,
     pub port: u16,
+    pub http_port: Option<u16>,
     pub bridge_port: Option<u16>,
     pub brick_port: Option<u16>,
     pub advertise: Option<Address>,
@@ -38,6 +43,15 @@ pub struct Config {
     pub zone: Option<String>,
     pub weight: Option<f64>,
     pub bricks: Option<usize>,
+    pub password: Option<Secret>,
+    pub password_file: Option<PathBuf>,
+    pub admin_password: Option<Secret>,
+    pub admin_password_file: Option<PathBuf>,
+    pub certs: Option<PathBuf>,
+    pub public_certs: Option<PathBuf>,
+    pub redis_tls: bool,
+    pub http_tls: bool,
+    pub insecure: bool,
     pub cluster: ClusterConfig,
     pub client: ClientConfig,
     pub brick: BrickConfig,
@@ -53,6 +67,7 @@ impl Default for Config {
             dir: None,
             bind: Ipv4Addr::LOCALHOST.into(),
             port: 6379,
+            http_port: None,
             bridge_port: None,
             brick_port: None,
             advertise: None,
@@ -60,6 +75,15 @@ impl Default for Config {
             zone: None,
             weight: None,
             bricks: None,
+            password: None,
+            password_file: None,
+            admin_password: None,
+            admin_password_file: None,
+            certs: None,
+            public_certs: None,
+            redis_tls: false,
+            http_tls: false,
+            insecure: false,
             cluster: ClusterConfig::default(),
             client: ClientConfig::default(),
             brick: BrickConfig::default(),
@@ -187,6 +211,8 @@ pub struct Limits {
     pub max_arguments: usize,
     pub max_command: Size,
     pub max_clients: usize,
+    #[serde(with = "humantime_serde")]
+    pub login_time: Duration,
     pub max_output: Size,
     pub max_buffered: Size,
     #[serde(with = "humantime_serde")]
@@ -203,6 +229,7 @@ impl Default for Limits {
             max_arguments: 1 << 20,
             max_command: Size(256 << 20),
             max_clients: 10_000,
+            login_time: Duration::from_secs(10),
             max_output: Size(256 << 20),
             max_buffered: Size(1 << 30),
             script_time: Duration::from_secs(1),
@@ -229,6 +256,7 @@ impl Config {
         }
         let ports = [
             ("port", Some(self.port)),
+            ("http_port", self.http_port),
             ("bridge_port", self.bridge_port),
             ("brick_port", self.brick_port),
         ];
@@ -242,7 +270,8 @@ impl Config {
         self.brick.check()?;
         self.recovery.check()?;
         self.repair.check()?;
-        self.limits.check()
+        self.limits.check()?;
+        self.check_access()
     }
 }
 
@@ -279,6 +308,7 @@ impl Limits {
         within("limits.max_value", self.max_value, Size(1)..=Size(VALUE_CEILING_BYTES))?;
         within("limits.max_arguments", self.max_arguments, 8..=1 << 24)?;
         within("limits.max_clients", self.max_clients, 1..=1 << 20)?;
+        within_time("limits.login_time", self.login_time, TIMEOUT_RANGE)?;
         within_time("limits.script_time", self.script_time, TIMEOUT_RANGE)?;
         within("limits.script_memory", self.script_memory, Size(1 << 20)..=Size::MAX)?;
         // Each must leave room for the one before it.

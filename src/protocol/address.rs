@@ -6,6 +6,8 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+/// A node serves HTTP this far above its client port.
+pub const HTTP_PORT_OFFSET: u16 = 1000;
 /// A node's bridge listens this far above its client port.
 pub const BRIDGE_PORT_OFFSET: u16 = 10_000;
 /// A brick's bridge listens this far above its node's client port.

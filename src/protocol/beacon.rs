@@ -127,6 +127,9 @@ pub struct Load {
 pub struct NodeBeacon {
     pub name: String,
     pub pid: u32,
+    /// Its release.
+    #[serde(default)]
+    pub version: Option<String>,
     pub brick_port: u16,
     pub peers: Vec<Address>,
     pub beacon_period_ms: u32,

@@ -13,7 +13,7 @@ use super::status::Status;
 use super::upkeep::{Outcome, Reshape, Upkeep};
 use super::{
     Beacon, BrickId, CallId, ClusterId, Head, Key, LatencyBeacon, Ledger, NodeBeacon, Page,
-    Position, Record, Rgid, ScanRange, Stamp, Version,
+    Position, Record, Rgid, ScanRange, Secret, Stamp, Version,
 };
 
 /// The version of the wire protocol that this build speaks.
@@ -163,6 +163,8 @@ impl Op {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Request {
     Hello(Hello),
+    /// On a socket, before the `Hello`.
+    Login(Secret),
     Ping,
     #[serde(rename = "d")]
     Data(Stamp, Op),
@@ -272,6 +274,9 @@ pub enum Refusal {
     NotNow(String),
     #[error("it does not know this request; it may run an older release")]
     Unsupported,
+    /// For want of credentials.
+    #[error("{0}")]
+    Denied(String),
 }
 
 impl Refusal {

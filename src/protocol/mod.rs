@@ -2,12 +2,14 @@
 //!
 //! Nothing here does I/O, reads a clock or knows of actix.
 
+mod access;
 mod address;
 mod beacon;
 mod cluster_clock;
 mod decree;
 mod draft;
 pub mod founding;
+pub mod hash;
 mod ids;
 mod key;
 pub mod ledger;
@@ -28,7 +30,10 @@ mod tenure;
 pub mod upkeep;
 mod version;
 
-pub use address::{Address, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, Endpoint, derive_port};
+pub use access::{Role, Secret};
+pub use address::{
+    Address, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, Endpoint, HTTP_PORT_OFFSET, derive_port,
+};
 pub use beacon::{Beacon, KeyCounts, LatencyBeacon, Load, NodeBeacon, SizeLimits};
 pub use cluster_clock::{ClockSample, ClusterClock, ClusterTime};
 pub use decree::Decree;

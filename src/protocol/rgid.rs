@@ -119,7 +119,7 @@ impl FromStr for Rgid {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        if text.len() > MAX_BITS.into() || !text.bytes().all(|b| b == b'0' || b == b'1') {
+        if text.len() > usize::from(MAX_BITS) || !text.bytes().all(|b| b == b'0' || b == b'1') {
             return Err(format!("an RGID is at most {MAX_BITS} binary digits"));
         }
         let suffix = text.bytes().fold(0, |suffix, b| suffix << 1 | u64::from(b - b'0'));

@@ -25,10 +25,10 @@ pub fn page_boundary(position: Position) -> Position {
     position | ((1 << CURSOR_SHIFT) - 1)
 }
 
-/// Asks for about `limit` heads of one table, from a position on.
+/// Asks for about `limit` heads of one table, or of all, from a position on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ScanRange {
-    pub table: Table,
+    pub table: Option<Table>,
     pub from: Position,
     pub limit: u32,
 }

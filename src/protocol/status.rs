@@ -44,6 +44,8 @@ pub struct BrickStatus {
     pub pid: Option<u32>,
     /// The node's process, when last heard from.
     pub node_pid: Option<u32>,
+    /// The release that its node runs.
+    pub version: Option<String>,
     /// How often its node has started it again, since that node started.
     pub restarts: u64,
     /// The keys that it stores, expired ones included.

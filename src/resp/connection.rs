@@ -8,8 +8,9 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
+use futures_util::future::OptionFuture;
 use rustix::net::sockopt;
-use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::io::AsyncWrite;
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 use tokio_util::io::poll_read_buf;
@@ -21,14 +22,16 @@ use super::flow::{Flow, RATION_BYTES};
 use super::pipeline::Pipeline;
 use super::session::Session;
 use super::value::Value;
+use crate::security::{Accepted, Guest, Stream};
 
 const READ_BYTES: usize = 16 << 10;
 /// A client that is at a limit and moves no byte for this long is dropped.
 const STALL_TIMEOUT: Duration = Duration::from_secs(10);
-/// Closing a socket with unread input resets it, which can destroy our last reply.
+/// How long a client gets to read its last reply.
 const LINGER: Duration = Duration::from_millis(500);
 /// Frees the places of clients whose hosts vanished without closing.
 const KEEPALIVE: Duration = Duration::from_secs(300);
+const NEEDS_TLS: &[u8] = b"-ERR this port needs TLS; use rediss:// or --tls\r\n";
 
 struct Connection {
     session: Session,
@@ -39,58 +42,67 @@ struct Connection {
     output: BytesMut,
     /// Whether `output` has grown large since it was last empty.
     output_grew: bool,
+    /// TLS may still hold some of what has left `output`.
+    unflushed: bool,
     /// This connection's part of the gateway's total.
     counted_bytes: usize,
 }
 
-pub async fn serve(
-    gateway: Rc<Gateway>,
-    id: u64,
-    mut socket: TcpStream,
-    stopping: CancellationToken,
-) {
-    let _ = socket.set_nodelay(true);
+pub async fn serve(gateway: Rc<Gateway>, id: u64, socket: TcpStream, stopping: CancellationToken) {
     let _ = sockopt::set_socket_keepalive(&socket, true)
         .and_then(|()| sockopt::set_tcp_keepidle(&socket, KEEPALIVE));
+    let (peer, guest) = (socket.peer_addr().ok(), gateway.lobby.enter());
+    let tls = gateway.tls.as_ref().and_then(|certificates| certificates.public());
+    // Boxed, so that the size of a handshake is not kept for the life of the connection.
+    let mut socket = match guest.until_dismissed(Box::pin(Stream::accept(socket, tls))).await {
+        Some(Ok(Accepted::Ready(stream))) => stream,
+        Some(Ok(Accepted::LacksTls(mut stream))) => {
+            return drop(timeout(LINGER, stream.close_with(NEEDS_TLS)).await);
+        }
+        Some(Err(error)) => return tracing::debug!(id, %error, "a client's handshake failed"),
+        None => return,
+    };
+    let guest = gateway.password.is_some().then_some(guest);
     let flow = Rc::new(Flow::new(gateway.clone()));
     let mut connection = Connection {
         decoder: Decoder::new(gateway.limits),
-        session: Session::new(gateway, id, socket.peer_addr().ok()),
+        session: Session::new(gateway, id, peer, guest),
         pipeline: Pipeline::new(flow.clone()),
         flow,
         input: BytesMut::new(),
         output: BytesMut::new(),
         output_grew: false,
+        unflushed: false,
         counted_bytes: 0,
     };
     let result = connection.run(&mut socket, &stopping).await;
     drop(connection);
     match result {
-        Ok(()) if !stopping.is_cancelled() && socket.shutdown().await.is_ok() => {
-            let _ = timeout(LINGER, tokio::io::copy(&mut socket, &mut tokio::io::sink())).await;
-        }
+        Ok(()) if !stopping.is_cancelled() => drop(timeout(LINGER, socket.close_with(&[])).await),
         Ok(()) => {}
         Err(error) => tracing::debug!(id, %error, "a client's connection broke"),
     }
 }
 
 impl Connection {
-    async fn run(
-        &mut self,
-        socket: &mut TcpStream,
-        stopping: &CancellationToken,
-    ) -> io::Result<()> {
+    async fn run(&mut self, socket: &mut Stream, stopping: &CancellationToken) -> io::Result<()> {
         let mut stopped = pin!(stopping.cancelled());
         loop {
             let wants_input = self.start_commands();
             self.account();
-            if self.session.closing && self.pipeline.is_idle() && self.output.is_empty() {
+            if self.session.closing
+                && self.pipeline.is_idle()
+                && self.output.is_empty()
+                && !self.unflushed
+            {
                 return Ok(());
             }
             let closing = self.session.closing;
             let may_stall = self.counted_bytes > RATION_BYTES || self.flow.output_is_full();
+            let dismissal = self.session.guest.as_ref().map(Guest::dismissal);
             tokio::select! {
                 biased;
+                Some(()) = OptionFuture::from(dismissal) => return Err(io::ErrorKind::TimedOut.into()),
                 () = &mut stopped, if !closing => self.session.closing = true,
                 moved = poll_fn(|cx| self.poll_progress(cx, socket, wants_input)) => moved?,
                 () = async { sleep(STALL_TIMEOUT).await }, if may_stall => self.check_stall()?,
@@ -101,10 +113,12 @@ impl Connection {
     /// Starts the commands that have arrived. Returns whether more input is wanted.
     fn start_commands(&mut self) -> bool {
         while !self.session.closing && self.pipeline.has_room() {
+            self.decoder.is_guest = self.session.guest.is_some();
             let error = match self.decoder.decode(&mut self.input, self.flow.ration()) {
                 Ok(None) => return true,
                 Ok(Some(Decoded::Command(arguments))) => {
                     self.pipeline.start(&mut self.session, arguments);
+                    self.session.count_command();
                     continue;
                 }
                 Ok(Some(Decoded::Refused(error))) => error,
@@ -123,7 +137,7 @@ impl Connection {
     fn poll_progress(
         &mut self,
         cx: &mut Context<'_>,
-        socket: &mut TcpStream,
+        socket: &mut Stream,
         wants_input: bool,
     ) -> Poll<io::Result<()>> {
         let mut moved = self.pipeline.poll_replies(cx, &mut self.output).is_ready();
@@ -136,7 +150,10 @@ impl Connection {
                 self.output = BytesMut::new();
             }
             self.flow.advance(0, self.output.len());
-            moved = true;
+            (self.unflushed, moved) = (true, true);
+        }
+        if self.unflushed && Pin::new(&mut *socket).poll_flush(cx)?.is_ready() {
+            (self.unflushed, moved) = (false, true);
         }
         if wants_input && socket.poll_read_ready(cx)?.is_ready() {
             self.input.reserve(if self.input.is_empty() { READ_BYTES / 4 } else { READ_BYTES });

@@ -17,6 +17,9 @@ const CREDIBLE_ARGUMENTS: i64 = i32::MAX as i64;
 const LEAST_ARGUMENT_BYTES: usize = 1 << 10;
 /// Larger arguments take their part of the buffer with them rather than being copied.
 const COPY_BYTES: usize = 64 << 10;
+/// All that a command may have before the password has been given.
+const GUEST_ARGUMENTS: usize = 10;
+const GUEST_BYTES: usize = 16 << 10;
 pub const ARGUMENT_OVERHEAD_BYTES: usize = size_of::<Bytes>();
 
 #[derive(Debug, PartialEq)]
@@ -41,11 +44,21 @@ pub struct Decoder {
     /// What is left of the argument whose header has been read, with its line end.
     bulk: Option<usize>,
     skipping: bool,
+    /// It has yet to give the password, so what is over a limit ends the connection.
+    pub is_guest: bool,
 }
 
 impl Decoder {
     pub fn new(limits: Limits) -> Decoder {
-        Decoder { limits, arguments: Vec::new(), bytes: 0, awaited: 0, bulk: None, skipping: false }
+        Decoder {
+            limits,
+            arguments: Vec::new(),
+            bytes: 0,
+            awaited: 0,
+            bulk: None,
+            skipping: false,
+            is_guest: false,
+        }
     }
 
     /// The memory that a partly read command holds.
@@ -60,6 +73,9 @@ impl Decoder {
         ration: Option<usize>,
     ) -> Result<Option<Decoded>, ProtocolError> {
         loop {
+            if self.is_guest {
+                self.check_guest()?;
+            }
             if let Some(left) = self.bulk {
                 if let Some(refusal) = self.check_bulk(left, ration) {
                     return Ok(Some(self.refuse(refusal)));
@@ -97,6 +113,17 @@ impl Decoder {
         }
     }
 
+    fn check_guest(&self) -> Result<(), ProtocolError> {
+        let what = match (self.awaited + self.arguments.len(), self.bytes + self.bulk.unwrap_or(0))
+        {
+            (arguments, _) if arguments > GUEST_ARGUMENTS => "multibulk",
+            (_, bytes) if bytes > GUEST_BYTES => "bulk",
+            _ if self.skipping => "command",
+            _ => return Ok(()),
+        };
+        Err(ProtocolError(format!("unauthenticated {what} length")))
+    }
+
     fn read_count(&mut self, input: &mut BytesMut) -> Result<Option<usize>, ProtocolError> {
         let Some(count) = header(input, b'*', "multibulk")? else { return Ok(None) };
         if count > CREDIBLE_ARGUMENTS {
@@ -107,8 +134,9 @@ impl Decoder {
     }
 
     fn read_inline(&mut self, input: &mut BytesMut) -> Result<Option<usize>, ProtocolError> {
-        let Some(end) = input.iter().take(MAX_INLINE_BYTES).position(|&byte| byte == b'\n') else {
-            let too_long = input.len() >= MAX_INLINE_BYTES;
+        let limit = if self.is_guest { GUEST_BYTES } else { MAX_INLINE_BYTES };
+        let Some(end) = input.iter().take(limit).position(|&byte| byte == b'\n') else {
+            let too_long = input.len() >= limit;
             return if too_long {
                 Err(ProtocolError("too big inline request".into()))
             } else {

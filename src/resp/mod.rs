@@ -8,6 +8,7 @@ mod glob;
 mod inline;
 mod lua;
 mod pipeline;
+pub mod remote;
 mod session;
 mod value;
 
@@ -15,6 +16,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Instant;
 
 use tokio::net::{TcpListener, TcpStream};
@@ -25,9 +27,12 @@ use tokio_util::task::TaskTracker;
 pub use self::decoder::Decoder;
 use self::lua::Scripts;
 use self::session::Identity;
+pub use self::value::Value;
 use crate::Client;
 use crate::bridge::tcp;
 use crate::config::Limits;
+use crate::protocol::Secret;
+use crate::security::{Certificates, Lobby};
 
 /// What all of one node's Redis connections share.
 pub struct Gateway {
@@ -35,22 +40,36 @@ pub struct Gateway {
     limits: Limits,
     scripts: Scripts,
     port: u16,
+    password: Option<Secret>,
+    tls: Option<Arc<Certificates>>,
+    lobby: Rc<Lobby>,
     started: Instant,
     clients: RefCell<BTreeMap<u64, Rc<Identity>>>,
     connections_received: Cell<u64>,
     connections_rejected: Cell<u64>,
+    logins_failed: Cell<u64>,
     commands_processed: Cell<u64>,
     /// What all connections hold in memory, against `limits.max_buffered`.
     buffered_bytes: Cell<usize>,
 }
 
 impl Gateway {
-    pub fn new(client: Client, limits: Limits, port: u16) -> Gateway {
+    pub fn new(
+        client: Client,
+        limits: Limits,
+        port: u16,
+        password: Option<Secret>,
+        tls: Option<Arc<Certificates>>,
+    ) -> Gateway {
         Gateway {
             client,
             limits,
             scripts: Scripts::new(&limits),
             port,
+            password,
+            tls,
+            lobby: Lobby::new(limits.max_clients, limits.login_time),
+            logins_failed: Cell::new(0),
             started: Instant::now(),
             clients: RefCell::default(),
             connections_received: Cell::new(0),
@@ -61,11 +80,11 @@ impl Gateway {
     }
 
     /// Serves until `stopping` is cancelled, and then until running commands have been answered.
-    pub async fn serve(self, listener: TcpListener, stopping: CancellationToken) {
-        let (gateway, connections) = (Rc::new(self), TaskTracker::new());
+    pub async fn serve(self: Rc<Self>, listener: TcpListener, stopping: CancellationToken) {
+        let (gateway, connections) = (self, TaskTracker::new());
         while let Some(socket) = stopping.run_until_cancelled(tcp::accept(&listener)).await {
             gateway.connections_received.update(|count| count + 1);
-            if connections.len() >= gateway.limits.max_clients {
+            if connections.len() >= gateway.limits.max_clients && !gateway.lobby.evict_oldest() {
                 gateway.connections_rejected.update(|count| count + 1);
                 reject(socket);
             } else {

@@ -9,6 +9,10 @@ use super::Gateway;
 use super::commands::{Transaction, Watch};
 use super::value::Protocol;
 use crate::Client;
+use crate::security::Guest;
+
+/// So many commands are answered before the password, which also bounds the guesses at it.
+const GUEST_COMMANDS: u32 = 32;
 
 /// What `CLIENT LIST` shows of a connection.
 pub struct Identity {
@@ -32,10 +36,18 @@ pub struct Session {
     pub watches: Vec<Rc<Watch>>,
     /// No further command is read.
     pub closing: bool,
+    /// Until it has given the password.
+    pub guest: Option<Guest>,
+    guest_commands: u32,
 }
 
 impl Session {
-    pub fn new(gateway: Rc<Gateway>, id: u64, peer: Option<SocketAddr>) -> Session {
+    pub fn new(
+        gateway: Rc<Gateway>,
+        id: u64,
+        peer: Option<SocketAddr>,
+        guest: Option<Guest>,
+    ) -> Session {
         let identity = Rc::new(Identity {
             id,
             peer,
@@ -54,7 +66,15 @@ impl Session {
             transaction: None,
             watches: Vec::new(),
             closing: false,
+            guest,
+            guest_commands: 0,
         }
+    }
+
+    /// Call after each command, so that a guest is let go when it has had its share.
+    pub fn count_command(&mut self) {
+        self.guest_commands = if self.guest.is_some() { self.guest_commands + 1 } else { 0 };
+        self.closing |= self.guest_commands >= GUEST_COMMANDS;
     }
 
     /// Whatever cannot be queued spoils the transaction that is open.

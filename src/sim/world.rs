@@ -285,7 +285,8 @@ impl World {
             request,
             ORDER_PATIENCE,
         )
-        .await?
+        .await
+        .map_err(|error| error.to_string())?
         {
             Reply::Refused(refusal) => Err(refusal.to_string()),
             reply => Ok(reply),

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::ErrorKind;
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -105,6 +106,10 @@ fn refuse_foreign(dir: &Path, is_ours: impl Fn(&str) -> bool) -> Result<(), Stor
 
 fn lock(dir: &Path, owner: Owner) -> Result<DirectoryLock, StorageError> {
     create(dir)?;
+    // Fails on a volume that belongs to another user. The files in it are private all the same.
+    if let Err(error) = fs::set_permissions(dir, fs::Permissions::from_mode(0o700)) {
+        tracing::warn!("cannot close {} to other users: {error}", dir.display());
+    }
     let mut options = File::options();
     let path = dir.join(owner.lock_file());
     let file = options.create(true).append(true).open(path).map_err(cannot_use(dir))?;

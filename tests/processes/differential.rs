@@ -1,8 +1,6 @@
 //! Sends the same seeded random commands to DStore and to a real Redis, and requires equal replies.
 
-use std::process::Command;
-
-use crate::support::{Redis, Sandbox, Server, encode, until};
+use crate::support::{Redis, Sandbox, encode};
 
 const SEEDS: u64 = 4;
 const COMMANDS_PER_SEED: usize = 1500;
@@ -149,20 +147,7 @@ fn compare(ours: &mut Redis, theirs: &mut Redis, seed: u64) -> Vec<String> {
 fn random_commands_get_the_replies_that_redis_gives() {
     let sandbox = Sandbox::new();
     let _cluster = sandbox.start("up");
-    let port = sandbox.port + 1;
-    let mut redis = Command::new("redis-server");
-    redis.args([
-        "--bind",
-        "127.0.0.1",
-        "--save",
-        "",
-        "--proto-max-bulk-len",
-        "16777216",
-        "--port",
-        &port.to_string(),
-    ]);
-    let _redis = Server::spawn(redis.current_dir(sandbox.path("")));
-    until("Redis listens", || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
+    let _redis = sandbox.redis_server(1, "--proto-max-bulk-len 16777216");
     let differences: Vec<_> = (0..SEEDS)
         .flat_map(|seed| compare(&mut sandbox.redis(0), &mut sandbox.redis(1), seed))
         .collect();

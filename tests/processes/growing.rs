@@ -7,11 +7,6 @@ use crate::support::{Load, Sandbox, Server, assert_has, until};
 const KEYS: usize = 200;
 
 impl Sandbox {
-    fn expect(&self, line: &str, code: i32, part: &str) {
-        let (found, text) = self.outcome(line);
-        assert!(found == code && text.contains(part), "`{line}` gave {found}: {text}");
-    }
-
     fn shares(&self) -> Vec<f64> {
         self.status().bricks.iter().map(|brick| brick.share).collect()
     }
@@ -37,10 +32,6 @@ impl Sandbox {
         assert_eq!(self.redis(0).run(&format!("MGET {keys}")), format!("*[{values}]"));
         self.until_copies(KEYS);
         self.expect("verify", 0, &format!("agree on {KEYS} records"));
-    }
-
-    fn three_nodes(&self) -> Vec<Server> {
-        [0, 1, 2].map(|index| Server::spawn(&mut self.node(index))).map(Server::ready).into()
     }
 }
 

@@ -4,13 +4,19 @@
 
 mod atomic;
 mod command_line;
+mod compose;
 mod differential;
 mod failures;
 mod growing;
 mod limits;
 mod outside_clients;
+mod probes;
 mod recovery;
 mod redis_commands;
 mod rust_client;
+mod security;
 mod startup;
 mod support;
+mod tls;
+mod transfer;
+mod upgrades;

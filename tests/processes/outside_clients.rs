@@ -3,15 +3,7 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
-use crate::support::{Sandbox, assert_has, encode};
-
-/// All that `command` prints. It must succeed.
-fn output_of(command: &mut Command) -> String {
-    let output = command.output().expect("the tool is installed");
-    let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-    assert!(output.status.success(), "{text}");
-    text
-}
+use crate::support::{Sandbox, assert_has, encode, output_of};
 
 fn tool(name: &str, sandbox: &Sandbox, line: &str) -> Command {
     let mut command = Command::new(name);

@@ -73,7 +73,7 @@ fn six_founders_make_two_replica_groups_and_the_directory_remembers_them() {
 #[test]
 fn a_taken_port_gets_one_clear_message() {
     let sandbox = Sandbox::new();
-    for offset in [0, 10_000, 11_000] {
+    for offset in [0, 1000, 10_000, 11_000] {
         let taken = sandbox.port + offset;
         let _squatter = TcpListener::bind(("127.0.0.1", taken)).unwrap();
         for mut command in [sandbox.server("up"), sandbox.server("launch"), sandbox.node(0)] {

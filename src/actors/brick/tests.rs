@@ -51,7 +51,7 @@ fn with_brick(configure: impl FnOnce(&mut BrickConfig), test: impl AsyncFnOnce(R
         let brick = Brick::spawn(host, &config, Arc::new(disk.open()));
         let (port, (end, server)) = (Port::default(), connection());
         port.open(brick.service.clone());
-        assert!(port.accept(server));
+        assert!(port.accept(server, crate::protocol::Role::Admin));
         let mut rig = Rig { disk, brick, end, last_id: 0 };
         rig.ask(Request::Hello(Hello::new(Some(founding().cluster)))).await.unwrap();
         test(rig).await;

@@ -144,7 +144,7 @@ impl Worker {
                 return ControlFlow::Break(());
             }
             records += 1;
-            if key.table() == range.table && key.is(Aspect::Record) {
+            if range.table.is_none_or(|table| table == key.table()) && key.is(Aspect::Record) {
                 bytes += key.name().len() + size_of::<Head>();
                 page.entries.push((key, head));
             }

@@ -30,6 +30,7 @@ use self::ledgers::Ledgers;
 pub use self::peer::Peer;
 pub use self::replica::Replica;
 use self::round::Round;
+pub use self::scan::Listed;
 pub use self::status::unfilled;
 pub use self::update::Function;
 pub use self::verify::Verification;

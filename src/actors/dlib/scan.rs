@@ -15,13 +15,20 @@ const MAX_PAGES: usize = 16;
 /// A step takes on no more keys that need a repair, so that it ends within its time-out.
 const MAX_REPAIRS: usize = 256;
 
+/// A key that is live.
+pub struct Listed {
+    pub key: Key,
+    pub kind: Kind,
+    pub value_bytes: usize,
+}
+
 impl Core {
     /// About `range.limit` live keys, and the position through which they are all that there is.
     pub async fn scan(
         self: &Rc<Self>,
         mut range: ScanRange,
         deadline: Deadline,
-    ) -> Result<(Vec<(Key, Kind)>, Position), Error> {
+    ) -> Result<(Vec<Listed>, Position), Error> {
         let mut keys = Vec::new();
         let mut pages = 0;
         loop {
@@ -43,7 +50,7 @@ impl Core {
         self: &Rc<Self>,
         range: ScanRange,
         deadline: Deadline,
-        keys: &mut Vec<(Key, Kind)>,
+        keys: &mut Vec<Listed>,
     ) -> Result<Position, Error> {
         let mut round = Round::begin(self, range.from, deadline, Quorum::serving).await?;
         let (needed, order) = (round.quorum.serving(), round.by_latency());
@@ -73,13 +80,24 @@ impl Core {
         let mut disputed = Vec::new();
         for (key, head) in merged {
             match head {
-                Some(head) => keys.extend(head.is_live(now_ms).then_some((key, head.kind))),
+                Some(head) if head.is_live(now_ms) => {
+                    keys.push(Listed {
+                        key,
+                        kind: head.kind,
+                        value_bytes: head.value_bytes as usize,
+                    });
+                }
+                Some(_) => {}
                 None => disputed.push(key),
             }
         }
         let read = async |key: Key| {
             let found = self.get(key.clone(), false, deadline).await?;
-            Ok::<_, Error>(found.entry().map(|entry| (key, entry.kind)))
+            Ok::<_, Error>(found.entry().map(|entry| Listed {
+                key,
+                kind: entry.kind,
+                value_bytes: found.value_bytes,
+            }))
         };
         let repaired: Vec<_> =
             stream::iter(disputed).map(read).buffered(CONCURRENT_REPAIRS).try_collect().await?;

@@ -152,6 +152,7 @@ impl Core {
                 .next(),
             pid: beacon.map(|beacon| beacon.pid),
             node_pid: node.map(|node| node.pid),
+            version: node.and_then(|node| node.version.clone()),
             restarts: node.map_or(0, |node| node.restarts),
             keys: beacon
                 .map_or(0, |beacon| beacon.keys.iter().fold(0, |sum, &n| n.saturating_add(sum))),

@@ -1,5 +1,6 @@
 //! A node: holds no data, keeps its brick running and filled, and tells others where the bricks are.
 
+mod admin;
 mod bookkeeping;
 mod detector;
 mod driver;
@@ -23,6 +24,7 @@ use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+pub use self::admin::Admin;
 use self::detector::Detector;
 pub use self::driver::{BrickDriver, HostDriver, InProcess, RunningBrick, StartError};
 use self::events::EventLog;
@@ -115,6 +117,7 @@ impl State {
         NodeBeacon {
             name: self.plan.name.clone(),
             pid: std::process::id(),
+            version: Some(env!("CARGO_PKG_VERSION").into()),
             brick_port: self.plan.brick_port,
             peers: self.plan.peers.iter().take(MAX_PEERS_TOLD).cloned().collect(),
             beacon_period_ms: self.plan.beacon_period.as_millis() as u32,

@@ -30,6 +30,9 @@ pub fn quit(session: &mut Session, _: &[Bytes]) -> Result<Plan, Failure> {
 pub fn reset(session: &mut Session, _: &[Bytes]) -> Result<Plan, Failure> {
     (session.transaction, session.watches, session.client) =
         (None, Vec::new(), session.gateway.client.clone());
+    if session.gateway.password.is_some() {
+        session.guest.get_or_insert_with(|| session.gateway.lobby.enter());
+    }
     let identity = &session.identity;
     identity.table.set(0);
     identity.protocol.set(Protocol::Resp2);
@@ -45,26 +48,31 @@ pub fn select(session: &mut Session, arguments: &[Bytes]) -> Outcome {
     Ok(Value::OK)
 }
 
-/// As in a Redis without a password: there is only the default user.
-pub fn auth(_: &mut Session, arguments: &[Bytes]) -> Outcome {
+pub fn auth(session: &mut Session, arguments: &[Bytes]) -> Outcome {
     match arguments {
-        [_, _] => Err(Failure::err(
+        [_, _] if session.gateway.password.is_none() => Err(Failure::err(
             "AUTH <password> called without any password configured for the default user. \
              Are you sure your configuration is correct?",
         )),
-        [_, user, _] => check_user(user).map(|()| Value::OK),
+        [_, password] => log_in(session, b"default", password).map(|()| Value::OK),
+        [_, user, password] => log_in(session, user, password).map(|()| Value::OK),
         _ => Err(Failure::syntax()),
     }
 }
 
-fn check_user(user: &[u8]) -> Result<(), Failure> {
-    let wrong =
-        || Failure::Reply("WRONGPASS invalid username-password pair or user is disabled.".into());
-    (user == b"default").then_some(()).ok_or_else(wrong)
+/// There is only the default user.
+fn log_in(session: &mut Session, user: &[u8], password: &[u8]) -> Result<(), Failure> {
+    let known = session.gateway.password.as_ref();
+    if known.is_none_or(|known| known.accepts(password)) && user == b"default" {
+        session.guest = None;
+        return Ok(());
+    }
+    session.gateway.logins_failed.update(|count| count + 1);
+    Err(Failure::Reply("WRONGPASS invalid username-password pair or user is disabled.".into()))
 }
 
 pub fn hello(session: &mut Session, arguments: &[Bytes]) -> Outcome {
-    let identity = &session.identity;
+    let identity = &session.identity.clone();
     let protocol = match arguments.get(1).map(|version| parse_integer(version)) {
         None => identity.protocol.get(),
         Some(Some(2)) => Protocol::Resp2,
@@ -78,8 +86,8 @@ pub fn hello(session: &mut Session, arguments: &[Bytes]) -> Outcome {
     loop {
         options = match options {
             [] => break,
-            [option, user, _, rest @ ..] if is(option, "auth") => {
-                check_user(user).map(|()| rest)?
+            [option, user, password, rest @ ..] if is(option, "auth") => {
+                log_in(session, user, password).map(|()| rest)?
             }
             [option, name, rest @ ..] if is(option, "setname") => {
                 set_name(identity, name).map(|_| rest)?
@@ -91,6 +99,13 @@ pub fn hello(session: &mut Session, arguments: &[Bytes]) -> Outcome {
                 )));
             }
         };
+    }
+    if session.guest.is_some() {
+        return Err(Failure::Reply(
+            "NOAUTH HELLO must be called with the client already authenticated; \
+             send AUTH first, or HELLO <proto> AUTH default <password>"
+                .into(),
+        ));
     }
     identity.protocol.set(protocol);
     Ok(Value::fields([

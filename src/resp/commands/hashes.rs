@@ -1,13 +1,12 @@
-//! Commands on hashes. A hash is one record: each field and each value with its length in 4 bytes,
-//! in the order in which the fields were added.
+//! Commands on hashes. A hash is one record.
 
-use bytes::{Buf, BufMut, Bytes};
+use bytes::Bytes;
 use indexmap::IndexMap;
 
 use super::databases::{ScanOptions, cursor};
 use super::numbers::{Fraction, add_integers, fraction};
 use super::{Failure, Outcome, integer, is, value_of};
-use crate::protocol::{Draft, Kind};
+use crate::protocol::{Draft, Kind, hash};
 use crate::resp::decoder::parse_integer;
 use crate::resp::glob;
 use crate::resp::value::Value;
@@ -21,12 +20,7 @@ type Hash = IndexMap<Bytes, Bytes>;
 
 /// The fields and values; none if the key is absent.
 fn fields(draft: &Draft) -> Result<impl Iterator<Item = (Bytes, Bytes)> + use<>, Failure> {
-    let mut rest = value_of(draft, Kind::Hash)?.unwrap_or_default();
-    let mut take = move || {
-        let length = rest.try_get_u32().ok()? as usize;
-        (length <= rest.len()).then(|| rest.split_to(length))
-    };
-    Ok(std::iter::from_fn(move || take().zip(take())))
+    Ok(hash::pairs(value_of(draft, Kind::Hash)?.unwrap_or_default()))
 }
 
 fn find(draft: &Draft, field: &Bytes) -> Result<Option<Bytes>, Failure> {
@@ -36,22 +30,17 @@ fn find(draft: &Draft, field: &Bytes) -> Result<Option<Bytes>, Failure> {
 /// A hash without fields is no key.
 fn store(draft: &mut Draft, hash: &Hash) -> Result<(), Failure> {
     let parts = || hash.iter().flat_map(|(field, value)| [field, value]);
-    let bytes: usize = parts().map(|part| 4 + part.len()).sum();
+    let bytes = hash::size(parts());
     if bytes > draft.max_value_bytes {
         let limit = draft.max_value_bytes;
         return Err(Failure::err(format!(
             "the hash would have {bytes} bytes and the limit is {limit}; split it or raise limits.max_value"
         )));
     }
-    let mut value = Vec::with_capacity(bytes);
-    for part in parts() {
-        value.put_u32(part.len() as u32);
-        value.put_slice(part);
-    }
     if hash.is_empty() {
         draft.set(None)
     } else {
-        draft.set_value(Kind::Hash, value.into())
+        draft.set_value(Kind::Hash, hash::value(parts()))
     }
     Ok(())
 }

@@ -159,6 +159,9 @@ fn choose(session: &mut Session, arguments: &[Bytes]) -> Result<Plan, Failure> {
     if !command.accepts(arguments.len()) {
         return Err(Failure::arity(command.name));
     }
+    if session.guest.is_some() && !matches!(command.name, "auth" | "hello" | "quit" | "reset") {
+        return Err(Failure::Reply("NOAUTH Authentication required.".into()));
+    }
     let limits = session.gateway.limits.sizes();
     for key in command.keys.iter().flat_map(|keys| keys.of(arguments)) {
         limits.check_key(key.len()).map_err(Failure::err)?;

@@ -85,6 +85,7 @@ fn local_section(section: &str, gateway: &Gateway) -> Fields {
             total_connections_received: gateway.connections_received.get(),
             total_commands_processed: gateway.commands_processed.get(),
             rejected_connections: gateway.connections_rejected.get(),
+            acl_access_denied_auth: gateway.logins_failed.get(),
         },
         "Replication" => fields! { role: "master", connected_slaves: 0 },
         _ => fields! { cluster_enabled: 0 },

@@ -30,10 +30,14 @@ impl Load {
     }
 
     pub fn of(clients: usize, port: u16) -> Load {
+        Load::through(clients, || Redis::connect(port))
+    }
+
+    pub fn through(clients: usize, connect: impl Fn() -> Redis) -> Load {
         let acknowledged = (0..clients).map(|_| AtomicUsize::new(0)).collect();
         let progress = Arc::new(Progress { acknowledged, ..Progress::default() });
         let spawn = |client| {
-            let (progress, redis) = (progress.clone(), Redis::connect(port));
+            let (progress, redis) = (progress.clone(), connect());
             std::thread::spawn(move || work(client, redis, &progress))
         };
         Load { clients: (0..clients).map(spawn).collect(), progress }
@@ -47,6 +51,11 @@ impl Load {
             self.clients.iter().any(JoinHandle::is_finished)
                 || counts().zip(&before).all(|(now, before)| now >= before + 10)
         });
+    }
+
+    /// A client ends at its first error.
+    pub fn errors_so_far(&self) -> usize {
+        self.clients.iter().filter(|client| client.is_finished()).count()
     }
 
     /// Stops the clients, and returns their errors.

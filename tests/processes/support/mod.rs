@@ -1,5 +1,6 @@
 //! Starting clusters, talking to them, and leaving nothing behind.
 
+mod http;
 mod load;
 mod redis;
 mod sandbox;
@@ -8,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 
+pub use self::http::{exchange, http};
 pub use self::load::Load;
 pub use self::redis::{Redis, encode};
 pub use self::sandbox::{Sandbox, Server};
@@ -44,4 +46,23 @@ pub fn freeze(pid: u32) {
     signal(pid, Signal::STOP);
     let stat = || std::fs::read_to_string(format!("/proc/{pid}/stat"));
     until("it is frozen", || !stat().is_ok_and(|stat| !stat.contains(") T ")));
+}
+
+/// All that `command` prints. It must succeed.
+#[track_caller]
+pub fn output_of(command: &mut std::process::Command) -> String {
+    let (code, text) = outcome_of(command);
+    assert_eq!(code, 0, "{command:?}: {text}");
+    text
+}
+
+/// The exit code, and all that was printed.
+pub fn outcome_of(command: &mut std::process::Command) -> (i32, String) {
+    let output = command.output().expect("the program is installed");
+    let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    (output.status.code().unwrap(), text)
+}
+
+pub fn in_project(path: &str) -> std::path::PathBuf {
+    std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }

@@ -15,7 +15,11 @@ pub fn encode(words: &[&str]) -> String {
 
 impl Redis {
     pub fn connect(port: u16) -> Redis {
-        let socket = TcpStream::connect(("127.0.0.1", port)).unwrap();
+        Redis::at("127.0.0.1", port)
+    }
+
+    pub fn at(host: &str, port: u16) -> Redis {
+        let socket = TcpStream::connect((host, port)).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket.set_nodelay(true).unwrap();
         Redis(BufReader::new(socket))

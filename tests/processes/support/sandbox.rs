@@ -5,19 +5,22 @@ use std::net::TcpListener;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
-use std::sync::mpsc;
+use std::sync::{Arc, Mutex, mpsc};
 
 use dstore::Status;
 use rustix::process::{Pid, Signal, kill_process_group};
 use tempfile::TempDir;
 
-use super::{PATIENCE, Redis, until};
+use super::{PATIENCE, Redis, outcome_of, until};
 
 const BLOCK: u16 = 16;
 
 pub struct Sandbox {
     /// The first of a block of ports that are free, and whose derived ports are too.
     pub port: u16,
+    /// The program, and the variables, of each command.
+    pub binary: PathBuf,
+    pub variables: Vec<(&'static str, String)>,
     dir: TempDir,
     /// Tells other tests, in any process, that the block is taken.
     _claim: TcpListener,
@@ -29,8 +32,8 @@ impl Sandbox {
         let claim = |port: u16| {
             let claim = bind(port + BLOCK - 1)?;
             // By connecting: a listener could leak into a process that another test is forking.
-            let mut ports =
-                (port..port + BLOCK - 1).flat_map(|port| [port, port + 10_000, port + 11_000]);
+            let mut ports = (port..port + BLOCK - 1)
+                .flat_map(|port| [port, port + 1000, port + 10_000, port + 11_000]);
             ports
                 .all(|port| std::net::TcpStream::connect(("127.0.0.1", port)).is_err())
                 .then_some((port, claim))
@@ -38,7 +41,8 @@ impl Sandbox {
         // All of these stay below the ports that the system hands out.
         let (port, _claim) =
             (10_000..11_000 - BLOCK).step_by(BLOCK.into()).find_map(claim).expect("free ports");
-        Sandbox { port, dir: tempfile::tempdir().unwrap(), _claim }
+        let binary = env!("CARGO_BIN_EXE_dstore").into();
+        Sandbox { port, binary, variables: Vec::new(), dir: tempfile::tempdir().unwrap(), _claim }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -51,7 +55,7 @@ impl Sandbox {
 
     /// `dstore` with the words of `line`, in the sandbox's directory.
     pub fn command(&self, line: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_dstore"));
+        let mut command = Command::new(&self.binary);
         command
             .args(line.split_whitespace())
             .current_dir(self.dir.path())
@@ -59,6 +63,7 @@ impl Sandbox {
             .env_clear();
         // Tests share a small machine, so a slow call is no failure here.
         command.env("DSTORE_CLIENT_TIMEOUT", "30s").env("DSTORE_ADDR", self.address(0));
+        command.envs(self.variables.iter().cloned());
         command
     }
 
@@ -86,11 +91,26 @@ impl Sandbox {
 
     /// The exit code, and all that was printed.
     pub fn outcome(&self, line: &str) -> (i32, String) {
-        let output = self.run(line);
-        (
-            output.status.code().unwrap(),
-            String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
-        )
+        outcome_of(&mut self.command(line))
+    }
+
+    #[track_caller]
+    pub fn expect(&self, line: &str, code: i32, part: &str) {
+        let (found, text) = self.outcome(line);
+        assert!(found == code && text.contains(part), "{line}: exit code {found}, {text}");
+    }
+
+    pub fn three_nodes(&self) -> Vec<Server> {
+        [0, 1, 2].map(|index| Server::spawn(&mut self.node(index))).map(Server::ready).into()
+    }
+
+    /// A real Redis, on the port of node `index`.
+    pub fn redis_server(&self, index: u16, options: &str) -> Server {
+        let (mut redis, port) = (Command::new("redis-server"), self.port + index);
+        redis.args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()]);
+        let server = Server::spawn(redis.args(options.split(' ')).current_dir(self.dir.path()));
+        until("Redis listens", || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
+        server
     }
 
     pub fn redis(&self, node: u16) -> Redis {
@@ -113,6 +133,7 @@ impl Sandbox {
 pub struct Server {
     child: Child,
     lines: mpsc::Receiver<String>,
+    log: Arc<Mutex<String>>,
 }
 
 impl Server {
@@ -127,14 +148,21 @@ impl Server {
                 .map_while(Result::ok)
                 .try_for_each(|line| sender.send(line))
         });
-        // Through the test harness, which shows it only if the test fails.
-        std::thread::spawn(|| {
-            BufReader::new(stderr)
-                .lines()
-                .map_while(Result::ok)
-                .for_each(|line| eprintln!("{line}"))
+        let log = Arc::<Mutex<String>>::default();
+        let kept = log.clone();
+        std::thread::spawn(move || {
+            for line in BufReader::new(stderr).lines().map_while(Result::ok) {
+                // Through the test harness, which shows it only if the test fails.
+                eprintln!("{line}");
+                *kept.lock().unwrap() += &(line + "\n");
+            }
         });
-        Server { child, lines }
+        Server { child, lines, log }
+    }
+
+    /// Its stderr so far.
+    pub fn log(&self) -> String {
+        self.log.lock().unwrap().clone()
     }
 
     pub fn ready(self) -> Server {

@@ -1,0 +1,241 @@
+//! `backup`, `restore` and `import`.
+
+use std::io::{IsTerminal, Write};
+use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
+
+use bytesize::ByteSize;
+use clap::Args;
+use futures_util::future::join;
+
+use super::progress::Progress;
+use super::table::{printable, time};
+use super::{Exit, Failure, Target, json, print};
+use crate::Client;
+use crate::resp::remote::{RedisUrl, Remote};
+use crate::transfer::archive::Writer;
+use crate::transfer::export::export;
+use crate::transfer::file::{self, Destination};
+use crate::transfer::load::Loader;
+use crate::transfer::{Feed, Report, Stop, dump, live, on_thread};
+
+#[derive(Args)]
+pub struct BackupArgs {
+    /// The file, which replaces an earlier backup once it is complete; or - for standard output
+    file: PathBuf,
+    /// Report in JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(Args)]
+struct Loading {
+    /// Leave keys that exist as they are, rather than overwrite them
+    #[arg(long)]
+    keep_existing: bool,
+    /// Only check the source and report what it has; needs no cluster
+    #[arg(long)]
+    dry_run: bool,
+    /// Report in JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(Args)]
+pub struct RestoreArgs {
+    /// A file from `dstore backup`
+    file: PathBuf,
+    #[command(flatten)]
+    loading: Loading,
+}
+
+#[derive(Args)]
+pub struct ImportArgs {
+    /// A dump.rdb, or a redis:// or rediss:// URL; a password is best given in REDISCLI_AUTH
+    source: PathBuf,
+    /// For rediss://, the CAs to trust
+    #[arg(
+        long,
+        env = "SSL_CERT_FILE",
+        value_name = "FILE",
+        default_value = "/etc/ssl/certs/ca-certificates.crt"
+    )]
+    redis_ca: PathBuf,
+    #[command(flatten)]
+    loading: Loading,
+}
+
+/// `doing` is such as "restore x". `written` is how many keys have been, if any may have.
+fn failure(doing: &str, written: Option<u64>, stop: Stop) -> Failure {
+    let (exit, why) = match stop {
+        Stop::Outside(why) => (Exit::Usage, why),
+        Stop::Cluster(error) => (Exit::Unavailable, error.to_string()),
+        Stop::Unwanted => (Exit::Usage, "it was interrupted".into()),
+    };
+    let (exit, message) = match written {
+        None => (exit, format!("cannot {doing}: {why}")),
+        Some(keys) => (
+            Exit::Unknown,
+            format!("cannot {doing}: {why}; {keys} keys were written, and it is safe to run again"),
+        ),
+    };
+    Failure(exit, printable(&message))
+}
+
+fn so_far(report: &Report) -> String {
+    format!("{} keys, {}", report.keys(), ByteSize(report.bytes))
+}
+
+fn render(verb: &str, report: &Report) -> String {
+    let Report { strings, hashes, expired, kept, .. } = *report;
+    let mut text = format!("{verb} {}: {strings} strings and {hashes} hashes\n", so_far(report));
+    for (count, what) in [(expired, "had expired"), (kept, "existed, and were kept as they are")] {
+        if count > 0 {
+            text += &format!("{count} more {what}\n");
+        }
+    }
+    for (what, left_out) in &report.left_out {
+        let example = Some(&left_out.example).filter(|key| !key.is_empty());
+        let example = example.map(|key| format!(", such as \"{key}\"")).unwrap_or_default();
+        text += &format!("NOT TAKEN: {what}: {}{example}\n", left_out.keys);
+    }
+    text
+}
+
+pub async fn backup(args: BackupArgs) -> Result<(), Failure> {
+    let to_stdout = args.file == Path::new("-");
+    if to_stdout && std::io::stdout().is_terminal() {
+        return Err(Failure::usage(
+            "a backup is not text; name a file, or redirect the output".into(),
+        ));
+    }
+    let fail = |stop| failure(&format!("back up to {}", args.file.display()), None, stop);
+    let dlib = args.target.dlib().await?;
+    let destination = Destination::create(&args.file).map_err(|error| fail(error.into()))?;
+    let (began_ms, (feed, mut batches)) = (dlib.unix_ms(), Feed::new());
+    let writing = on_thread(async move || {
+        let (mut writer, mut report, progress) =
+            (Writer::new(destination, began_ms)?, Report::default(), Progress::new());
+        while let Some(batch) = batches.recv().await {
+            batch
+                .items
+                .iter()
+                .try_for_each(|item| writer.add(item).map(|()| report.count(item)))?;
+            progress.show("backing up", batch.done, || so_far(&report));
+        }
+        Ok((writer, report))
+    });
+    let (written, exported) = join(writing, export(&Client::new(dlib, None), feed)).await;
+    let (writer, report) = written.map_err(fail)?;
+    exported.and_then(|()| Ok(writer.finish()?.complete()?)).map_err(fail)?;
+    let text = if args.json { json(&report) } else { render("backed up", &report) };
+    if to_stdout {
+        let _ = std::io::stderr().write_all(text.as_bytes());
+        return Ok(());
+    }
+    print(text)
+}
+
+fn own_unix_ms() -> u64 {
+    UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+}
+
+impl Loading {
+    /// Reads `source` through. With `writes`, its keys go into the cluster.
+    async fn pass<T>(
+        &self,
+        doing: &str,
+        writes: bool,
+        source: impl AsyncFnOnce(Feed, &dyn Fn() -> u64) -> Result<T, Stop>,
+    ) -> Result<(Report, T), Failure> {
+        let dlib = if writes { Some(self.target.dlib().await?) } else { None };
+        let unix_ms = || dlib.as_ref().map_or_else(own_unix_ms, |dlib| dlib.unix_ms());
+        let client = dlib.clone().map(|dlib| Client::new(dlib, None));
+        let loader = Loader { client, keep_existing: self.keep_existing, unix_ms: &unix_ms };
+        let ((feed, batches), mut report, progress) =
+            (Feed::new(), Report::default(), Progress::new());
+        let show = |done, report: &Report| {
+            progress.show(if writes { "loading" } else { "checking" }, done, || so_far(report));
+        };
+        let (loaded, read) =
+            join(loader.load(batches, &mut report, show), source(feed, &unix_ms)).await;
+        let written = (writes && (loaded.is_err() || report.keys() > 0)).then_some(report.keys());
+        Ok((report, loaded.and(read).map_err(|stop| failure(doing, written, stop))?))
+    }
+
+    /// Checks all of a file, and only then loads it.
+    async fn passes<T>(
+        &self,
+        doing: &str,
+        source: impl AsyncFn(Feed) -> Result<T, Stop>,
+    ) -> Result<(Report, T), Failure> {
+        let checked = self.pass(doing, false, async |feed, _| source(feed).await).await?;
+        if self.dry_run {
+            Ok(checked)
+        } else {
+            self.pass(doing, true, async |feed, _| source(feed).await).await
+        }
+    }
+
+    fn report(&self, verb: &str, report: &Report) -> Result<(), Failure> {
+        print(if self.json {
+            json(report)
+        } else {
+            render(if self.dry_run { "would load" } else { verb }, report)
+        })
+    }
+}
+
+pub async fn restore(RestoreArgs { file, loading }: RestoreArgs) -> Result<(), Failure> {
+    let doing = format!("restore {}", file.display());
+    let file = file::open(&file).map_err(|stop| failure(&doing, None, stop))?;
+    let read = async |feed| {
+        let file = file.try_clone()?;
+        on_thread(async || file::read(file, feed).await).await
+    };
+    let (report, began_ms) = loading.passes(&doing, read).await?;
+    if !loading.json {
+        print(format!("the backup began at {}\n", time(began_ms)))?;
+    }
+    loading.report("restored", &report)?;
+    match report.left_out.is_empty() {
+        true => Ok(()),
+        false => Err(Failure(
+            Exit::Negative,
+            "not all keys were restored; raise limits.max_key, limits.max_value or brick.record_size, and run it again".into(),
+        )),
+    }
+}
+
+pub async fn import(ImportArgs { source, redis_ca, loading }: ImportArgs) -> Result<(), Failure> {
+    let (mut report, left_out) = match source.to_str().filter(|text| text.contains("://")) {
+        Some(url) => {
+            let password = std::env::var("REDISCLI_AUTH").ok().filter(|text| !text.is_empty());
+            let url = RedisUrl::parse(url, password).map_err(|why| Failure::usage(why.into()))?;
+            let read = async |feed, unix_ms: &dyn Fn() -> u64| {
+                live::read(Remote::connect(&url, &redis_ca).await?, url.database, feed, unix_ms)
+                    .await
+            };
+            loading.pass(&format!("import {url}"), !loading.dry_run, read).await?
+        }
+        None => {
+            let (doing, progress) = (format!("import {}", source.display()), Progress::new());
+            let summed = file::open(&source).and_then(|_| {
+                dump::check_sum(&source, |done| progress.show("checking", done, String::new))
+            });
+            drop(progress);
+            summed.map_err(|stop| failure(&doing, None, stop))?;
+            let read = async |feed| {
+                let path = source.clone();
+                on_thread(async move || dump::read(&path, feed).await).await
+            };
+            loading.passes(&doing, read).await?
+        }
+    };
+    report.absorb(left_out);
+    loading.report("imported", &report)
+}

@@ -1,0 +1,102 @@
+//! The ports that face users: Redis and HTTP.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+use super::serve::{self, StopSignals};
+use super::site::{Door, Site};
+use crate::Client;
+use crate::actors::node::NodeHandle;
+use crate::config::{Config, Limits};
+use crate::http::{Console, Scope};
+use crate::resp::Gateway;
+use crate::security::{Certificates, Credentials, Purpose};
+
+/// How long running commands get to finish after a signal.
+const DRAIN: Duration = Duration::from_secs(1);
+/// File descriptors kept from Redis clients, for the bridge, HTTP and the engine.
+const RESERVED_FILES: u64 = 256;
+
+pub struct Front {
+    pub credentials: Credentials,
+    config: Config,
+    public: Option<Arc<Certificates>>,
+    clients: TcpListener,
+    http: TcpListener,
+}
+
+impl Front {
+    pub fn open(config: &Config, site: &Site) -> Result<Front, String> {
+        let (credentials, public) = load_credentials(config)?;
+        let (clients, http) = (site.listen(Door::Clients)?, site.listen(Door::Http)?);
+        Ok(Front { credentials, config: config.clone(), public, clients, http })
+    }
+
+    /// Serves through `node` until a signal comes. Prints the line that `ready` yields.
+    pub async fn serve(
+        self,
+        node: &NodeHandle,
+        scope: Scope,
+        mut signals: StopSignals,
+        ready: impl Future<Output = String>,
+    ) {
+        let Front { credentials, config, public, clients, http } = self;
+        warn_of_open_doors(&config);
+        let client = Client::new(node.dlib().clone(), None)
+            .with_timeout(config.client.timeout)
+            .with_write_mode(config.client.write_mode);
+        let tls = |wanted: bool| public.clone().filter(|_| wanted);
+        let (limits, password) = (fit_to_file_limit(config.limits), config.password.clone());
+        let gateway =
+            Rc::new(Gateway::new(client, limits, config.port, password, tls(config.redis_tls)));
+        let console = Console { node: node.admin(), scope };
+        let stopping = CancellationToken::new();
+        let serving = actix_rt::spawn(gateway.serve(clients, stopping.clone()));
+        actix_rt::spawn(
+            stopping.clone().run_until_cancelled_owned(console.serve(http, tls(config.http_tls))),
+        );
+        drop(credentials);
+        tokio::select! {
+            () = signals.received() => {}
+            line = ready => {
+                serve::announce(&line);
+                signals.received().await;
+            }
+        }
+        stopping.cancel();
+        let _ = tokio::time::timeout(DRAIN, serving).await;
+    }
+}
+
+/// A node's credentials, and the certificate that it shows to users.
+pub fn load_credentials(
+    config: &Config,
+) -> Result<(Credentials, Option<Arc<Certificates>>), String> {
+    let credentials = Credentials::of_node(config, None)?;
+    let public = match &config.public_certs {
+        Some(dir) => Some(Certificates::watch(dir, Purpose::Public, None)?),
+        None => credentials.certificates.clone(),
+    };
+    Ok((credentials, public))
+}
+
+fn warn_of_open_doors(config: &Config) {
+    if let Some(lacking) = config.unguarded() {
+        tracing::warn!(bind = %config.bind, "running without {lacking}: keep these ports on a trusted network");
+    }
+}
+
+fn fit_to_file_limit(limits: Limits) -> Limits {
+    let room = serve::raise_file_limit().saturating_sub(RESERVED_FILES).max(1);
+    if room >= limits.max_clients as u64 {
+        return limits;
+    }
+    tracing::warn!(
+        "the open-file limit leaves room for only {room} clients; raise it with `ulimit -n`"
+    );
+    Limits { max_clients: room as usize, ..limits }
+}

@@ -1,0 +1,104 @@
+//! The settings that decide who gets in.
+
+use std::path::Path;
+
+use super::Config;
+use super::load::read_text;
+use crate::protocol::Secret;
+
+/// So that a login fits in what a stranger may send.
+const MAX_PASSWORD_BYTES: usize = 1 << 10;
+const MAX_PASSWORDS: usize = 4;
+/// Only a program or a browser has to remember it.
+const MIN_ADMIN_PASSWORD_BYTES: usize = 16;
+
+/// The secret that the setting `key` has, or that the file of `{key}_file` does.
+pub fn read_secret(
+    key: &str,
+    given: Option<Secret>,
+    file: Option<&Path>,
+) -> Result<Option<Secret>, String> {
+    let (secret, source) = match (given, file) {
+        (None, None) => return Ok(None),
+        (Some(_), Some(_)) => return Err(format!("both {key} and {key}_file are set; remove one")),
+        (Some(secret), None) => (secret, key.to_owned()),
+        (None, Some(file)) => {
+            let source = format!("the {key}_file {}", file.display());
+            (Secret::new(read_text(file, &source)?), source)
+        }
+    };
+    let is_fit = (1..=MAX_PASSWORDS).contains(&secret.passwords().count())
+        && secret.passwords().all(|password| password.len() <= MAX_PASSWORD_BYTES);
+    is_fit.then_some(Some(secret)).ok_or_else(|| {
+        format!(
+            "{source} must have a password of up to {MAX_PASSWORD_BYTES} bytes, or up to {MAX_PASSWORDS} on lines of their own"
+        )
+    })
+}
+
+impl Config {
+    /// Replaces the names of password files with what they hold.
+    pub fn read_secrets(&mut self) -> Result<(), String> {
+        let read = |key, given: &mut Option<Secret>, file: &mut Option<std::path::PathBuf>| {
+            read_secret(key, given.take(), file.take().as_deref()).map(|secret| *given = secret)
+        };
+        read("password", &mut self.password, &mut self.password_file)?;
+        read("admin_password", &mut self.admin_password, &mut self.admin_password_file)
+    }
+
+    /// What a port that other hosts can reach would lack.
+    pub fn unguarded(&self) -> Option<&'static str> {
+        match (&self.password, &self.certs) {
+            _ if self.bind.to_canonical().is_loopback() => None,
+            (Some(_), Some(_)) => None,
+            (None, Some(_)) => Some("a client password (--password-file or DSTORE_PASSWORD)"),
+            (Some(_), None) => Some("certificates (--certs; `dstore certs` makes them)"),
+            (None, None) => Some(
+                "a client password (--password-file or DSTORE_PASSWORD) and certificates \
+                 (--certs; `dstore certs` makes them)",
+            ),
+        }
+    }
+
+    /// Nodes in processes of their own cannot use the client password, which makes no admin.
+    pub fn check_peers_can_log_in(&self) -> Result<(), String> {
+        match (&self.password, &self.certs, &self.admin_password) {
+            (Some(_), None, None) => {
+                Err("with a client password, nodes need credentials of their own; \
+                give --certs or --admin-password-file"
+                    .into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn check_access(&self) -> Result<(), String> {
+        if let Some(lacking) = self.unguarded().filter(|_| !self.insecure) {
+            return Err(format!(
+                "listening on {} needs {lacking}; or, on a network where everybody may read, \
+                 change and stop everything, give --insecure",
+                self.bind
+            ));
+        }
+        for admin in self.admin_password.iter().flat_map(Secret::passwords) {
+            if admin.len() < MIN_ADMIN_PASSWORD_BYTES {
+                return Err(format!(
+                    "admin_password is too short; use {MIN_ADMIN_PASSWORD_BYTES} characters or more"
+                ));
+            } else if self.password.as_ref().is_some_and(|client| client.accepts(admin.as_bytes()))
+            {
+                return Err("admin_password is the same as password; make them differ".into());
+            }
+        }
+        let wants_tls = self.redis_tls || self.http_tls;
+        match (wants_tls, &self.public_certs, &self.certs) {
+            (true, None, None) => {
+                Err("redis_tls and http_tls need a certificate; set certs or public_certs".into())
+            }
+            (false, Some(_), _) => {
+                Err("public_certs is not used; set redis_tls or http_tls to true".into())
+            }
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! Runs the routes on the node's own thread, so that `/healthz` shows that this thread is alive.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix_http::HttpService;
+use actix_service::{Service, ServiceFactory, map_config};
+use actix_web::dev::AppConfig;
+use actix_web::middleware::DefaultHeaders;
+use actix_web::{App, web};
+use tokio::net::TcpListener;
+
+use super::{Console, probes};
+use crate::bridge::tcp;
+use crate::security::{Accepted, Certificates, Lobby, Stream};
+
+/// No connection is ever trusted: each stays in the lobby, and ends after this long at the latest.
+const MAX_CONNECTIONS: usize = 128;
+const MAX_CONNECTION_AGE: Duration = Duration::from_secs(600);
+const REQUEST_PATIENCE: Duration = Duration::from_secs(5);
+const NEEDS_TLS: &[u8] =
+    b"HTTP/1.1 400 Bad Request\r\nconnection: close\r\n\r\nthis port needs TLS; use https://\n";
+
+impl Console {
+    pub async fn serve(self, listener: TcpListener, tls: Option<Arc<Certificates>>) {
+        let headers = DefaultHeaders::new()
+            .add(("cache-control", "no-store"))
+            .add(("x-content-type-options", "nosniff"));
+        let app = App::new().app_data(web::Data::new(self)).wrap(headers).configure(probes::routes);
+        let factory = HttpService::build()
+            .keep_alive(REQUEST_PATIENCE)
+            .client_request_timeout(REQUEST_PATIENCE)
+            .client_disconnect_timeout(REQUEST_PATIENCE)
+            .h1(map_config(app, |()| AppConfig::default()));
+        let Ok(service) = factory.new_service(()).await.map(Rc::new) else {
+            return tracing::error!("cannot serve HTTP");
+        };
+        let lobby = Lobby::new(MAX_CONNECTIONS, MAX_CONNECTION_AGE);
+        loop {
+            let socket = tcp::accept(&listener).await;
+            let (guest, service) = (lobby.enter(), service.clone());
+            let accepting = Stream::accept(socket, tls.as_ref().and_then(|tls| tls.public()));
+            let answer = async move {
+                match tokio::time::timeout(REQUEST_PATIENCE, accepting).await.ok()?.ok()? {
+                    Accepted::Ready(stream) => service.call((stream, None)).await.ok(),
+                    Accepted::LacksTls(mut stream) => stream.close_with(NEEDS_TLS).await.ok(),
+                }
+            };
+            actix_rt::spawn(async move { guest.until_dismissed(answer).await });
+        }
+    }
+}

@@ -1,0 +1,239 @@
+//! The backup file. `docs/formats.md` has its layout.
+
+use std::io::{self, Read, Write};
+
+use bytes::{Buf, BufMut, Bytes};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::Item;
+use crate::protocol::{Entry, KEY_CEILING_BYTES, Kind, TABLES, VALUE_CEILING_BYTES};
+
+pub const MAGIC: &[u8; 8] = b"DSTOREBK";
+const VERSION: u32 = 1;
+const HEADER_BYTES: usize = 20;
+const LENGTHS_BYTES: usize = 8;
+/// A block is closed by the item that takes it to this size.
+const BLOCK_BYTES: usize = 256 << 10;
+const MAX_BLOCK_BYTES: usize = 2 * BLOCK_BYTES + KEY_CEILING_BYTES + VALUE_CEILING_BYTES;
+const STRING: u8 = 1;
+const HASH: u8 = 2;
+
+pub struct Writer<W> {
+    output: W,
+    block: Vec<u8>,
+    checksum: u64,
+    items: u64,
+}
+
+impl<W: Write> Writer<W> {
+    pub fn new(mut output: W, began_ms: u64) -> io::Result<Self> {
+        let header = [&MAGIC[..], &VERSION.to_be_bytes(), &began_ms.to_be_bytes()].concat();
+        output.write_all(&header)?;
+        Ok(Writer { output, block: Vec::new(), checksum: xxh3_64(&header), items: 0 })
+    }
+
+    pub fn add(&mut self, Item { table, key, entry }: &Item) -> io::Result<()> {
+        self.block.put_slice(&[*table, if entry.kind == Kind::Hash { HASH } else { STRING }]);
+        self.block.put_u64(entry.expires_at_ms.unwrap_or(0));
+        for part in [key, &entry.value] {
+            self.block.put_u32(part.len() as u32);
+            self.block.put_slice(part);
+        }
+        self.items += 1;
+        if self.block.len() >= BLOCK_BYTES { self.close_block() } else { Ok(()) }
+    }
+
+    /// Without this, the file reads as one that was cut short.
+    pub fn finish(mut self) -> io::Result<W> {
+        if !self.block.is_empty() {
+            self.close_block()?;
+        }
+        self.write_block(0, &self.items.to_be_bytes())?;
+        self.output.flush().map(|()| self.output)
+    }
+
+    fn close_block(&mut self) -> io::Result<()> {
+        let block = std::mem::take(&mut self.block);
+        self.write_block(block.len(), &lz4_flex::block::compress(&block))
+    }
+
+    fn write_block(&mut self, plain_bytes: usize, stored: &[u8]) -> io::Result<()> {
+        let lengths =
+            [plain_bytes, stored.len()].map(|length| (length as u32).to_be_bytes()).concat();
+        self.checksum = chain(self.checksum, &lengths, stored);
+        [&lengths, stored, &self.checksum.to_be_bytes()]
+            .iter()
+            .try_for_each(|part| self.output.write_all(part))
+    }
+}
+
+/// Each checksum covers all that came before, so that no block can be dropped or moved.
+fn chain(checksum: u64, lengths: &[u8], stored: &[u8]) -> u64 {
+    xxh3_64_with_seed(stored, xxh3_64_with_seed(lengths, checksum))
+}
+
+pub struct Reader<R> {
+    input: R,
+    block: Bytes,
+    checksum: u64,
+    items: u64,
+    /// When the backup began, in Unix time.
+    pub began_ms: u64,
+    pub read_bytes: u64,
+}
+
+impl<R: Read> Reader<R> {
+    pub fn new(input: R) -> Result<Self, String> {
+        let mut reader = Reader {
+            input,
+            block: Bytes::new(),
+            checksum: 0,
+            items: 0,
+            began_ms: 0,
+            read_bytes: 0,
+        };
+        let header = reader.read_up_to(HEADER_BYTES)?;
+        let Some(mut rest) = header.strip_prefix(MAGIC) else {
+            let way_out = if header.starts_with(b"REDIS") {
+                "; `dstore import` reads a Redis dump"
+            } else {
+                ""
+            };
+            return Err(format!("it is not a DStore backup{way_out}"));
+        };
+        match (rest.try_get_u32(), rest.try_get_u64()) {
+            (Ok(VERSION), Ok(began_ms)) => {
+                Ok(Reader { began_ms, checksum: xxh3_64(&header), ..reader })
+            }
+            (Ok(version), _) if version > VERSION => Err(format!(
+                "it has format version {version} and this build reads {VERSION}; use a newer DStore"
+            )),
+            _ => Err(reader.damaged("its header is wrong")),
+        }
+    }
+
+    /// The next item; `None` once the file has ended as it should.
+    pub fn next(&mut self) -> Result<Option<Item>, String> {
+        if self.block.is_empty() && !self.open_block()? {
+            return Ok(None);
+        }
+        self.items += 1;
+        item(&mut self.block).map(Some).ok_or_else(|| self.damaged("a key makes no sense"))
+    }
+
+    /// Says whether there is another.
+    fn open_block(&mut self) -> Result<bool, String> {
+        let lengths = self.read(LENGTHS_BYTES)?;
+        let [plain_bytes, stored_bytes] = [0, 4].map(|at| (&lengths[at..]).get_u32() as usize);
+        if plain_bytes > MAX_BLOCK_BYTES || stored_bytes > 2 * MAX_BLOCK_BYTES {
+            return Err(self.damaged("a block has an impossible length"));
+        }
+        let stored = self.read(stored_bytes)?;
+        self.checksum = chain(self.checksum, &lengths, &stored);
+        if self.read(size_of::<u64>())? != self.checksum.to_be_bytes() {
+            return Err(self.damaged("a checksum is wrong"));
+        } else if plain_bytes == 0 {
+            let is_end = stored == self.items.to_be_bytes() && self.read_up_to(1)?.is_empty();
+            return is_end.then_some(false).ok_or_else(|| self.damaged("it goes on after its end"));
+        }
+        let block = lz4_flex::block::decompress(&stored, plain_bytes);
+        self.block = block.map_err(|_| self.damaged("a block makes no sense"))?.into();
+        Ok(true)
+    }
+
+    fn read(&mut self, length: usize) -> Result<Vec<u8>, String> {
+        let bytes = self.read_up_to(length)?;
+        if bytes.len() == length { Ok(bytes) } else { Err(self.damaged("it is cut short")) }
+    }
+
+    fn read_up_to(&mut self, length: usize) -> Result<Vec<u8>, String> {
+        let mut bytes = Vec::with_capacity(length.min(2 * BLOCK_BYTES));
+        (&mut self.input)
+            .take(length as u64)
+            .read_to_end(&mut bytes)
+            .map_err(|error| error.to_string())?;
+        self.read_bytes += bytes.len() as u64;
+        Ok(bytes)
+    }
+
+    fn damaged(&self, how: &str) -> String {
+        format!("it is damaged ({how}, by byte {}); use another copy", self.read_bytes)
+    }
+}
+
+fn item(block: &mut Bytes) -> Option<Item> {
+    let table = block.try_get_u8().ok().filter(|&table| usize::from(table) < TABLES)?;
+    let kind = match block.try_get_u8().ok()? {
+        STRING => Kind::String,
+        HASH => Kind::Hash,
+        _ => return None,
+    };
+    let expires_at_ms = Some(block.try_get_u64().ok()?).filter(|&at| at != 0);
+    let mut part = || {
+        let length = block.try_get_u32().ok()? as usize;
+        (length <= block.len()).then(|| block.split_to(length))
+    };
+    Some(Item { table, key: part()?, entry: Entry { kind, value: part()?, expires_at_ms } })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn sample(count: usize, value_bytes: usize) -> (Vec<Item>, Vec<u8>) {
+        let item = |number: usize| Item {
+            table: (number % TABLES) as u8,
+            key: "k".repeat(number % 3).into(),
+            entry: Entry {
+                kind: [Kind::String, Kind::Hash][number % 2],
+                value: vec![number as u8; value_bytes].into(),
+                expires_at_ms: number.is_multiple_of(3).then_some(7),
+            },
+        };
+        let (items, mut writer): (Vec<_>, _) =
+            ((0..count).map(item).collect(), Writer::new(Vec::new(), 5).unwrap());
+        items.iter().for_each(|item| writer.add(item).unwrap());
+        (items, writer.finish().unwrap())
+    }
+
+    fn read(bytes: &[u8]) -> Result<Vec<Item>, String> {
+        let mut reader = Reader::new(bytes)?;
+        std::iter::from_fn(|| reader.next().transpose()).collect()
+    }
+
+    #[test]
+    fn what_is_written_is_read_back_and_compressed() {
+        for (count, value_bytes) in [(0, 0), (1, 0), (2000, 1000), (2, 3 * BLOCK_BYTES)] {
+            let (items, bytes) = sample(count, value_bytes);
+            assert!(read(&bytes).unwrap() == items && bytes.len() < 100 + count * value_bytes / 10);
+        }
+    }
+
+    #[test]
+    fn any_changed_missing_or_added_byte_is_noticed() {
+        let (_, bytes) = sample(4, 10);
+        for at in 0..bytes.len() {
+            assert!(read(&bytes[..at]).is_err(), "cut at {at}");
+            for bit in 0..8 {
+                let mut changed = bytes.clone();
+                changed[at] ^= 1 << bit;
+                assert!(read(&changed).is_err(), "bit {bit} of {at}");
+            }
+        }
+        assert!(read(&[&bytes[..], &[0]].concat()).unwrap_err().contains("after its end"));
+    }
+
+    #[test]
+    fn a_dropped_block_or_a_newer_version_is_refused() {
+        let (_, mut bytes) = sample(3, BLOCK_BYTES);
+        let second =
+            HEADER_BYTES + LENGTHS_BYTES + (&bytes[HEADER_BYTES + 4..]).get_u32() as usize + 8;
+        assert!(
+            read(&[&bytes[..HEADER_BYTES], &bytes[second..]].concat())
+                .unwrap_err()
+                .contains("checksum")
+        );
+        bytes[11] = 2;
+        assert!(read(&bytes).unwrap_err().contains("format version 2"));
+    }
+}

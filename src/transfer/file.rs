@@ -1,0 +1,104 @@
+//! Backups as files: written whole or not at all, and read through before they are trusted.
+
+use std::fs::File;
+use std::io::{self, BufReader, Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use fs2::FileExt;
+
+use super::archive::{MAGIC, Reader};
+use super::{Feed, Stop};
+
+/// Where a backup is being written. Unless it is completed, nothing stays of it.
+pub struct Destination {
+    file: File,
+    /// The draft's path, and the one that it will have; none for a pipe or a device.
+    renaming: Option<(PathBuf, PathBuf)>,
+}
+
+impl Destination {
+    /// `-` is standard output.
+    pub fn create(path: &Path) -> io::Result<Destination> {
+        if path == Path::new("-") {
+            return Ok(Destination {
+                file: io::stdout().as_fd().try_clone_to_owned()?.into(),
+                renaming: None,
+            });
+        } else if path.metadata().is_ok_and(|found| !found.is_file()) {
+            return Ok(Destination {
+                file: File::options().write(true).open(path)?,
+                renaming: None,
+            });
+        }
+        let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+        let draft = path.with_added_extension("partial");
+        [&path, &draft].iter().try_for_each(|path| refuse_foreign(path))?;
+        let file =
+            File::options().write(true).create(true).truncate(false).mode(0o600).open(&draft)?;
+        file.try_lock_exclusive()
+            .map_err(|_| io::Error::other("another backup is being written to it"))?;
+        file.set_len(0)?;
+        Ok(Destination { file, renaming: Some((draft, path)) })
+    }
+
+    /// Makes it durable, in the place of any earlier backup.
+    pub fn complete(mut self) -> io::Result<()> {
+        let Some((draft, path)) = &self.renaming else { return Ok(()) };
+        self.file.sync_all()?;
+        std::fs::rename(draft, path)?;
+        let dir = path.parent().map(File::open);
+        self.renaming = None;
+        dir.map_or(Ok(()), |dir| dir?.sync_all())
+    }
+}
+
+fn refuse_foreign(path: &Path) -> io::Result<()> {
+    let mut start = Vec::new();
+    match File::open(path).and_then(|file| file.take(MAGIC.len() as u64).read_to_end(&mut start)) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+        _ if MAGIC.starts_with(&start) => Ok(()),
+        _ => Err(io::Error::other(format!(
+            "{} exists and is not a backup; choose another name",
+            path.display()
+        ))),
+    }
+}
+
+impl Write for Destination {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.file.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.file.flush()
+    }
+}
+
+impl Drop for Destination {
+    fn drop(&mut self) {
+        self.renaming.iter().for_each(|(draft, _)| drop(std::fs::remove_file(draft)));
+    }
+}
+
+/// Opens a file that can be read twice.
+pub fn open(path: &Path) -> Result<File, Stop> {
+    if path == Path::new("-") || !path.metadata()?.is_file() {
+        return Err(Stop::Outside(
+            "it is checked before it is loaded, so it must be a plain file".into(),
+        ));
+    }
+    Ok(File::open(path)?)
+}
+
+/// Feeds a backup from its start, and returns when it began.
+pub async fn read(mut file: File, mut feed: Feed) -> Result<u64, Stop> {
+    io::Seek::rewind(&mut file)?;
+    let length = file.metadata()?.len();
+    let mut reader = Reader::new(BufReader::new(file)).map_err(Stop::Outside)?;
+    while let Some(item) = reader.next().map_err(Stop::Outside)? {
+        feed.add(item, reader.read_bytes as f64 / length as f64).await?;
+    }
+    feed.flush().await.map(|()| reader.began_ms)
+}

@@ -1,0 +1,177 @@
+//! Reads a running Redis with ordinary commands, which hosted ones allow too.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use super::report::LeftOut;
+use super::{FIELD_EXPIRIES, Feed, HIGH_DATABASE, Item, Report, Stop, TOO_LARGE};
+use crate::protocol::{Entry, Kind, TABLES, VALUE_CEILING_BYTES, hash};
+use crate::resp::Value;
+use crate::resp::remote::Remote;
+
+/// Redis holds the values of so many keys in its output buffer at once.
+const SCAN_COUNT: &str = "256";
+const MAX_DATABASES: usize = 1 << 16;
+
+fn unexpected(command: &str, reply: &Value) -> Stop {
+    Stop::Outside(match reply {
+        Value::Error(why) if why.starts_with("NOAUTH") => {
+            "it needs a password; set REDISCLI_AUTH".into()
+        }
+        Value::Error(why) => format!("it answers {command} with: {why}"),
+        _ => format!("its answer to {command} makes no sense"),
+    })
+}
+
+struct Source<'a> {
+    remote: Remote,
+    feed: Feed,
+    report: Report,
+    /// The cluster's time.
+    unix_ms: &'a dyn Fn() -> u64,
+    /// Keys, for the progress.
+    expected: u64,
+    seen: u64,
+}
+
+/// Feeds the strings and hashes of one database or of all, and returns what else there is.
+pub async fn read(
+    mut remote: Remote,
+    only: Option<u32>,
+    feed: Feed,
+    unix_ms: &dyn Fn() -> u64,
+) -> Result<Report, Stop> {
+    let info = match remote.call(["INFO"]).await? {
+        Value::Bulk(text) => String::from_utf8_lossy(&text).into_owned(),
+        other => return Err(unexpected("INFO", &other)),
+    };
+    if info.lines().any(|line| line == "cluster_enabled:1") {
+        tracing::warn!(
+            "this is one node of a Redis Cluster; import from each of its primaries in turn"
+        );
+    }
+    let mut databases: BTreeMap<u32, &str> =
+        (0..TABLES as u32).map(|number| (number, "")).collect();
+    let listed = info.lines().filter_map(|line| line.strip_prefix("db")?.split_once(':'));
+    databases.extend(
+        listed
+            .filter_map(|(number, counts)| Some((number.parse().ok()?, counts)))
+            .take(MAX_DATABASES),
+    );
+    databases.retain(|number, _| only.is_none_or(|only| only == *number));
+    let expected =
+        databases.values().fold(0, |sum, counts| count(counts, "keys=").saturating_add(sum));
+    let mut source = Source { remote, feed, report: Report::default(), unix_ms, expected, seen: 0 };
+    for (number, counts) in databases {
+        match source.remote.call(["SELECT", &number.to_string()]).await? {
+            // A server with a single database may not know the command.
+            Value::Error(_) if number == 0 => {}
+            Value::Error(_) if counts.is_empty() && only.is_none() => continue,
+            refusal @ Value::Error(_) => return Err(unexpected("SELECT", &refusal)),
+            _ => {}
+        }
+        source.read_database(number).await?;
+        if let keys @ 1.. = count(counts, "subexpiry=") {
+            let none = LeftOut { keys: 0, example: String::new() };
+            let left_out = source.report.left_out.entry(FIELD_EXPIRIES.into()).or_insert(none);
+            left_out.keys = left_out.keys.saturating_add(keys);
+        }
+    }
+    source.feed.flush().await.map(|()| source.report)
+}
+
+/// A number of a line such as `keys=7,expires=0`.
+fn count(counts: &str, name: &str) -> u64 {
+    counts.split(',').find_map(|field| field.strip_prefix(name)?.parse().ok()).unwrap_or(0)
+}
+
+fn bulks(items: &[Value]) -> impl Iterator<Item = &Bytes> + Clone {
+    items.iter().filter_map(|item| if let Value::Bulk(bytes) = item { Some(bytes) } else { None })
+}
+
+impl Source<'_> {
+    async fn read_database(&mut self, number: u32) -> Result<(), Stop> {
+        let mut cursor = Bytes::from("0");
+        loop {
+            let reply =
+                self.remote.call([&b"SCAN"[..], &cursor, b"COUNT", SCAN_COUNT.as_bytes()]).await?;
+            let Value::Array(page) = &reply else { return Err(unexpected("SCAN", &reply)) };
+            let [Value::Bulk(next), Value::Array(keys)] = &page[..] else {
+                return Err(unexpected("SCAN", &reply));
+            };
+            let wanted = self.sort_out(number, keys).await?;
+            self.fetch(number as u8, wanted).await?;
+            if next == "0" {
+                return Ok(());
+            }
+            cursor = next.clone();
+        }
+    }
+
+    /// The keys that can be taken.
+    async fn sort_out(
+        &mut self,
+        database: u32,
+        keys: &[Value],
+    ) -> Result<Vec<(Bytes, Kind)>, Stop> {
+        let mut wanted = Vec::new();
+        bulks(keys).for_each(|key| self.remote.queue([&b"TYPE"[..], key]));
+        for key in bulks(keys) {
+            self.seen += 1;
+            let reply = self.remote.small_reply().await?;
+            let Value::Status(name) = &reply else { return Err(unexpected("TYPE", &reply)) };
+            match name.as_str() {
+                "none" => {}
+                "string" | "hash" if database as usize >= TABLES => {
+                    self.report.leave_out(HIGH_DATABASE, key)
+                }
+                "string" => wanted.push((key.clone(), Kind::String)),
+                "hash" => wanted.push((key.clone(), Kind::Hash)),
+                "list" | "set" | "stream" => self.report.leave_out(&format!("{name}s"), key),
+                "zset" => self.report.leave_out("sorted sets", key),
+                _ => self.report.leave_out("keys of modules", key),
+            }
+        }
+        Ok(wanted)
+    }
+
+    async fn fetch(&mut self, table: u8, keys: Vec<(Bytes, Kind)>) -> Result<(), Stop> {
+        let command = |kind| if kind == Kind::Hash { "HGETALL" } else { "GET" };
+        for (key, kind) in &keys {
+            self.remote.queue([command(*kind).as_bytes(), key]);
+            self.remote.queue([&b"PTTL"[..], key]);
+        }
+        let asked_ms = (self.unix_ms)();
+        for (key, kind) in keys {
+            let value = self.remote.reply(VALUE_CEILING_BYTES).await?;
+            let expires_at_ms = match self.remote.small_reply().await? {
+                Value::Integer(-1) => None,
+                Value::Integer(left_ms @ 0..) => Some(asked_ms.saturating_add(left_ms as u64)),
+                // It has gone meanwhile.
+                Value::Integer(_) => continue,
+                other => return Err(unexpected("PTTL", &other)),
+            };
+            let value = match value {
+                Some(Value::Bulk(value)) if kind == Kind::String => value,
+                Some(Value::Array(parts)) if parts.is_empty() => continue,
+                Some(Value::Array(parts)) if kind == Kind::Hash => hash::value(bulks(&parts)),
+                Some(Value::Null) => continue,
+                Some(Value::Error(why)) if why.starts_with("WRONGTYPE") => {
+                    self.report.leave_out("keys that changed their type meanwhile", &key);
+                    continue;
+                }
+                Some(other) => return Err(unexpected(command(kind), &other)),
+                None => {
+                    self.report.leave_out(TOO_LARGE, &key);
+                    continue;
+                }
+            };
+            let done = self.seen as f64 / self.expected.max(self.seen) as f64;
+            self.feed
+                .add(Item { table, key, entry: Entry { kind, value, expires_at_ms } }, done)
+                .await?;
+        }
+        Ok(())
+    }
+}
