@@ -48,6 +48,7 @@ mod detect;
 #[doc(hidden)]
 pub mod fuzz;
 mod http;
+mod logging;
 mod protocol;
 mod resp;
 mod security;
@@ -61,5 +62,5 @@ pub use cli::main as run_command_line;
 pub use client::{
     Client, ConnectOptions, Cookie, Error, Metadata, PutOptions, ScanPage, Update, WriteMode,
 };
-pub use protocol::status::{Activity, BrickState, BrickStatus, HoldingStatus, Status};
-pub use protocol::{QueueStatistics, Statistics};
+pub use protocol::status::{Activity, BrickState, BrickStatus, HoldingStatus, MoveStatus, Status};
+pub use protocol::{CallStatistics, QueueStatistics, Statistics, Traffic};

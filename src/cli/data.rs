@@ -6,9 +6,10 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::time::Duration;
 
 use clap::Args;
+use serde_json::json;
 
-use super::{Exit, Failure, Target, print};
-use crate::protocol::VALUE_CEILING_BYTES;
+use super::{Exit, Failure, Target, json, print};
+use crate::protocol::{Draft, Kind, VALUE_CEILING_BYTES, hash};
 use crate::{Client, Cookie, PutOptions, WriteMode};
 
 #[derive(Args)]
@@ -33,6 +34,9 @@ pub struct GetArgs {
     /// First settle the write with this cookie, whose outcome was unknown
     #[arg(long, value_name = "COOKIE")]
     settle: Option<Cookie>,
+    /// Print JSON, with the time to live; a value that is not UTF-8 is in hex
+    #[arg(long, conflicts_with = "settle")]
+    json: bool,
     #[command(flatten)]
     table: TableArgs,
 }
@@ -65,15 +69,38 @@ pub struct DelArgs {
 
 pub async fn get(args: GetArgs) -> Result<(), Failure> {
     let (client, key) = (args.table.connect().await?, args.key.as_bytes());
+    let missing = || Failure(Exit::Negative, format!("there is no key {:?}", args.key));
+    if args.json {
+        return print(describe(&client.read(key, true).await?).ok_or_else(missing)?);
+    }
     let value = match args.settle {
         Some(cookie) => client.get_settled(key, cookie).await?,
         None => client.get(key).await?,
     };
-    print(
-        value.ok_or_else(|| Failure(Exit::Negative, format!("there is no key {:?}", args.key)))?,
-    )?;
+    print(value.ok_or_else(missing)?)?;
     // A pipe or a file gets the exact bytes.
     if std::io::stdout().is_terminal() { print("\n") } else { Ok(()) }
+}
+
+fn describe(found: &Draft) -> Option<String> {
+    let entry = found.entry()?;
+    let text = |bytes: &[u8]| match str::from_utf8(bytes) {
+        Ok(text) => json!(text),
+        Err(_) => {
+            json!({"hex": bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>()})
+        }
+    };
+    let (kind, value) = match entry.kind {
+        Kind::Hash => (
+            "hash",
+            hash::pairs(entry.value.clone())
+                .map(|(field, value)| json!([text(&field), text(&value)]))
+                .collect(),
+        ),
+        _ => ("string", text(&entry.value)),
+    };
+    let ttl_ms = entry.expires_at_ms.map(|at| at.saturating_sub(found.time.late_ms()));
+    Some(json(&json!({"type": kind, "value": value, "ttl_ms": ttl_ms})))
 }
 
 pub async fn put(args: PutArgs) -> Result<(), Failure> {

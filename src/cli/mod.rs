@@ -1,7 +1,9 @@
 //! The `dstore` command.
 
 mod certs;
+mod config;
 mod data;
+mod examples;
 mod progress;
 mod recovery;
 mod reshape;
@@ -13,22 +15,28 @@ mod target;
 mod transfer;
 mod verify;
 
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
-use tracing_subscriber::EnvFilter;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::target::Target;
 use crate::Error;
+use crate::logging::{self, LogFormat};
 
-const DEFAULT_LOG: &str = "info,lsm_tree=warn,sfa=warn";
-const EXIT_CODES: &str = "Exit codes: 0 success; 1 no such key, or a failed check; 2 wrong usage or setting; \
-    3 the cluster is unavailable and nothing was changed; 4 the write's outcome is unknown.";
+const CLOSING_HELP: &str = "\
+Start with `dstore up --demo`. `dstore COMMAND --help` has examples.
+
+Exit codes:
+  0  success
+  1  no such key, or a failed check
+  2  wrong usage, setting, credentials or file
+  3  the cluster is unavailable, and nothing was changed; or a move is held up
+  4  a write's outcome is unknown, or only some keys were written";
 
 /// A durable, replicated key-value store for Redis clients.
 #[derive(Parser)]
-#[command(name = "dstore", version, after_help = EXIT_CODES)]
+#[command(name = "dstore", version, after_help = CLOSING_HELP)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -37,7 +45,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run a whole cluster in this process
-    Up(servers::ClusterArgs),
+    Up(servers::UpArgs),
     /// Run a cluster of real processes on this host
     Launch(servers::ClusterArgs),
     /// Run one node of a cluster
@@ -78,6 +86,14 @@ enum Command {
     Events(recovery::EventsArgs),
     /// Make a brick sick, to watch the cluster heal
     Fault(recovery::FaultArgs),
+    /// Check or print the settings
+    #[command(subcommand)]
+    Config(config::ConfigCommand),
+    /// Print a shell's completions for this program
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
     /// Run simulated clusters under random faults, and check their histories
     #[command(visible_alias = "soak")]
     Simulate(simulate::SimulateArgs),
@@ -121,11 +137,18 @@ impl From<Error> for Failure {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let command = Cli::parse().command;
-    start_logging(if matches!(command, Command::Simulate(_)) { "off" } else { DEFAULT_LOG });
-    if matches!(command, Command::Up(_) | Command::Launch(_) | Command::Node(_)) {
-        // Whatever a server or its children create is for their user alone.
-        rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
+    let mut syntax = examples::add_to(Cli::command());
+    let command = Cli::from_arg_matches(&syntax.clone().get_matches())
+        .unwrap_or_else(|error| error.exit())
+        .command;
+    match command {
+        // These log as their settings say.
+        Command::Up(_) | Command::Launch(_) | Command::Node(_) | Command::Brick(_) => {
+            // Whatever a server creates is for its user alone.
+            rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
+        }
+        Command::Simulate(_) => logging::start(LogFormat::Text, "off"),
+        _ => logging::start(LogFormat::Text, logging::USUAL),
     }
     let result = match command {
         Command::Up(args) => block_on(servers::up(args)),
@@ -150,6 +173,12 @@ pub fn main() -> ExitCode {
         Command::Resume(args) => block_on(recovery::resume(args)),
         Command::Events(args) => block_on(recovery::events(args)),
         Command::Fault(args) => block_on(recovery::fault(args)),
+        Command::Config(command) => config::config(command),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut syntax, "dstore", &mut script);
+            print(script)
+        }
         Command::Simulate(args) => simulate::simulate(&args),
     };
     let Err(Failure(exit, message)) = result else { return ExitCode::SUCCESS };
@@ -165,28 +194,22 @@ fn block_on<T>(work: impl Future<Output = T>) -> T {
     result
 }
 
-fn start_logging(default: &str) {
-    let filter = EnvFilter::try_from_env("DSTORE_LOG").unwrap_or_else(|_| EnvFilter::new(default));
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
-}
-
 fn json(value: &impl serde::Serialize) -> String {
     serde_json::to_string_pretty(value).unwrap_or_default() + "\n"
 }
 
 /// Writes to stdout. A reader that has gone, as after `| head`, is no error.
 fn print(bytes: impl AsRef<[u8]>) -> Result<(), Failure> {
+    print_while_read(bytes).map(drop)
+}
+
+/// The same, and says whether there is still a reader.
+fn print_while_read(bytes: impl AsRef<[u8]>) -> Result<bool, Failure> {
     let mut stdout = std::io::stdout().lock();
     match stdout.write_all(bytes.as_ref()).and_then(|()| stdout.flush()) {
         Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
-            Err(Failure(Exit::Usage, format!("cannot write the output: {error}")))
+            Err(Failure::usage(format!("cannot write the output: {error}")))
         }
-        _ => Ok(()),
+        outcome => Ok(outcome.is_ok()),
     }
 }

@@ -27,6 +27,9 @@ pub struct RestartArgs {
     /// How long to wait for each permit
     #[arg(long, default_value = "15s", value_parser = humantime::parse_duration, value_name = "TIME")]
     wait: Duration,
+    /// Print a line of JSON for each brick
+    #[arg(long)]
+    json: bool,
     #[command(flatten)]
     target: Target,
 }
@@ -123,11 +126,14 @@ pub async fn restart(args: RestartArgs) -> Result<(), Failure> {
             })?;
         let progress =
             if args.rolling { format!("[{}/{}] ", index + 1, names.len()) } else { String::new() };
-        print(format!(
-            "{progress}{} restarted and serves again ({} ms)\n",
-            name.escape_debug(),
-            started.elapsed().as_millis()
-        ))?;
+        let took_ms = started.elapsed().as_millis() as u64;
+        print(match args.json {
+            true => format!("{}\n", serde_json::json!({"brick": name, "took_ms": took_ms})),
+            false => format!(
+                "{progress}{} restarted and serves again ({took_ms} ms)\n",
+                name.escape_debug()
+            ),
+        })?;
     }
     Ok(())
 }

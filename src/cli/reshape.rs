@@ -1,22 +1,21 @@
 //! `add`, `remove`, `replace`, `rebalance` and `rebuild`. Each states a wish, and then watches the
 //! cluster carry it out, which goes on if the command is interrupted.
 
-use std::io::Write;
 use std::time::{Duration, Instant};
 
 use clap::Args;
 
+use super::progress::Progress;
 use super::recovery::give;
 use super::table::printable;
-use super::{Exit, Failure, Target, print};
+use super::{Exit, Failure, Target, json, print};
 use crate::protocol::recovery::Order;
 use crate::protocol::upkeep::{NewNode, Reshape};
 use crate::protocol::{Refusal, Reply, Request};
-use crate::{BrickState, BrickStatus, Status};
+use crate::{Activity, BrickState, BrickStatus, Status};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(100);
-const REPORT_EVERY: Duration = Duration::from_secs(2);
 /// A rebuild that an operator's word could free is reported once it has been held up for this long.
 const HELD_UP: Duration = Duration::from_secs(5);
 
@@ -28,6 +27,9 @@ struct Watching {
     /// Stop watching once nothing has moved for this long
     #[arg(long, default_value = "30s", value_parser = humantime::parse_duration, value_name = "TIME")]
     patience: Duration,
+    /// At the end, print the brick's name and the cluster's status as JSON
+    #[arg(long)]
+    json: bool,
     #[command(flatten)]
     target: Target,
 }
@@ -97,8 +99,7 @@ fn is_filled(status: &Status, name: &str) -> bool {
 
 /// Whether the brick waits for more copies, or else for an operator's word.
 fn needs_word(brick: &BrickStatus) -> bool {
-    let waiting = brick.activity.as_ref().and_then(|activity| activity.waiting.as_ref());
-    waiting.is_some_and(|why| why.contains("--accept-data-loss"))
+    brick.activity.as_ref().is_some_and(Activity::needs_word)
 }
 
 impl Watching {
@@ -118,16 +119,21 @@ impl Watching {
     /// Reports progress until `done` has a last line to print.
     async fn until(
         &self,
+        brick: Option<&str>,
         mut done: impl AsyncFnMut(&Status) -> Result<Option<String>, Failure>,
     ) -> Result<(), Failure> {
-        if self.no_wait {
-            return print("under way; `dstore status` shows the progress\n");
-        }
-        let (mut moved, mut reported, mut last) = (Instant::now(), Instant::now(), None);
+        let (mut moved, mut last, mut most) = (Instant::now(), None, f64::MIN_POSITIVE);
+        let progress = Progress::new();
         loop {
             let (_, status) = self.target.status().await?;
-            if let Some(line) = done(&status).await? {
-                return print(printable(&line) + "\n");
+            let line = match self.no_wait {
+                true => Some("under way; `dstore status` shows the progress".into()),
+                false => done(&status).await?,
+            };
+            if let Some(line) = line {
+                drop(progress);
+                let report = serde_json::json!({"brick": brick, "status": status});
+                return print(if self.json { json(&report) } else { printable(&line) + "\n" });
             }
             let activities =
                 || status.bricks.iter().filter_map(|brick| Some((brick, brick.activity.as_ref()?)));
@@ -152,12 +158,14 @@ impl Watching {
                     Exit::Unavailable,
                     printable(&format!("it is held up, and goes on by itself when it can; {why}")),
                 ));
-            } else if reported.elapsed() >= REPORT_EVERY {
-                reported = Instant::now();
-                lines
-                    .iter()
-                    .for_each(|line| drop(writeln!(std::io::stderr(), "{}", printable(line))));
             }
+            most = most.max(status.moving);
+            let done = match activities().collect::<Vec<_>>()[..] {
+                [(taker, activity)] if Some(taker.name.as_str()) == brick => activity.progress,
+                _ if status.moving == 0.0 => 0.0,
+                _ => 1.0 - status.moving / most,
+            };
+            progress.show("moving", done, || lines.join("; "));
             tokio::time::sleep(POLL).await;
         }
     }
@@ -183,9 +191,11 @@ pub async fn add(AddArgs { zone, weight, watching }: AddArgs) -> Result<(), Fail
             "the answer makes no sense; see `dstore status`".into(),
         ));
     };
-    print(format!("{} is started\n", printable(&name)))?;
+    if !watching.json {
+        print(format!("{} is started\n", printable(&name)))?;
+    }
     watching
-        .until(async |status| {
+        .until(Some(&name), async |status| {
             Ok(find(status, &name).filter(|_| is_filled(status, &name)).map(holds))
         })
         .await
@@ -195,7 +205,7 @@ pub async fn remove(RemoveArgs { name, gone, watching }: RemoveArgs) -> Result<(
     watching.wish(&format!("remove {name}"), Reshape::Remove { brick: name.clone(), gone }).await?;
     let is_done = |status: &Status| find(status, &name).is_none() && status.moving == 0.0;
     watching
-        .until(async |status| {
+        .until(Some(&name), async |status| {
             Ok(is_done(status).then(|| format!("{name} is removed, and can be stopped")))
         })
         .await
@@ -215,7 +225,7 @@ pub async fn replace(args: ReplaceArgs) -> Result<(), Failure> {
             .filter(|_| is_done)
             .map(|brick| format!("{old} is replaced; {}", holds(brick))))
     };
-    watching.until(done).await
+    watching.until(Some(&new), done).await
 }
 
 pub async fn rebalance(RebalanceArgs { watching }: RebalanceArgs) -> Result<(), Failure> {
@@ -228,13 +238,13 @@ pub async fn rebalance(RebalanceArgs { watching }: RebalanceArgs) -> Result<(), 
             .collect();
         format!("balanced: {}", shares.join(", "))
     };
-    watching.until(async |status| Ok((status.moving == 0.0).then(|| shares(status)))).await
+    watching.until(None, async |status| Ok((status.moving == 0.0).then(|| shares(status)))).await
 }
 
 pub async fn rebuild(RebuildArgs { name, watching, .. }: RebuildArgs) -> Result<(), Failure> {
     watching.accept_data_loss(&name).await?;
     watching
-        .until(async |status| {
+        .until(Some(&name), async |status| {
             Ok(find(status, &name).filter(|_| is_filled(status, &name)).map(holds))
         })
         .await

@@ -8,6 +8,7 @@ use clap::Args;
 use super::Failure;
 use crate::cluster;
 use crate::config::{self, Config};
+use crate::logging::{self, LogFormat};
 use crate::protocol::Address;
 
 #[derive(Args)]
@@ -36,6 +37,9 @@ struct ServerArgs {
     /// Listen on any address, even without a password and certificates
     #[arg(long)]
     insecure: bool,
+    /// How to log [default: text]
+    #[arg(long, value_name = "FORMAT")]
+    log_format: Option<LogFormat>,
 }
 
 #[derive(Args)]
@@ -48,6 +52,15 @@ pub struct ClusterArgs {
     dir: Option<PathBuf>,
     #[command(flatten)]
     server: ServerArgs,
+}
+
+#[derive(Args)]
+pub struct UpArgs {
+    /// Run a gentle load on a temporary directory, to watch on the dashboard
+    #[arg(long, conflicts_with = "dir")]
+    demo: bool,
+    #[command(flatten)]
+    cluster: ClusterArgs,
 }
 
 #[derive(Args)]
@@ -86,15 +99,15 @@ pub struct BrickArgs {
 }
 
 impl ServerArgs {
-    /// The checked config, with these flags and those that `own` sets.
-    fn resolve(&self, own: impl FnOnce(&mut Config)) -> Result<Config, Failure> {
+    /// The settings, with these flags over them. Starts logging as they say.
+    fn layer(&self) -> Result<Config, Failure> {
         let variables = std::env::vars_os().map(|(name, text)| {
             (name.to_string_lossy().into_owned(), text.to_string_lossy().into_owned())
         });
         let overridden = |key: &str| {
             (key == "port" && self.port.is_some()) || (key == "bind" && self.bind.is_some())
         };
-        let mut config =
+        let (mut config, warnings) =
             config::load(self.config.as_deref(), variables, overridden).map_err(Failure::usage)?;
         config.bind = self.bind.unwrap_or(config.bind);
         config.port = self.port.unwrap_or(config.port);
@@ -107,24 +120,54 @@ impl ServerArgs {
         if let Some(file) = &self.admin_password_file {
             (config.admin_password, config.admin_password_file) = (None, Some(file.clone()));
         }
-        own(&mut config);
-        config.read_secrets().map_err(Failure::usage)?;
-        config.check().map_err(Failure::usage)?;
+        config.log_format = self.log_format.unwrap_or(config.log_format);
+        logging::start(config.log_format, logging::USUAL);
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         Ok(config)
     }
 }
 
+/// Reads the files that `config` names for its passwords, and checks it.
+pub fn complete(mut config: Config) -> Result<Config, Failure> {
+    config.read_secrets().and_then(|()| config.check()).map(|()| config).map_err(Failure::usage)
+}
+
 impl ClusterArgs {
     fn resolve(&self) -> Result<Config, Failure> {
-        self.server.resolve(|config| {
-            config.bricks = self.bricks.or(config.bricks);
-            config.dir = self.dir.clone().or(config.dir.take());
+        let config = self.server.layer()?;
+        complete(Config {
+            bricks: self.bricks.or(config.bricks),
+            dir: self.dir.clone().or(config.dir),
+            ..config
         })
     }
 }
 
-pub async fn up(args: ClusterArgs) -> Result<(), Failure> {
-    cluster::up::run(args.resolve()?).await.map_err(Failure::usage)
+impl NodeArgs {
+    /// With `file` in the place of `--config`, if there is one.
+    pub fn layer(mut self, file: Option<PathBuf>) -> Result<Config, Failure> {
+        self.server.config = file.or(self.server.config);
+        let config = self.server.layer()?;
+        Ok(Config {
+            name: self.name.or(config.name),
+            dir: self.dir.or(config.dir),
+            advertise: self.advertise.or(config.advertise),
+            zone: self.zone.or(config.zone),
+            weight: self.weight.or(config.weight),
+            peers: self.peers.unwrap_or(config.peers),
+            ..config
+        })
+    }
+}
+
+pub async fn up(UpArgs { demo, cluster }: UpArgs) -> Result<(), Failure> {
+    let config = cluster.resolve()?;
+    let scratch = demo.then(|| tempfile::TempDir::with_prefix("dstore-demo-")).transpose();
+    let scratch = scratch.map_err(|error| {
+        Failure::usage(format!("cannot make a temporary directory: {error}; set TMPDIR"))
+    })?;
+    let dir = scratch.as_ref().map(|scratch| scratch.path().into()).or(config.dir);
+    cluster::up::run(Config { dir, ..config }, demo).await.map_err(Failure::usage)
 }
 
 pub async fn launch(args: ClusterArgs) -> Result<(), Failure> {
@@ -134,22 +177,11 @@ pub async fn launch(args: ClusterArgs) -> Result<(), Failure> {
 }
 
 pub async fn node(args: NodeArgs) -> Result<(), Failure> {
-    if let Some(parent) = args.parent {
-        cluster::die_with_parent(parent);
-    }
-    let config = args.server.resolve(|config| {
-        config.name = args.name.or(config.name.take());
-        config.dir = args.dir.or(config.dir.take());
-        config.advertise = args.advertise.or(config.advertise.take());
-        config.zone = args.zone.or(config.zone.take());
-        config.weight = args.weight.or(config.weight);
-        config.peers = args.peers.unwrap_or(std::mem::take(&mut config.peers));
-    })?;
-    cluster::node::run(config, args.parent.is_some()).await.map_err(Failure::usage)
+    let parent = args.parent.inspect(|&parent| cluster::die_with_parent(parent));
+    cluster::node::run(complete(args.layer(None)?)?, parent.is_some()).await.map_err(Failure::usage)
 }
 
 pub async fn brick(args: BrickArgs) -> Result<(), Failure> {
     cluster::die_with_parent(args.parent);
-    let _span = tracing::error_span!("brick", node = %args.name).entered();
-    cluster::brick::run().await
+    cluster::brick::run(&args.name).await
 }

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use clap::Args;
 
-use super::{Exit, Failure, print};
+use super::{Exit, Failure, json, print};
 use crate::sim::scenario::{self, Report};
 
 #[derive(Args)]
@@ -15,6 +15,9 @@ pub struct SimulateArgs {
     /// How many seeds to run; with 1, DSTORE_LOG=info tells the story
     #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(1..=1 << 40))]
     runs: u64,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
 }
 
 pub fn simulate(args: &SimulateArgs) -> Result<(), Failure> {
@@ -46,6 +49,12 @@ pub fn simulate(args: &SimulateArgs) -> Result<(), Failure> {
     }
     let Report { reads, acknowledged, unknown, not_applied, faults, events, virtual_time, trace } =
         total;
+    if args.json {
+        return print(json(&serde_json::json!({
+            "runs": args.runs, "trace": format!("{trace:016x}"), "faults": faults, "events": events,
+            "reads": reads, "acknowledged": acknowledged, "unknown": unknown, "not_applied": not_applied,
+        })));
+    }
     let events: Vec<_> = events.iter().map(|(kind, count)| format!("{count} {kind}")).collect();
     print(format!(
         "{} runs passed: {} s of virtual time, {} faults, trace {trace:016x}\n\

@@ -1,16 +1,19 @@
 //! `status`.
 
+use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
 use clap::{Args, ValueEnum};
 
 use super::table::{printable, table};
-use super::{Exit, Failure, Target, json, print};
-use crate::{BrickState, BrickStatus, Status};
+use super::{Exit, Failure, Target, json, print, print_while_read};
+use crate::{BrickStatus, Status};
 
 /// `--json` has the rest of a brick's holdings.
 const MAX_LISTED: usize = 4;
 
+const WATCH_EVERY: Duration = Duration::from_secs(1);
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
 const POLL: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -26,6 +29,9 @@ pub struct StatusArgs {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// Keep showing it; with --json, as one line each second
+    #[arg(long, conflicts_with = "check")]
+    watch: bool,
     /// Exit with 1 unless the cluster is so
     #[arg(long, value_name = "CONDITION")]
     check: Option<Condition>,
@@ -37,6 +43,9 @@ pub struct StatusArgs {
 }
 
 pub async fn status(args: StatusArgs) -> Result<(), Failure> {
+    if args.watch {
+        return watch(&args).await;
+    }
     let unmet = |status: &Status| match args.check {
         Some(Condition::Available) if !status.available => Some("available"),
         Some(Condition::Healthy) if !status.healthy => Some("healthy"),
@@ -59,32 +68,50 @@ pub async fn status(args: StatusArgs) -> Result<(), Failure> {
         .map_or(Ok(()), |word| Err(Failure(Exit::Negative, format!("the cluster is not {word}"))))
 }
 
-fn render(status: &Status) -> String {
-    let verdict = match (status.healthy, status.available, &status.cluster) {
-        (true, ..) => "healthy: every copy of every key is online",
-        (_, true, _) if is_only_moving(status) => {
-            "moving: every key is served, and some are changing bricks"
+/// Goes on through an outage, until it is interrupted or nobody reads.
+async fn watch(args: &StatusArgs) -> Result<(), Failure> {
+    loop {
+        let fetched = match args.target.status().await {
+            Ok((_, status)) => Ok(status),
+            Err(Failure(Exit::Unavailable, why)) => Err(why),
+            Err(failure) => return Err(failure),
+        };
+        let before = if std::io::stdout().is_terminal() { CLEAR_SCREEN } else { "\n" };
+        let text = match (fetched, args.json) {
+            (Ok(status), true) => serde_json::to_string(&status).unwrap_or_default() + "\n",
+            (Err(why), true) => serde_json::json!({"error": why}).to_string() + "\n",
+            (Ok(status), false) => format!("{before}{}", render(&status)),
+            (Err(why), false) => format!("{before}{}\n", printable(&why)),
+        };
+        if !print_while_read(text)? {
+            return Ok(());
         }
-        (_, true, _) => "degraded: every key is served, but some copies are not online",
-        (_, _, Some(_)) => "unavailable: some keys have too few copies online",
-        (_, _, None) => "waiting: the cluster has not been founded yet",
-    };
-    let header =
-        ["NAME", "STATE", "PID", "RESTARTS", "KEYS", "BEHIND", "SAFE TO STOP", "SHARE", "HOLDINGS"]
-            .map(String::from);
-    let rows: Vec<_> = [header].into_iter().chain(status.bricks.iter().map(row)).collect();
-    let notes = status.bricks.iter().filter_map(note).chain(status.notes.iter().cloned());
-    let notes: String = notes.map(|note| printable(&note) + "\n").collect();
-    format!("{verdict}\n\n{}{}{notes}", table(&rows), if notes.is_empty() { "" } else { "\n" })
+        tokio::time::sleep(WATCH_EVERY).await;
+    }
 }
 
-fn is_only_moving(status: &Status) -> bool {
-    let is_well = |brick: &BrickStatus| {
-        matches!(brick.state, BrickState::Online | BrickState::Offline | BrickState::Joining)
+fn render(status: &Status) -> String {
+    let header = [
+        "NAME",
+        "STATE",
+        "PID",
+        "RESTARTS",
+        "KEYS",
+        "DATA",
+        "BEHIND",
+        "SAFE TO STOP",
+        "SHARE",
+        "HOLDINGS",
+    ]
+    .map(String::from);
+    let rows: Vec<_> = [header].into_iter().chain(status.bricks.iter().map(row)).collect();
+    let section = |title: &str, lines: Vec<String>| {
+        let lines: String = lines.iter().map(|line| printable(line) + "\n").collect();
+        if lines.is_empty() { lines } else { format!("\n{title}{lines}") }
     };
-    status.bricks.iter().all(is_well)
-        && (status.moving > 0.0
-            || status.bricks.iter().any(|brick| brick.state == BrickState::Joining))
+    let notes = section("", status.bricks.iter().filter_map(note).collect());
+    let chores = section("Needs a person:\n", status.needs_person.clone());
+    format!("{}\n\n{}{notes}{chores}", printable(&status.verdict), table(&rows))
 }
 
 /// What is wrong with a brick, or how far it is with a copy.
@@ -100,7 +127,7 @@ pub fn note(brick: &BrickStatus) -> Option<String> {
     Some(format!("{}: {}", brick.name, brick.detail.clone().or(progress)?))
 }
 
-fn row(brick: &BrickStatus) -> [String; 9] {
+fn row(brick: &BrickStatus) -> [String; 10] {
     let mut holdings: Vec<_> = brick
         .holdings
         .iter()
@@ -116,6 +143,7 @@ fn row(brick: &BrickStatus) -> [String; 9] {
         brick.pid.map_or_else(|| "-".into(), |pid| pid.to_string()),
         brick.restarts.to_string(),
         brick.keys.to_string(),
+        bytesize::ByteSize(brick.bytes).to_string(),
         brick.behind.map_or_else(|| "-".into(), |keys| keys.to_string()),
         if brick.safe_to_stop { "yes" } else { "no" }.into(),
         format!("{:.0}%", 100.0 * brick.share),

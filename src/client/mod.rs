@@ -24,7 +24,8 @@ pub use update::Update;
 use crate::actors::dlib::{Call, Core, Deadline, Dlib, Expiry, Listed, Put};
 use crate::protocol::status::Status;
 use crate::protocol::{
-    Address, Draft, Entry, Key, Kind, Position, ScanRange, Table, cursor_after, cursor_start,
+    Address, CallStatistics, Draft, Entry, Key, Kind, Position, ScanRange, Table, Traffic,
+    cursor_after, cursor_start,
 };
 
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -36,6 +37,12 @@ pub const TIMEOUT_RANGE: RangeInclusive<Duration> =
 const UNITS: u32 = 4096;
 const UNIT_BYTES: usize = 12 << 10;
 const MAX_SCAN_COUNT: usize = 4096;
+
+/// Where a call is counted, if it is.
+type Tally = Option<fn(&mut Traffic) -> &mut CallStatistics>;
+const GET: Tally = Some(|traffic| &mut traffic.get);
+const PUT: Tally = Some(|traffic| &mut traffic.put);
+const UPDATE: Tally = Some(|traffic| &mut traffic.update);
 
 struct Shared {
     dlib: Addr<Dlib>,
@@ -179,8 +186,9 @@ impl Client {
         cookie: Cookie,
     ) -> Result<Option<Bytes>, Error> {
         let key = self.key(key)?;
-        let found =
-            self.call(0, async move |core, by| core.get_settled(key, cookie.0, by).await).await;
+        let found = self
+            .call(GET, 0, async move |core, by| core.get_settled(key, cookie.0, by).await)
+            .await;
         string_of(&found.unwrap_or_else(stopped)?)
     }
 
@@ -212,13 +220,13 @@ impl Client {
         count: usize,
     ) -> Result<(Vec<Listed>, Position), Error> {
         let range = ScanRange { table, from, limit: count.clamp(1, MAX_SCAN_COUNT) as u32 };
-        let page = self.call(0, async move |core, by| core.scan(range, by).await);
+        let page = self.call(None, 0, async move |core, by| core.scan(range, by).await);
         page.await.unwrap_or_else(stopped)
     }
 
     /// The cluster as this client sees it, from fresh beacons.
     pub async fn status(&self) -> Result<Status, Error> {
-        let status = self.call(0, async |core, _| {
+        let status = self.call(None, 0, async |core, _| {
             core.refresh().await;
             Ok(core.status())
         });
@@ -241,7 +249,7 @@ impl Client {
         wants_value: bool,
     ) -> Result<Draft, Error> {
         let key = self.key(key)?;
-        let found = self.call(0, async move |core, by| core.get(key, wants_value, by).await);
+        let found = self.call(GET, 0, async move |core, by| core.get(key, wants_value, by).await);
         found.await.unwrap_or_else(stopped)
     }
 
@@ -255,7 +263,7 @@ impl Client {
 
     async fn write(&self, put: Put) -> Result<bool, Error> {
         let cookie = put.call.map(Cookie);
-        let written = self.call(put.value.len(), async |core, by| core.put(put, by).await);
+        let written = self.call(PUT, put.value.len(), async |core, by| core.put(put, by).await);
         written.await.unwrap_or_else(|| {
             Err(Error::Unknown {
                 reason: STOPPED.into(),
@@ -267,26 +275,42 @@ impl Client {
     /// Runs `work` on the Dlib. `None` means that the Dlib died before it answered.
     async fn call<T: Send + 'static>(
         &self,
+        tally: Tally,
         bytes: usize,
         work: impl AsyncFnOnce(Rc<Core>, Deadline) -> Result<T, Error> + Send + 'static,
     ) -> Option<Result<T, Error>> {
         let deadline = Deadline::after(self.timeout);
         let units = (1 + bytes / UNIT_BYTES).min(UNITS as usize) as u32;
         let turn = timeout_at(deadline.at, self.shared.units.clone().acquire_many_owned(units));
-        let Ok(Ok(turn)) = turn.await else {
-            return Some(Err(Error::Unavailable(
-                "overloaded: too many calls are in progress".into(),
-            )));
-        };
+        let turn = turn.await.ok().and_then(Result::ok);
         let (answer, answered) = oneshot::channel();
         self.shared.dlib.do_send(Call(Box::new(move |core| {
             Box::pin(async move {
-                let _ = answer.send(work(core, deadline).await);
+                let outcome = match turn {
+                    Some(_) => work(core.clone(), deadline).await,
+                    None => {
+                        Err(Error::Unavailable("overloaded: too many calls are in progress".into()))
+                    }
+                };
+                if let Some(of_kind) = tally {
+                    count(of_kind(&mut core.traffic.borrow_mut()), &outcome, deadline);
+                }
+                let _ = answer.send(outcome);
                 drop(turn);
             })
         })));
         answered.await.ok()
     }
+}
+
+fn count<T>(calls: &mut CallStatistics, outcome: &Result<T, Error>, deadline: Deadline) {
+    calls.time((deadline.at - deadline.timeout).elapsed());
+    *match outcome {
+        Ok(_) => &mut calls.ok,
+        Err(Error::Invalid(_)) => &mut calls.invalid,
+        Err(Error::Unavailable(_) | Error::CannotSettle(_)) => &mut calls.unavailable,
+        Err(Error::Unknown { .. }) => &mut calls.unknown,
+    } += 1;
 }
 
 fn string_of(draft: &Draft) -> Result<Option<Bytes>, Error> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Client, Cookie, Error, STOPPED, string_of};
+use super::{Client, Cookie, Error, STOPPED, UPDATE, string_of};
 use crate::actors::dlib::{Expiry, Function};
 use crate::protocol::{Draft, Entry, Kind};
 
@@ -92,7 +92,7 @@ impl Client {
         function: impl Fn(Draft) -> F + Send + 'static,
     ) -> Result<R, Error> {
         let key = self.key(key)?;
-        let updated = self.call(bytes, async move |core, by| {
+        let updated = self.call(UPDATE, bytes, async move |core, by| {
             let erased: Function = Box::new(move |draft| {
                 let running = function(draft);
                 Box::pin(async {

@@ -20,14 +20,23 @@ use crate::actors::node::{BrickDriver, RunningBrick, StartError};
 use crate::bridge::Port;
 use crate::bridge::tcp::{self, TcpNetwork};
 use crate::config::Config;
-use crate::security::Credentials;
+use crate::logging;
+use crate::security::{Credentials, Files};
 
 /// Runs the brick until it fails or is killed. It has no orderly way to stop, and needs none.
-pub async fn run() -> ! {
+pub async fn run(name: &str) -> ! {
     // Ctrl-C reaches the whole process group. The node stops us once its clients are answered.
     let _interrupts = signal(SignalKind::interrupt());
     serve::raise_file_limit();
-    let started = start();
+    let settings = serde_json::from_reader(std::io::stdin().lock());
+    let format = settings.as_ref().map(|(config, _): &(Config, _)| config.log_format);
+    logging::start(format.unwrap_or_default(), logging::USUAL);
+    let _span = tracing::error_span!("brick", node = %name).entered();
+    let started = settings
+        .map_err(|error| {
+            StartError::NeedsPerson(format!("cannot read the node's settings: {error}"))
+        })
+        .and_then(|(config, certificates)| start(&config, certificates));
     let report = serde_json::to_string(&started.as_ref().map(drop));
     serve::announce(&report.unwrap_or_default());
     if let Ok(mut brick) = started {
@@ -44,18 +53,13 @@ pub async fn run() -> ! {
     std::process::exit(1)
 }
 
-fn start() -> Result<BrickHandle, StartError> {
-    let (config, certificates): (Config, _) = serde_json::from_reader(std::io::stdin().lock())
-        .map_err(|error| {
-            StartError::NeedsPerson(format!("cannot read the node's settings: {error}"))
-        })?;
-    let site = Site::new(&config).map_err(StartError::NeedsPerson)?;
-    let credentials = Credentials::of_node(&config, certificates).map_err(StartError::Failed)?;
+fn start(config: &Config, certificates: Option<Files>) -> Result<BrickHandle, StartError> {
+    let site = Site::new(config).map_err(StartError::NeedsPerson)?;
+    let credentials = Credentials::of_node(config, certificates).map_err(StartError::Failed)?;
     // In this order: once the lock is ours, a brick that was just killed has let go of the port.
-    let storage = Arc::new(site.open_storage(&config)?);
+    let storage = Arc::new(site.open_storage(config)?);
     let listener = site.listen(Door::Brick).map_err(StartError::NeedsPerson)?;
-    let brick =
-        Brick::spawn(Host::real(Rc::new(TcpNetwork(credentials.clone()))), &config, storage);
+    let brick = Brick::spawn(Host::real(Rc::new(TcpNetwork(credentials.clone()))), config, storage);
     let port = Port::default();
     port.open(brick.service.clone());
     actix_rt::spawn(tcp::listen(listener, port, credentials));

@@ -1,5 +1,6 @@
 //! The ports that face users: Redis and HTTP.
 
+use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,12 +8,13 @@ use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
+use super::demo;
 use super::serve::{self, StopSignals};
 use super::site::{Door, Site};
 use crate::Client;
 use crate::actors::node::NodeHandle;
 use crate::config::{Config, Limits};
-use crate::http::{Console, Scope};
+use crate::http::{Console, DemoCounts, Scope};
 use crate::resp::Gateway;
 use crate::security::{Certificates, Credentials, Purpose};
 
@@ -23,6 +25,8 @@ const RESERVED_FILES: u64 = 256;
 
 pub struct Front {
     pub credentials: Credentials,
+    /// The counts of a load, if one is to run.
+    pub demo: Option<Rc<Cell<DemoCounts>>>,
     config: Config,
     public: Option<Arc<Certificates>>,
     clients: TcpListener,
@@ -33,7 +37,7 @@ impl Front {
     pub fn open(config: &Config, site: &Site) -> Result<Front, String> {
         let (credentials, public) = load_credentials(config)?;
         let (clients, http) = (site.listen(Door::Clients)?, site.listen(Door::Http)?);
-        Ok(Front { credentials, config: config.clone(), public, clients, http })
+        Ok(Front { credentials, demo: None, config: config.clone(), public, clients, http })
     }
 
     /// Serves through `node` until a signal comes. Prints the line that `ready` yields.
@@ -44,29 +48,46 @@ impl Front {
         mut signals: StopSignals,
         ready: impl Future<Output = String>,
     ) {
-        let Front { credentials, config, public, clients, http } = self;
+        let Front { credentials, demo, config, public, clients, http } = self;
         warn_of_open_doors(&config);
         let client = Client::new(node.dlib().clone(), None)
             .with_timeout(config.client.timeout)
             .with_write_mode(config.client.write_mode);
         let tls = |wanted: bool| public.clone().filter(|_| wanted);
         let (limits, password) = (fit_to_file_limit(config.limits), config.password.clone());
-        let gateway =
-            Rc::new(Gateway::new(client, limits, config.port, password, tls(config.redis_tls)));
-        let console = Console { node: node.admin(), scope };
+        let gateway = Rc::new(Gateway::new(
+            client.clone(),
+            limits,
+            config.port,
+            password,
+            tls(config.redis_tls),
+        ));
+        let console = Console {
+            node: node.admin(),
+            scope,
+            gateway: gateway.clone(),
+            credentials,
+            hosts: hosts(&config),
+            demo: demo.clone(),
+            history: Default::default(),
+        };
+        let run = async {
+            serve::announce(&ready.await);
+            match (&demo, client.with_table(demo::TABLE)) {
+                (Some(counts), Ok(client)) => demo::run(client, counts).await,
+                _ => std::future::pending().await,
+            }
+        };
         let stopping = CancellationToken::new();
         let serving = actix_rt::spawn(gateway.serve(clients, stopping.clone()));
         actix_rt::spawn(
             stopping.clone().run_until_cancelled_owned(console.serve(http, tls(config.http_tls))),
         );
-        drop(credentials);
         tokio::select! {
             () = signals.received() => {}
-            line = ready => {
-                serve::announce(&line);
-                signals.received().await;
-            }
+            () = run => {}
         }
+        demo.iter().for_each(|counts| serve::announce(&demo::summary(counts.get())));
         stopping.cancel();
         let _ = tokio::time::timeout(DRAIN, serving).await;
     }
@@ -82,6 +103,11 @@ pub fn load_credentials(
         None => credentials.certificates.clone(),
     };
     Ok((credentials, public))
+}
+
+fn hosts(config: &Config) -> Vec<String> {
+    let nodes = config.peers.iter().chain(&config.advertise).map(|address| &address.host);
+    nodes.chain(&config.name).chain(&config.http_hosts).cloned().collect()
 }
 
 fn warn_of_open_doors(config: &Config) {

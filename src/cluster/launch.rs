@@ -22,6 +22,7 @@ use crate::actors::node::Grower;
 use crate::bridge::call_once;
 use crate::bridge::tcp::TcpNetwork;
 use crate::config::Config;
+use crate::logging::LogFormat;
 use crate::protocol::{Reply, Request};
 use crate::security::random_secret;
 
@@ -42,12 +43,13 @@ pub async fn run(mut config: Config, config_file: Option<&Path>) -> Result<(), S
     let network = TcpNetwork(load_credentials(&config)?.0);
     let mut layout = Layout::claim(&config)?;
     let sites = layout.nodes.iter().map(try_out).collect::<Result<Vec<_>, _>>()?;
+    let dashboard = sites[0].dashboard(&config);
     let (grower, mut wishes) = grower();
     let start = |(site, node)| spawn(site, node, config_file, &grower);
     let mut nodes =
         sites.into_iter().zip(&layout.nodes).map(start).collect::<Result<Vec<_>, _>>()?;
     let serve = async {
-        announce(&mut nodes, &layout.dir, &network).await?;
+        announce(&mut nodes, &layout.dir, &dashboard, &network).await?;
         while !nodes.is_empty() {
             let exits =
                 select_all(nodes.iter_mut().map(|node| Box::pin(child::exited(&mut node.process))));
@@ -119,6 +121,10 @@ fn spawn(
         command.env(name, lines.unwrap_or_default()).env_remove(format!("{name}_FILE"));
     }
     command.envs(config.certs.iter().map(|dir| ("DSTORE_CERTS", dir)));
+    command.arg(format!(
+        "--log-format={}",
+        if config.log_format == LogFormat::Json { "json" } else { "text" }
+    ));
     command.args(config.insecure.then_some("--insecure"));
     command.env("DSTORE_HTTP_PORT", site.http_port.to_string());
     command.env("DSTORE_BRIDGE_PORT", site.bridge_port.to_string());
@@ -136,7 +142,12 @@ fn spawn(
 }
 
 /// Prints the ready line, unless a node does not start.
-async fn announce(nodes: &mut [Node], dir: &Path, network: &TcpNetwork) -> Result<(), String> {
+async fn announce(
+    nodes: &mut [Node],
+    dir: &Path,
+    dashboard: &str,
+    network: &TcpNetwork,
+) -> Result<(), String> {
     let ready = async |node: &mut Node| {
         (&mut node.ready).await.map_err(|_| format!("{} did not start", node.site.name))
     };
@@ -150,7 +161,7 @@ async fn announce(nodes: &mut [Node], dir: &Path, network: &TcpNetwork) -> Resul
         nodes.iter().map(|node| node.site.address().at(node.site.port).to_string()).collect();
     let (count, addresses, dir) = (nodes.len(), addresses.join(", "), dir.display());
     serve::announce(&format!(
-        "ready: {count} nodes serve Redis clients on {addresses}, with data in {dir}"
+        "ready: {count} nodes serve Redis clients on {addresses}, with data in {dir}; watch them at {dashboard}"
     ));
     Ok(())
 }

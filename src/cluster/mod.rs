@@ -2,6 +2,7 @@
 
 pub mod brick;
 mod child;
+mod demo;
 mod front;
 mod growing;
 pub mod launch;
@@ -13,3 +14,15 @@ mod site;
 pub mod up;
 
 pub use child::die_with_parent;
+
+/// Finds what would keep a server from starting with `config`, short of its ports and directory.
+pub fn check(config: &crate::config::Config) -> Result<(), String> {
+    let mut config = config.clone();
+    config.name.get_or_insert_default();
+    config.dir.get_or_insert_default();
+    site::Site::new(&config)?;
+    if !config.peers.is_empty() {
+        config.check_peers_can_log_in()?;
+    }
+    front::load_credentials(&config).map(drop)
+}

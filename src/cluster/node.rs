@@ -42,7 +42,8 @@ pub async fn run(config: Config, launched: bool) -> Result<(), String> {
     tracing::info!(node = %site.name, address = %site.address(), dir = ?site.dir, "started");
     let ready = async {
         node.available().await;
-        format!("ready: {} serves Redis clients on {}", site.name, site.address().at(site.port))
+        let (address, dashboard) = (site.address().at(site.port), site.dashboard(&config));
+        format!("ready: {} serves Redis clients on {address}; watch it at {dashboard}", site.name)
     };
     front.serve(&node, Scope::Node, signals, ready).await;
     node.stop().await;

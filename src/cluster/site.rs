@@ -12,7 +12,8 @@ use crate::bridge::tcp;
 use crate::config::{Config, Engine};
 use crate::protocol::member::UNIT_WEIGHT;
 use crate::protocol::{
-    Address, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, BrickId, HTTP_PORT_OFFSET, derive_port,
+    Address, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, BrickId, Endpoint, HTTP_PORT_OFFSET,
+    derive_port,
 };
 use crate::storage::directory::{self, DirectoryLock, Owner};
 use crate::storage::{DiskSettings, DiskStorage, Scheme, StorageError};
@@ -64,6 +65,14 @@ impl Site {
         Address { host: self.bind.to_string(), port: self.port, bridge_port: self.bridge_port }
     }
 
+    /// Where a browser on this host finds the dashboard.
+    pub fn dashboard(&self, config: &Config) -> String {
+        let host =
+            if self.bind.is_unspecified() { "localhost".into() } else { self.bind.to_string() };
+        let endpoint = Endpoint { host, port: self.http_port };
+        format!("{}://{endpoint}", if config.http_tls { "https" } else { "http" })
+    }
+
     /// For a node that listens on all addresses, the one from which it reaches its peers.
     fn public_address(&self, peers: &[Address]) -> Address {
         // Connecting a datagram socket only looks up the route, and sends nothing.
@@ -106,6 +115,7 @@ impl Site {
             name: self.name.clone(),
             address: self.address(),
             brick_port: self.brick_port,
+            http_port: Some(self.http_port),
             peers: config.peers.clone(),
             quorum: config.cluster.quorum()?,
             beacon_period: config.cluster.beacon_period,

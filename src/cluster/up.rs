@@ -29,12 +29,15 @@ use crate::storage::{Storage, StorageError};
 /// How long a killed brick's workers get to let go of its storage.
 const CLOSE_PATIENCE: Duration = Duration::from_secs(5);
 
-pub async fn run(mut config: Config) -> Result<(), String> {
+/// With `demo`, it is under a gentle load.
+pub async fn run(mut config: Config, demo: bool) -> Result<(), String> {
     config.recovery.allow_faults.get_or_insert(true);
     let signals = StopSignals::new()?;
     serve::raise_file_limit();
     let mut layout = Layout::claim(&config)?;
-    let front = Front::open(&config, &Site::new(&layout.nodes[0])?)?;
+    let first = Site::new(&layout.nodes[0])?;
+    let mut front = Front::open(&config, &first)?;
+    front.demo = demo.then(Rc::default);
     let network = Rc::new(LocalNetwork::default());
     let doors = Doors { network: network.clone(), credentials: front.credentials.clone() };
     let places = layout
@@ -75,9 +78,10 @@ pub async fn run(mut config: Config) -> Result<(), String> {
         let _ = tokio::time::timeout(STRAGGLER_PATIENCE, healthy).await;
         let address = places[0].site.address().at(config.port);
         format!(
-            "ready: {} bricks serve Redis clients on {address}, with data in {}",
+            "ready: {} bricks serve Redis clients on {address}, with data in {}; watch them at {}",
             nodes[0].dlib().named_peers().len(),
-            dir.display()
+            dir.display(),
+            first.dashboard(&config),
         )
     };
     tokio::select! {
@@ -92,6 +96,8 @@ pub async fn run(mut config: Config) -> Result<(), String> {
 struct Place {
     config: Config,
     site: Site,
+    /// Only that one has ports for Redis clients and HTTP.
+    is_first: bool,
     node_port: Port,
     brick_port: Port,
 }
@@ -110,7 +116,7 @@ impl Place {
         let (bridge_number, node_port) = doors.open(&site, Door::Bridge)?;
         let (brick_number, brick_port) = doors.open(&site, Door::Brick)?;
         (site.bridge_port, site.brick_port) = (bridge_number, brick_number);
-        Ok(Place { config: config.clone(), site, node_port, brick_port })
+        Ok(Place { config: config.clone(), site, is_first, node_port, brick_port })
     }
 }
 
@@ -126,7 +132,8 @@ impl Shared {
         let (lock, plan) =
             place.site.claim(&Config { peers: self.peers.clone(), ..place.config.clone() })?;
         let advertise = Some(plan.address.clone());
-        Ok((lock, NodePlan { grower: Some(self.grower.clone()), advertise, ..plan }))
+        let http_port = plan.http_port.filter(|_| place.is_first);
+        Ok((lock, NodePlan { grower: Some(self.grower.clone()), advertise, http_port, ..plan }))
     }
 
     async fn start(&self, place: &Place, plan: NodePlan) -> Result<NodeHandle, String> {

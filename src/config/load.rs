@@ -16,12 +16,13 @@ const PREFIX: &str = "DSTORE_";
 const OTHER_VARIABLES: [&str; 3] = ["DSTORE_ADDR", "DSTORE_CONFIG", "DSTORE_LOG"];
 
 /// The defaults, under the file, under the variables. A variable for which `overridden` holds is
-/// not even read: a flag has replaced it.
+/// not even read: a flag has replaced it. Also returns warnings.
 pub fn load(
     file: Option<&Path>,
     variables: impl Iterator<Item = (String, String)>,
     overridden: impl Fn(&str) -> bool,
-) -> Result<Config, String> {
+) -> Result<(Config, Vec<String>), String> {
+    let mut warnings = Vec::new();
     let mut config = file.map_or_else(|| Ok(Config::default()), read_file)?;
     let variables: BTreeMap<_, _> =
         variables.filter(|(name, text)| name.starts_with(PREFIX) && !text.is_empty()).collect();
@@ -43,10 +44,12 @@ pub fn load(
         match with_variable(&config, &key, &text) {
             Some(result) => config = result.map_err(|why| format!("the variable {name}: {why}"))?,
             // Only a warning: Kubernetes sets such variables for a service named `dstore`.
-            None => tracing::warn!("ignoring the variable {name:?}, which names no setting"),
+            None => {
+                warnings.push(format!("ignoring the variable {name:?}, which names no setting"))
+            }
         }
     }
-    Ok(config)
+    Ok((config, warnings))
 }
 
 fn read_file(path: &Path) -> Result<Config, String> {
@@ -149,7 +152,7 @@ mod tests {
 
     fn with(variables: &[(&str, &str)]) -> Result<Config, String> {
         let variables = variables.iter().map(|&(name, text)| (name.to_owned(), text.to_owned()));
-        load(None, variables, |key| key == "bind")
+        load(None, variables, |key| key == "bind").map(|(config, _)| config)
     }
 
     /// Uncomments the lines that show a setting.

@@ -21,6 +21,7 @@ pub use repair::RepairConfig;
 pub use size::Size;
 
 use crate::client::{DEFAULT_TIMEOUT, TIMEOUT_RANGE, WriteMode};
+use crate::logging::LogFormat;
 use crate::protocol::{
     Address, KEY_CEILING_BYTES, Quorum, Secret, SizeLimits, VALUE_CEILING_BYTES,
 };
@@ -52,6 +53,8 @@ pub struct Config {
     pub redis_tls: bool,
     pub http_tls: bool,
     pub insecure: bool,
+    pub http_hosts: Vec<String>,
+    pub log_format: LogFormat,
     pub cluster: ClusterConfig,
     pub client: ClientConfig,
     pub brick: BrickConfig,
@@ -84,6 +87,8 @@ impl Default for Config {
             redis_tls: false,
             http_tls: false,
             insecure: false,
+            http_hosts: Vec::new(),
+            log_format: LogFormat::Text,
             cluster: ClusterConfig::default(),
             client: ClientConfig::default(),
             brick: BrickConfig::default(),

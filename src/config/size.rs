@@ -3,15 +3,24 @@
 use std::fmt;
 
 use bytesize::ByteSize;
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// A number of bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Size(pub usize);
 
 impl Size {
     /// Leaves room to add sizes without overflow.
     pub const MAX: Size = Size(1 << 40);
+}
+
+impl Serialize for Size {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.0 > 0 && self.0.is_multiple_of(1 << 10) {
+            true => serializer.collect_str(self),
+            false => self.0.serialize(serializer),
+        }
+    }
 }
 
 impl<'de> Deserialize<'de> for Size {

@@ -10,8 +10,9 @@ use actix_web::dev::AppConfig;
 use actix_web::middleware::DefaultHeaders;
 use actix_web::{App, web};
 use tokio::net::TcpListener;
+use tokio_util::task::AbortOnDropHandle;
 
-use super::{Console, probes};
+use super::{Console, api, history, metrics, page, probes};
 use crate::bridge::tcp;
 use crate::security::{Accepted, Certificates, Lobby, Stream};
 
@@ -19,6 +20,9 @@ use crate::security::{Accepted, Certificates, Lobby, Stream};
 const MAX_CONNECTIONS: usize = 128;
 const MAX_CONNECTION_AGE: Duration = Duration::from_secs(600);
 const REQUEST_PATIENCE: Duration = Duration::from_secs(5);
+/// The page loads nothing from elsewhere, and no other site can frame it to steer a click.
+const POLICY: &str =
+    "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 const NEEDS_TLS: &[u8] =
     b"HTTP/1.1 400 Bad Request\r\nconnection: close\r\n\r\nthis port needs TLS; use https://\n";
 
@@ -26,8 +30,17 @@ impl Console {
     pub async fn serve(self, listener: TcpListener, tls: Option<Arc<Certificates>>) {
         let headers = DefaultHeaders::new()
             .add(("cache-control", "no-store"))
+            .add(("content-security-policy", POLICY))
             .add(("x-content-type-options", "nosniff"));
-        let app = App::new().app_data(web::Data::new(self)).wrap(headers).configure(probes::routes);
+        let console = web::Data::new(self);
+        let _sampling = AbortOnDropHandle::new(actix_rt::spawn(history::keep(console.clone())));
+        let app = App::new()
+            .app_data(console)
+            .wrap(headers)
+            .configure(probes::routes)
+            .configure(api::routes)
+            .configure(page::routes)
+            .route("/metrics", web::get().to(metrics::serve));
         let factory = HttpService::build()
             .keep_alive(REQUEST_PATIENCE)
             .client_request_timeout(REQUEST_PATIENCE)

@@ -2,10 +2,12 @@
 //!
 //! Beacons travel with named fields. A field added later must have a default.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use super::status::Activity;
-use super::{Address, BrickId, ClusterId, Holding, Key, Kind, Sealed, Statistics, TABLES};
+use super::{Address, BrickId, ClusterId, Holding, Key, Kind, Sealed, Statistics, TABLES, Traffic};
 
 /// How many records that are not tombstones each table has.
 pub type KeyCounts = [u64; TABLES];
@@ -131,12 +133,19 @@ pub struct NodeBeacon {
     #[serde(default)]
     pub version: Option<String>,
     pub brick_port: u16,
+    #[serde(default)]
+    pub http_port: Option<u16>,
     pub peers: Vec<Address>,
     pub beacon_period_ms: u32,
     /// The cluster that this node is ready to found, while its brick is empty.
     pub proposal: Option<ClusterId>,
     /// How often it has started its brick again.
     pub restarts: u64,
+    #[serde(default)]
+    pub restart_causes: BTreeMap<String, u64>,
+    /// Left out until there has been any.
+    #[serde(default)]
+    pub traffic: Option<Traffic>,
     /// Why its brick is not serving, if the node knows.
     pub trouble: Option<String>,
     #[serde(default)]
@@ -144,6 +153,8 @@ pub struct NodeBeacon {
     /// How many anomalies its detector finds in its brick.
     #[serde(default)]
     pub anomaly_score: usize,
+    #[serde(default)]
+    pub anomaly_threshold: usize,
     /// The bricks that it cannot use.
     #[serde(default)]
     pub unusable: Vec<String>,

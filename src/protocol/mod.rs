@@ -27,6 +27,7 @@ mod stamp;
 mod statistics;
 pub mod status;
 mod tenure;
+mod traffic;
 pub mod upkeep;
 mod version;
 
@@ -52,4 +53,5 @@ pub use scan::{Page, ScanRange, cursor_after, cursor_start, merge_pages, page_bo
 pub use stamp::Stamp;
 pub use statistics::{QueueStatistics, Statistics};
 pub use tenure::{Membership, Sealed, Tenure};
+pub use traffic::{CallStatistics, Traffic};
 pub use version::{HybridClock, Version, WriteVerdict};

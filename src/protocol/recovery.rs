@@ -83,3 +83,30 @@ pub struct Event {
     pub kind: String,
     pub detail: String,
 }
+
+/// Why a node has started its brick again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    Exited,
+    FailedStart,
+    Silent,
+    Slow,
+    Fault,
+    Operator,
+    Rejuvenation,
+}
+
+impl Cause {
+    /// In the order of the variants.
+    pub const NAMES: [&str; 7] =
+        ["exited", "failed_start", "silent", "slow", "fault", "operator", "rejuvenation"];
+
+    pub fn name(self) -> &'static str {
+        Cause::NAMES[self as usize]
+    }
+
+    /// Whether it counts toward a quarantine.
+    pub fn is_failure(self) -> bool {
+        !matches!(self, Cause::Operator | Cause::Rejuvenation)
+    }
+}

@@ -1,5 +1,6 @@
 //! The cluster's state, as `dstore status --json` prints it.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -26,6 +27,28 @@ pub struct Status {
     /// What concerns no listed brick, such as a removed node that still runs.
     #[serde(default)]
     pub notes: Vec<String>,
+    /// The cluster's health in one line, for a person.
+    #[serde(default)]
+    pub verdict: String,
+    /// What the cluster cannot mend by itself, and what to do about each.
+    #[serde(default)]
+    pub needs_person: Vec<String>,
+    /// The slots that are to change hands.
+    #[serde(default)]
+    pub moves: Vec<MoveStatus>,
+}
+
+/// A slot that is on its way from one brick to another.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MoveStatus {
+    /// Which slot of which keys.
+    #[serde(flatten)]
+    pub holding: HoldingStatus,
+    /// The name of its holder.
+    pub from: String,
+    /// The name of the brick that takes it.
+    pub to: String,
 }
 
 /// One brick of a [`Status`].
@@ -48,6 +71,20 @@ pub struct BrickStatus {
     pub version: Option<String>,
     /// How often its node has started it again, since that node started.
     pub restarts: u64,
+    /// The same by cause, such as `exited`, `silent`, `slow` or `operator`.
+    #[serde(default)]
+    pub restart_causes: BTreeMap<String, u64>,
+    /// Where its node serves HTTP, if it does.
+    pub http_port: Option<u16>,
+    /// The calls that its node has made for Redis clients.
+    #[serde(default)]
+    pub traffic: super::Traffic,
+    /// The requests that it has lately answered each second, for all clients.
+    #[serde(default)]
+    pub load: f64,
+    /// It refuses writes for want of space.
+    #[serde(default)]
+    pub full: bool,
     /// The keys that it stores, expired ones included.
     pub keys: u64,
     /// How far its clock is ahead of the cluster's (positive) or behind it.
@@ -55,6 +92,9 @@ pub struct BrickStatus {
     /// How many of its statistics are unlike the other bricks'.
     #[serde(default)]
     pub anomaly_score: usize,
+    /// The score from which it may be rebooted.
+    #[serde(default)]
+    pub anomaly_threshold: usize,
     /// What it last reported.
     #[serde(default)]
     pub statistics: Option<super::Statistics>,
@@ -94,6 +134,15 @@ pub struct Activity {
     pub copied_bytes: u64,
     /// Why it cannot go on just now.
     pub waiting: Option<String>,
+}
+
+/// Named in [`Activity::waiting`] just when an operator's word would let the rebuild go on.
+pub const RISK_FLAG: &str = "--accept-data-loss";
+
+impl Activity {
+    pub(crate) fn needs_word(&self) -> bool {
+        self.waiting.as_ref().is_some_and(|why| why.contains(RISK_FLAG))
+    }
 }
 
 /// One slot of one replica group.

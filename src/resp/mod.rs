@@ -53,6 +53,15 @@ pub struct Gateway {
     buffered_bytes: Cell<usize>,
 }
 
+/// The clients that are connected, and what has happened since the node started.
+pub struct Counts {
+    pub clients: u64,
+    pub connections: u64,
+    pub rejected: u64,
+    pub failed_logins: u64,
+    pub commands: u64,
+}
+
 impl Gateway {
     pub fn new(
         client: Client,
@@ -101,6 +110,16 @@ impl Gateway {
         drop(listener);
         connections.close();
         connections.wait().await;
+    }
+
+    pub fn counts(&self) -> Counts {
+        Counts {
+            clients: self.clients.borrow().len() as u64,
+            connections: self.connections_received.get(),
+            rejected: self.connections_rejected.get(),
+            failed_logins: self.logins_failed.get(),
+            commands: self.commands_processed.get(),
+        }
     }
 
     fn is_short_of_memory(&self) -> bool {

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{ErrorKind, Read};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use parking_lot::RwLock;
@@ -165,13 +165,22 @@ impl Files {
                 builder.with_single_cert(self.chain()?, self.key()?).map_err(unfit)?,
             ));
         }
-        Ok(Loaded { files: self, dialing, bridge, public })
+        Ok(Loaded {
+            files: self,
+            at: UnixTime::now(),
+            expires_at: OnceLock::new(),
+            dialing,
+            bridge,
+            public,
+        })
     }
 }
 
 /// Each part is there for the purposes that need it.
 pub(super) struct Loaded {
     files: Files,
+    at: UnixTime,
+    expires_at: OnceLock<u64>,
     dialing: Option<Arc<ClientConfig>>,
     bridge: Option<Arc<ServerConfig>>,
     public: Option<Arc<ServerConfig>>,
@@ -207,6 +216,19 @@ impl Certificates {
 
     pub fn files(&self) -> Files {
         self.0.read().files.clone()
+    }
+
+    /// The last Unix second in which a node's certificate is valid. Found by asking the verifier,
+    /// so that its issuers count too.
+    pub fn expires_at(&self) -> u64 {
+        let loaded = self.0.read();
+        let is_valid = |second| {
+            loaded.files.check_node(UnixTime::since_unix_epoch(Duration::from_secs(second))).is_ok()
+        };
+        let further = |last: u64, bit: u32| {
+            if is_valid(last + (1 << bit)) { last + (1 << bit) } else { last }
+        };
+        *loaded.expires_at.get_or_init(|| (0..32).rev().fold(loaded.at.as_secs(), further))
     }
 
     pub fn has_identity(&self) -> bool {

@@ -192,6 +192,7 @@ impl World {
             name: machine.alias.as_ref().unwrap_or(&machine.name).clone(),
             address: machine.address(),
             brick_port: BRICK_PORT,
+            http_port: None,
             peers: machine.peers.borrow().clone(),
             quorum: self.config.cluster.quorum()?,
             beacon_period: self.config.cluster.beacon_period,

@@ -1,6 +1,8 @@
 //! `get`, `put`, `del` and `status`.
 
 use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
 
 use serde_json::{Value, json};
 
@@ -63,4 +65,80 @@ fn simulate_replays_its_seeds() {
     let first = sandbox.outcome("simulate --seed 40 --runs 4");
     assert_has(&first.1, "4 runs passed");
     assert_eq!(sandbox.outcome("simulate --seed 40 --runs 4"), first);
+}
+
+#[test]
+fn scripts_get_json() {
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("up");
+    let printed = |line| serde_json::from_slice::<Value>(&sandbox.run(line).stdout).unwrap();
+    let mut redis = sandbox.redis(0);
+    redis.send("HSET cart apples \"\\xff\"\n");
+    assert_eq!(redis.reply().unwrap(), ":1");
+    redis.expect("SET k é EX 10000 => +OK");
+    assert_eq!(
+        printed("get cart --json"),
+        json!({"type": "hash", "value": [["apples", {"hex": "ff"}]], "ttl_ms": null})
+    );
+    let found = printed("get k --json");
+    assert!(found["value"] == "é" && found["ttl_ms"].as_u64() > Some(9_000_000), "{found}");
+    assert_eq!(printed("restart node-1 --json")["brick"], "node-1");
+    let added = printed("add --json");
+    assert_eq!([&added["brick"], &added["status"]["bricks"][3]["state"]], ["node-3", "online"]);
+    assert_eq!(printed("simulate --runs 2 --json")["runs"], 2);
+}
+
+#[test]
+fn status_is_watched_through_an_outage_and_until_nobody_reads() {
+    let sandbox = Sandbox::new();
+    let mut watch =
+        sandbox.command("status --watch --json").stdout(Stdio::piped()).spawn().unwrap();
+    let lines = BufReader::new(watch.stdout.take().unwrap()).lines().take(100);
+    let mut lines = lines.map(|line| serde_json::from_str::<Value>(&line.unwrap()).unwrap());
+    assert!(lines.next().unwrap()["error"].is_string());
+    let _cluster = sandbox.start("up");
+    assert!(lines.any(|status| status["healthy"] == true));
+    drop(lines);
+    assert!(watch.wait().unwrap().success());
+}
+
+#[test]
+fn the_effective_config_is_checked_and_shown_without_its_secrets() {
+    let mut sandbox = Sandbox::new();
+    fs::write(sandbox.path("a.toml"), "port = 1\nzone = 'x'\n[limits]\nmax_key = 2048\n").unwrap();
+    sandbox.variables = vec![("DSTORE_PASSWORD", "hunter2".into()), ("DSTORE_ZONE", "y".into())];
+    let shown = String::from_utf8(sandbox.run("config show a.toml --port 7000").stdout).unwrap();
+    for line in [
+        "# password is set",
+        "port = 7000",
+        "zone = \"y\"",
+        "max_key = \"2KiB\"",
+        "timeout = \"30s\"",
+    ] {
+        assert_has(&shown, line);
+    }
+    assert!(
+        !shown.contains("hunter2") && !sandbox.outcome("config show --json").1.contains("hunter2")
+    );
+    fs::write(sandbox.path("b.toml"), &shown).unwrap();
+    assert_eq!(sandbox.run("config show b.toml").stdout, shown.as_bytes());
+    sandbox.expect("config check b.toml", 0, "valid");
+    for (flags, cause) in [
+        ("--bind 0.0.0.0", "needs certificates"),
+        ("--certs nowhere", "there is no ca.crt"),
+        ("--port 60000", "too high"),
+        ("--peers a:1", "credentials of their own"),
+    ] {
+        sandbox.expect(&format!("config check b.toml {flags}"), 2, cause);
+    }
+    assert_eq!(sandbox.path("").read_dir().unwrap().count(), 2);
+}
+
+#[test]
+fn help_has_examples_and_shells_get_completions() {
+    let sandbox = Sandbox::new();
+    sandbox.expect("fault --help", 0, "Examples:\n  dstore fault node-1 freeze");
+    for shell in ["bash", "zsh", "fish"] {
+        sandbox.expect(&format!("completions {shell}"), 0, "accept-data-loss");
+    }
 }

@@ -5,10 +5,12 @@
 mod atomic;
 mod command_line;
 mod compose;
+mod dashboard;
 mod differential;
 mod failures;
 mod growing;
 mod limits;
+mod metrics;
 mod outside_clients;
 mod probes;
 mod recovery;

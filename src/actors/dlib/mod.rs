@@ -13,6 +13,7 @@ mod scan;
 mod status;
 mod suspicion;
 mod update;
+mod verdict;
 mod verify;
 mod view;
 mod write;
@@ -39,8 +40,8 @@ pub use self::write::{Expiry, Put};
 use super::Host;
 use crate::bridge::ClusterCell;
 use crate::protocol::{
-    Address, ClusterTime, HybridClock, KEY_CEILING_BYTES, Key, SizeLimits, VALUE_CEILING_BYTES,
-    Version,
+    Address, ClusterTime, HybridClock, KEY_CEILING_BYTES, Key, SizeLimits, Traffic,
+    VALUE_CEILING_BYTES, Version,
 };
 
 /// A Dlib whose own clock is further than this from the cluster's stamps versions with the
@@ -64,6 +65,7 @@ pub struct Settings {
 pub struct Core {
     pub host: Host,
     pub cluster: ClusterCell,
+    pub traffic: RefCell<Traffic>,
     seeds: Vec<Address>,
     beacon_period: Cell<Duration>,
     view: RefCell<View>,
@@ -82,6 +84,7 @@ impl Core {
             versions: RefCell::new(HybridClock::new(host.random(1..))),
             host,
             cluster: settings.cluster,
+            traffic: RefCell::default(),
             seeds: settings.seeds,
             beacon_period: Cell::new(settings.beacon_period),
             view: RefCell::default(),

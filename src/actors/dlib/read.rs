@@ -23,6 +23,8 @@ impl Core {
             commit(round, &key, verdict).await
         };
         let verdict = round.until_current(read).await?;
+        let has_repaired = verdict.value.is_some() && verdict.holders.len() < round.quorum.write();
+        self.traffic.borrow_mut().read_repairs += u64::from(has_repaired);
         self.draft(&round, verdict)
     }
 

@@ -2,10 +2,11 @@
 
 use std::rc::Rc;
 
+use super::verdict::{chore, verdict};
 use super::{Core, Peer, TRUSTED_SKEW_US};
 use crate::protocol::founding::name_order;
 use crate::protocol::member::Standing;
-use crate::protocol::status::{BrickState, BrickStatus, HoldingStatus, Status};
+use crate::protocol::status::{BrickState, BrickStatus, HoldingStatus, MoveStatus, Status};
 use crate::protocol::{Beacon, BrickId, Holding, Ledger, TABLES};
 
 impl Core {
@@ -20,16 +21,23 @@ impl Core {
         let is_awaited = |brick: &BrickStatus| {
             matches!(brick.state, BrickState::Joining | BrickState::Rebuilding)
         };
-        Status {
+        let notes = ledger.as_ref().map_or_else(Vec::new, |ledger| self.notes(ledger));
+        let answers = |name| named.get(name).is_some_and(|peer| peer.node_health().is_ok());
+        let chores = bricks.iter().filter_map(|brick| chore(brick, answers(&brick.name)));
+        let status = Status {
+            verdict: String::new(),
+            needs_person: chores.chain(notes.iter().cloned()).collect(),
+            moves: ledger.as_deref().map_or_else(Vec::new, moves),
             healthy: self.is_healthy() && moving == 0.0 && !bricks.iter().any(is_awaited),
             moving,
-            notes: ledger.map_or_else(Vec::new, |ledger| self.notes(&ledger)),
+            notes,
             available: self.is_available(),
             cluster: self.cluster.get().map(ToString::to_string),
             replicas,
             table_keys: estimate_keys(named.values()),
             bricks,
-        }
+        };
+        Status { verdict: verdict(&status).into(), ..status }
     }
 
     /// The copies of the keyspace that are to change hands, or that a holder has yet to fill.
@@ -125,13 +133,13 @@ impl Core {
                 Some("it is given up for lost, and its keys are being rebuilt".to_owned())
             }
         });
-        let disk = beacon.filter(|_| peer.brick_health().is_ok()).and_then(disk_trouble);
+        let live = beacon.filter(|_| peer.brick_health().is_ok());
+        let disk = live.and_then(disk_trouble);
         let holdings = match (beacon, &ledger, peer.id()) {
             (Some(beacon), ..) if peer.brick_health().is_ok() => beacon.holdings.clone(),
             (_, Some(ledger), Some(id)) => ledger.holdings_of(id).collect(),
             _ => Vec::new(),
         };
-        let holding = |h: &Holding| HoldingStatus { rgid: h.rgid.to_string(), slot: h.slot.0 };
         BrickStatus {
             share: holdings.iter().fold(0.0, |sum, holding| sum + holding.rgid.share()),
             zone: member.and_then(|member| member.profile.get().zone.clone()),
@@ -154,14 +162,34 @@ impl Core {
             node_pid: node.map(|node| node.pid),
             version: node.and_then(|node| node.version.clone()),
             restarts: node.map_or(0, |node| node.restarts),
+            restart_causes: node.map(|node| node.restart_causes.clone()).unwrap_or_default(),
+            http_port: node.and_then(|node| node.http_port),
+            traffic: node.and_then(|node| node.traffic.clone()).unwrap_or_default(),
+            load: live.map_or(0.0, |beacon| beacon.load.requests_per_second),
+            full: live.is_some_and(|beacon| beacon.full),
+            anomaly_threshold: node.map_or(0, |node| node.anomaly_threshold),
             keys: beacon
                 .map_or(0, |beacon| beacon.keys.iter().fold(0, |sum, &n| n.saturating_add(sum))),
             clock_skew_ms: skew_us / 1000,
             anomaly_score: node.map_or(0, |node| node.anomaly_score),
             statistics: beacon.map(|beacon| beacon.statistics.clone()),
-            holdings: holdings.iter().map(holding).collect(),
+            holdings: holdings.into_iter().map(holding_status).collect(),
         }
     }
+}
+
+fn holding_status(Holding { rgid, slot }: Holding) -> HoldingStatus {
+    HoldingStatus { rgid: rgid.to_string(), slot: slot.0 }
+}
+
+fn moves(ledger: &Ledger) -> Vec<MoveStatus> {
+    let name = |brick| ledger.name(brick).to_string();
+    let planned = ledger.moves().map(|(holding, seat, heir)| MoveStatus {
+        holding: holding_status(holding),
+        from: name(seat.brick),
+        to: name(heir),
+    });
+    planned.collect()
 }
 
 /// The seats that the brick has claimed and lacks the data for. One that it has just been handed

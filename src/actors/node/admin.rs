@@ -2,8 +2,22 @@
 
 use std::rc::Rc;
 
-use super::{NodeHandle, State};
-use crate::actors::dlib::Core;
+use tokio::time::Instant;
+
+use super::{NodeHandle, ORDER_PATIENCE, State};
+use crate::actors::dlib::{Core, Peer, unfilled};
+use crate::protocol::recovery::Event;
+use crate::protocol::{Refusal, Reply, Request, Traffic};
+use crate::{BrickState, Status};
+
+/// The counters of a node and its brick, each with the time of its beacon. Far cheaper than a status.
+pub struct Pulse {
+    pub name: String,
+    pub serves: bool,
+    pub restarts: u64,
+    pub traffic: Option<(Instant, Traffic)>,
+    pub requests: Option<(Instant, u64)>,
+}
 
 #[derive(Clone)]
 pub struct Admin(Rc<State>);
@@ -15,8 +29,69 @@ impl NodeHandle {
 }
 
 impl Admin {
-    pub fn dlib(&self) -> &Rc<Core> {
+    fn dlib(&self) -> &Rc<Core> {
         &self.0.dlib
+    }
+
+    pub fn name(&self) -> &str {
+        &self.0.plan.name
+    }
+
+    pub fn allows_faults(&self) -> bool {
+        self.0.plan.recovery.faults_allowed()
+    }
+
+    pub fn can_add(&self) -> bool {
+        self.0.plan.grower.is_some()
+    }
+
+    pub fn unix_ms(&self) -> u64 {
+        self.dlib().unix_ms()
+    }
+
+    /// By the last beacons.
+    pub fn status(&self) -> Status {
+        self.dlib().status()
+    }
+
+    pub async fn fresh_status(&self) -> Status {
+        self.dlib().refresh().await;
+        self.status()
+    }
+
+    pub async fn events(&self) -> Vec<Event> {
+        self.0.all_events().await
+    }
+
+    pub fn pulses(&self) -> Vec<Pulse> {
+        let pulse = |(name, peer): (String, Rc<Peer>)| {
+            let (node, brick) = (peer.node(), peer.brick());
+            let requests = brick.as_ref().filter(|seen| !seen.silent).map(|seen| {
+                let queues = seen.beacon.statistics.queues();
+                (
+                    seen.asked,
+                    queues.iter().fold(0, |sum, queue| queue.successes.saturating_add(sum)),
+                )
+            });
+            Pulse {
+                name,
+                serves: peer.usable().is_ok()
+                    || (peer.brick_health().is_ok() && peer.holdings().is_empty()),
+                restarts: node.as_ref().map_or(0, |seen| seen.beacon.restarts),
+                traffic: (node.as_ref().filter(|seen| !seen.silent))
+                    .map(|seen| (seen.asked, seen.beacon.traffic.clone().unwrap_or_default())),
+                requests,
+            }
+        };
+        self.dlib().named_peers().into_iter().map(pulse).collect()
+    }
+
+    /// Has the node do what the command line would ask of it.
+    pub async fn ask(&self, request: Request) -> Reply {
+        let Some(own) = self.0.own_peer() else { return Reply::Refused(Refusal::Unsupported) };
+        own.ask_node(request, ORDER_PATIENCE)
+            .await
+            .unwrap_or_else(|why| Reply::Failed(why.to_string()))
     }
 
     /// Whether every key can be read and written through this node, or why not.
@@ -31,7 +106,7 @@ impl Admin {
     pub fn check_brick(&self) -> Result<(), String> {
         let (_, beacon) = self.0.own_replica()?;
         let ledger = self.dlib().ledger().ok_or("it has no ledger yet")?;
-        match crate::actors::dlib::unfilled(&ledger, &beacon).is_empty() {
+        match unfilled(&ledger, &beacon).is_empty() {
             true => Ok(()),
             false => Err("its brick is still being filled".into()),
         }
@@ -52,7 +127,7 @@ impl Admin {
         }
         let status = self.dlib().status();
         let others = status.bricks.iter().filter(|brick| Some(&brick.name) != except);
-        let absent = others.filter(|brick| brick.state != crate::BrickState::Online);
+        let absent = others.filter(|brick| brick.state != BrickState::Online);
         let absent: String =
             absent.map(|brick| format!("; {} is {}", brick.name, brick.state)).collect();
         format!(

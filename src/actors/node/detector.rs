@@ -13,7 +13,7 @@ use super::orders::STUCK;
 use super::supervisor::Phase;
 use crate::config::DetectorMode;
 use crate::detect::{Judge, Sensitivity};
-use crate::protocol::recovery::Order;
+use crate::protocol::recovery::{Cause, Order};
 
 pub struct Detector {
     state: Rc<State>,
@@ -104,7 +104,7 @@ impl Detector {
                 )
                 .await;
                 if state.phase.get() == (Phase::Running { since }) {
-                    let _ = state.reboot_with_permit(why, false).await;
+                    let _ = state.reboot_with_permit(why, Cause::Rejuvenation).await;
                 }
             }));
         }

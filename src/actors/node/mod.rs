@@ -16,6 +16,7 @@ mod supervisor;
 mod voluntary;
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -24,7 +25,7 @@ use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-pub use self::admin::Admin;
+pub use self::admin::{Admin, Pulse};
 use self::detector::Detector;
 pub use self::driver::{BrickDriver, HostDriver, InProcess, RunningBrick, StartError};
 use self::events::EventLog;
@@ -39,7 +40,7 @@ use crate::bridge::{ClusterCell, Port, Requests, Service};
 use crate::config::{RecoveryConfig, RepairConfig};
 use crate::detect::Judgement;
 use crate::protocol::member::UNIT_WEIGHT;
-use crate::protocol::{Address, ClusterId, NodeBeacon, Quorum, Refusal, Reply, Request};
+use crate::protocol::{Address, ClusterId, NodeBeacon, Quorum, Refusal, Reply, Request, Traffic};
 
 const MAX_COMMANDS: usize = 16;
 const MAX_STATUS_CALLS: usize = 64;
@@ -62,6 +63,7 @@ pub struct NodePlan {
     /// In thousandths.
     pub weight: Option<u32>,
     pub brick_port: u16,
+    pub http_port: Option<u16>,
     pub peers: Vec<Address>,
     /// The thresholds to found a cluster with.
     pub quorum: Quorum,
@@ -87,7 +89,8 @@ struct State {
     /// What the detector last made of the node's own brick.
     judgement: RefCell<Judgement>,
     events: RefCell<EventLog>,
-    restarts: Cell<u64>,
+    /// By cause.
+    restarts: RefCell<BTreeMap<String, u64>>,
     proposal: Cell<Option<ClusterId>>,
     brick_trouble: RefCell<Option<String>>,
     membership_trouble: RefCell<Option<String>>,
@@ -122,7 +125,12 @@ impl State {
             peers: self.plan.peers.iter().take(MAX_PEERS_TOLD).cloned().collect(),
             beacon_period_ms: self.plan.beacon_period.as_millis() as u32,
             proposal: self.proposal.get(),
-            restarts: self.restarts.get(),
+            restarts: self.restarts.borrow().values().sum(),
+            restart_causes: self.restarts.borrow().clone(),
+            traffic: Some(self.dlib.traffic.borrow().clone())
+                .filter(|sum| *sum != Traffic::default()),
+            http_port: self.plan.http_port,
+            anomaly_threshold: self.plan.recovery.anomaly_threshold,
             quarantined: self.phase.get() == Phase::Quarantined,
             unusable: self.dlib.unusable_bricks(),
             zone: self.plan.zone.clone(),
@@ -168,7 +176,7 @@ impl NodeHandle {
             judgement: RefCell::default(),
             events: RefCell::default(),
             dlib: Core::start(host, settings),
-            restarts: Cell::new(0),
+            restarts: RefCell::default(),
             proposal: Cell::new(None),
             brick_trouble: RefCell::default(),
             membership_trouble: RefCell::default(),

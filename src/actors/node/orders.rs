@@ -6,7 +6,7 @@ use super::State;
 use super::repartitioner::Survivors;
 use super::supervisor::{Command, Phase};
 use crate::config::DetectorMode;
-use crate::protocol::recovery::{Fault, Order};
+use crate::protocol::recovery::{Cause, Fault, Order};
 use crate::protocol::{Refusal, Reply, Request};
 
 /// A brick whose disk does not move for this long is restarted, whatever the others do.
@@ -38,9 +38,9 @@ impl State {
     }
 
     /// Has the supervisor `kill -9` the brick and start it again.
-    pub fn kill_brick(&self, why: String, failure: bool) {
+    pub fn kill_brick(&self, why: String, cause: Cause) {
         self.record(&self.plan.name, "restart", &why);
-        self.tell_supervisor(Command::Kill { why, failure });
+        self.tell_supervisor(Command::Kill { why, cause });
     }
 
     fn tell_supervisor(&self, command: Command) {
@@ -63,7 +63,7 @@ impl State {
         }
         self.kill_brick(
             format!("it missed two beacons, as {by} reports and its own node confirms"),
-            true,
+            Cause::Silent,
         );
         Ok(())
     }
@@ -79,7 +79,7 @@ impl State {
             self.check_restartable().map_err(Refusal::NotNow)?;
             let why =
                 format!("its disk has been stuck for {} s, as {by} also finds", stalled.as_secs());
-            self.kill_brick(why, true);
+            self.kill_brick(why, Cause::Slow);
             return Ok(());
         }
         let judgement = self.judgement.borrow().clone();
@@ -89,7 +89,7 @@ impl State {
         self.check_restartable().map_err(Refusal::NotNow)?;
         let evidence = judgement.anomalies.join("; ");
         let rebooted = self
-            .reboot_with_permit(format!("it is slow, as {by} also finds: {evidence}"), true)
+            .reboot_with_permit(format!("it is slow, as {by} also finds: {evidence}"), Cause::Slow)
             .await;
         rebooted.map_err(|why| {
             if !self.rebooting.get() {
@@ -109,9 +109,9 @@ impl State {
         }
         self.check_restartable().map_err(Refusal::NotNow)?;
         if force || self.is_brick_silent() {
-            self.kill_brick("an operator asked, and no permit was taken".into(), false);
+            self.kill_brick("an operator asked, and no permit was taken".into(), Cause::Operator);
         } else {
-            self.reboot_with_permit("an operator asked".into(), false)
+            self.reboot_with_permit("an operator asked".into(), Cause::Operator)
                 .await
                 .map_err(Refusal::NotNow)?;
         }
@@ -159,8 +159,10 @@ impl State {
             return Err(Refusal::NotNow("it is not running".into()));
         }
         match fault {
-            Fault::Kill => self
-                .tell_supervisor(Command::Kill { why: "a fault killed it".into(), failure: true }),
+            Fault::Kill => self.tell_supervisor(Command::Kill {
+                why: "a fault killed it".into(),
+                cause: Cause::Fault,
+            }),
             Fault::Freeze | Fault::Clear => {
                 self.tell_supervisor(Command::Freeze(fault == Fault::Freeze))
             }

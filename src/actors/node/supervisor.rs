@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{BrickDriver, RunningBrick, StartError, State};
 use crate::detect::RestartPolicy;
+use crate::protocol::recovery::Cause;
 
 /// A brick that ran for this long is started again at once. One that did not waits, longer each
 /// time, so that a brick that cannot run does not take the host's processor.
@@ -34,10 +35,9 @@ pub enum Phase {
 
 /// What the supervisor can be told.
 pub enum Command {
-    /// `failure` says whether this counts toward a quarantine.
     Kill {
         why: String,
-        failure: bool,
+        cause: Cause,
     },
     Freeze(bool),
     /// Ends a quarantine or a pause.
@@ -79,7 +79,7 @@ impl Supervisor {
         let Some(mut started) = stopping.run_until_cancelled(first).await else { return };
         loop {
             let since = Instant::now();
-            let (why, failure) = match started {
+            let (why, cause) = match started {
                 Ok(mut brick) => {
                     let end = stopping.run_until_cancelled(self.watch(&mut *brick)).await;
                     let Some(end) = end else { return put_down(&mut *brick).await };
@@ -87,17 +87,17 @@ impl Supervisor {
                 }
                 Err(why) => {
                     self.state.record_once(&self.state.plan.name, "failed", why.to_string());
-                    (format!("it cannot start: {why}"), true)
+                    (format!("it cannot start: {why}"), Cause::FailedStart)
                 }
             };
-            let again = self.start_again(why, failure, since.elapsed());
+            let again = self.start_again(why, cause, since.elapsed());
             let Some(again) = stopping.run_until_cancelled(again).await else { return };
             started = again;
         }
     }
 
-    /// Runs the brick to its end. Returns why it ended, and whether that was a failure.
-    async fn watch(&mut self, brick: &mut dyn RunningBrick) -> (String, bool) {
+    /// Runs the brick to its end. Returns why it ended.
+    async fn watch(&mut self, brick: &mut dyn RunningBrick) -> (String, Cause) {
         let state = self.state.clone();
         state.brick_trouble.take();
         state.phase.set(Phase::Running { since: Instant::now() });
@@ -108,23 +108,23 @@ impl Supervisor {
                 biased;
                 why = brick.exited() => {
                     state.record(&state.plan.name, "exited", &why);
-                    return (format!("it exited ({why})"), true);
+                    return (format!("it exited ({why})"), Cause::Exited);
                 }
                 Some(command) = self.commands.recv() => command,
             };
             match command {
                 Command::Freeze(frozen) => brick.freeze(frozen),
                 Command::Resume => {}
-                Command::Kill { why, failure } => {
+                Command::Kill { why, cause } => {
                     put_down(brick).await;
-                    return (why, failure);
+                    return (why, cause);
                 }
             }
         }
     }
 
-    async fn start_again(&mut self, why: String, failure: bool, ran: Duration) -> Started {
-        let state = self.state.clone();
+    async fn start_again(&mut self, why: String, cause: Cause, ran: Duration) -> Started {
+        let (state, failure) = (self.state.clone(), cause.is_failure());
         state.phase.set(Phase::Restarting);
         state.brick_trouble.replace(Some(format!("restarting: {why}")));
         self.pause = if ran >= STEADY || !failure {
@@ -137,7 +137,7 @@ impl Supervisor {
         } else if !self.pause.is_zero() {
             let _ = timeout(self.pause, self.resumed()).await;
         }
-        state.restarts.update(|restarts| restarts + 1);
+        *state.restarts.borrow_mut().entry(cause.name().into()).or_default() += 1;
         let began = Instant::now();
         let started = start(self.driver.clone()).await;
         if started.is_ok() {

@@ -9,6 +9,7 @@ use super::permit::Permit;
 use super::supervisor::Phase;
 use crate::actors::dlib::Peer;
 use crate::detect::LEASE;
+use crate::protocol::recovery::Cause;
 use crate::protocol::{Reply, Request};
 
 const REPLY_PATIENCE: Duration = Duration::from_millis(500);
@@ -28,7 +29,7 @@ impl Drop for Busy<'_> {
 
 impl State {
     /// Reboots the brick without taking away a quorum. An error says why not now.
-    pub async fn reboot_with_permit(&self, why: String, failure: bool) -> Result<(), String> {
+    pub async fn reboot_with_permit(&self, why: String, cause: Cause) -> Result<(), String> {
         self.check_restartable()?;
         if self.rebooting.replace(true) {
             return Err("it is being rebooted already".into());
@@ -43,7 +44,7 @@ impl State {
             return Err("it has just been restarted".into());
         }
         // Even if another brick has failed meanwhile: nothing brings this one back more surely.
-        self.kill_brick(why, failure);
+        self.kill_brick(why, cause);
         if self.until_back(LEASE).await {
             sleep(SETTLE).await;
         }

@@ -165,8 +165,13 @@ impl Server {
         self.log.lock().unwrap().clone()
     }
 
+    /// The next of its stdout.
+    pub fn line(&self) -> String {
+        self.lines.recv_timeout(PATIENCE).expect("a line")
+    }
+
     pub fn ready(self) -> Server {
-        let line = self.lines.recv_timeout(PATIENCE).expect("a ready line");
+        let line = self.line();
         assert!(line.starts_with("ready"), "{line}");
         self
     }

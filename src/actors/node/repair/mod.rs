@@ -204,7 +204,9 @@ impl<'a> Pass<'a> {
             let repair = |(key, record): (Key, Option<_>)| {
                 Some(own.call(Op::Write { key, record: record?, call: None }))
             };
-            try_join_all(keys.drain(..records.len()).zip(records).filter_map(repair)).await?;
+            let repaired =
+                try_join_all(keys.drain(..records.len()).zip(records).filter_map(repair)).await?;
+            self.state.dlib.traffic.borrow_mut().background_repairs += repaired.len() as u64;
             self.pace.spend(bytes, self.state.gentle_rate()).await;
         }
         Ok(damaged)

@@ -3,6 +3,7 @@
 
 use super::copy::{Intake, Sources};
 use super::{State, mover_id};
+use crate::protocol::status::RISK_FLAG;
 use crate::protocol::{BrickId, Holding, Ledger, Position, Seat, Slot, Tenure};
 
 /// How far a rebuild that was interrupted had got. The brick has all before that on disk.
@@ -29,10 +30,7 @@ impl Survivors {
 
 /// The way out of a rebuild that cannot be made safely.
 fn or_accept_loss(state: &State) -> String {
-    format!(
-        "or risk acknowledged writes with `dstore rebuild {} --accept-data-loss`",
-        state.plan.name
-    )
+    format!("or risk acknowledged writes with `dstore rebuild {} {RISK_FLAG}`", state.plan.name)
 }
 
 /// The other slots at `position` that serve, and how many of them it takes.

@@ -1,0 +1,46 @@
+//! What a status comes down to, for a person.
+
+use super::TRUSTED_SKEW_US;
+use crate::protocol::status::{Activity, BrickState, BrickStatus, Status};
+
+pub fn verdict(status: &Status) -> &'static str {
+    match (status.healthy, status.available, &status.cluster) {
+        (true, ..) => "healthy: every copy of every key is online",
+        (_, true, _) if is_only_moving(status) => {
+            "moving: every key is served, and some are changing bricks"
+        }
+        (_, true, _) => "degraded: every key is served, but some copies are not online",
+        (_, _, Some(_)) => "unavailable: some keys have too few copies online",
+        (_, _, None) => "waiting: the cluster has not been founded yet",
+    }
+}
+
+fn is_only_moving(status: &Status) -> bool {
+    let is_well = |brick: &BrickStatus| {
+        matches!(brick.state, BrickState::Online | BrickState::Offline | BrickState::Joining)
+    };
+    status.bricks.iter().all(is_well)
+        && (status.moving > 0.0
+            || status.bricks.iter().any(|brick| brick.state == BrickState::Joining))
+}
+
+/// What the cluster cannot do for this brick by itself, if anything.
+pub fn chore(brick: &BrickStatus, node_answers: bool) -> Option<String> {
+    let (name, detail) = (&brick.name, brick.detail.as_deref().unwrap_or_default());
+    let held_up = brick.activity.as_ref().filter(|activity| Activity::needs_word(activity));
+    Some(if !node_answers {
+        format!(
+            "{name}: its node does not answer; start it, or if it is gone for good, use `dstore replace`"
+        )
+    } else if let Some(Activity { waiting: Some(why), .. }) = held_up {
+        format!("{name}: {why}")
+    } else if brick.state == BrickState::Quarantined {
+        format!("{name}: find out from its node's log why it has had {detail}")
+    } else if brick.full {
+        format!("{name}: its disk is full; free some space, or add a brick")
+    } else if brick.clock_skew_ms.unsigned_abs() > TRUSTED_SKEW_US / 1000 {
+        format!("{name}: its clock is {} s off; set it", brick.clock_skew_ms.unsigned_abs() / 1000)
+    } else {
+        return None;
+    })
+}
