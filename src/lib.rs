@@ -35,9 +35,11 @@
 //! | `config` | settings, from files and variables |
 //! | `cluster` | the wiring of `node`, `up` and `launch` |
 //! | `sim` | the same actors under virtual time and seeded faults |
+//! | `bench` | the load generator |
 //! | `cli` | the commands |
 
 mod actors;
+mod bench;
 mod bridge;
 mod cli;
 mod client;

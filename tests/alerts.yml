@@ -2,12 +2,13 @@
 rule_files: [../deploy/alerts.yml]
 tests:
   - name: a node that is down for long is a ticket, and no page
+    interval: 1m
     input_series:
-      - {series: 'up{job="dstore", instance="a"}', values: 1x60}
-      - {series: 'up{job="dstore", instance="b"}', values: 0x60}
-      - {series: 'dstore_cluster_available{job="dstore", instance="a"}', values: 1x60}
-      - {series: 'dstore_cluster_needs_person{job="dstore", instance="a"}', values: 1x60}
-      - {series: 'dstore_brick_online{job="dstore", instance="a", brick="b"}', values: 0x60}
+      - {series: 'up{job="dstore", instance="a"}', values: 1+0x60}
+      - {series: 'up{job="dstore", instance="b"}', values: 0+0x60}
+      - {series: 'dstore_cluster_available{job="dstore", instance="a"}', values: 1+0x60}
+      - {series: 'dstore_cluster_needs_person{job="dstore", instance="a"}', values: 1+0x60}
+      - {series: 'dstore_brick_online{job="dstore", instance="a", brick="b"}', values: 0+0x60}
       - {series: 'dstore_calls_total{job="dstore", outcome="ok"}', values: 0+1000x60}
       - {series: 'dstore_calls_total{job="dstore", outcome="unknown"}', values: 0+1x60}
     alert_rule_test:
@@ -24,8 +25,9 @@ tests:
           - exp_labels: {job: dstore, brick: b, severity: ticket}
             exp_annotations: {summary: "b is mostly out, so its keys have a copy less."}
   - name: a lost quorum pages
+    interval: 1m
     input_series:
-      - {series: 'dstore_cluster_available{job="dstore", instance="a"}', values: 0x60}
+      - {series: 'dstore_cluster_available{job="dstore", instance="a"}', values: 0+0x60}
       - {series: 'dstore_calls_total{job="dstore", outcome="unavailable"}', values: 0+10x60}
     alert_rule_test:
       - eval_time: 10m

@@ -103,7 +103,7 @@ def watch_the_demo():
     until("it has it again", lambda: not is_shown("#lost"))
 
     browser.execute_script(POISON, MARKUP)
-    places = ["#node", "#chores", "#bricks h3", "#bricks dd", "#keyspace", "#events", ".outage"]
+    places = ["#node", "#chores", "#bricks h3", "#bricks dd", "#keyspace", "#events", "#charts li"]
     until("markup shows as text", lambda: all(MARKUP in text(place) for place in places))
     assert not browser.find_elements(By.CSS_SELECTOR, "#injected, main img")
 

@@ -57,6 +57,9 @@ events
 fault
   dstore fault node-1 freeze
   dstore fault node-1 slow --factor 10
+bench
+  dstore bench --mix b --distribution zipfian
+  dstore bench --writes 20 --rate 5000 --redis redis://127.0.0.1:6379
 config
   dstore config check /etc/dstore/dstore.toml
   dstore config show --port 7000

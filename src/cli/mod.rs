@@ -1,5 +1,6 @@
 //! The `dstore` command.
 
+mod bench;
 mod certs;
 mod config;
 mod data;
@@ -86,6 +87,8 @@ enum Command {
     Events(recovery::EventsArgs),
     /// Make a brick sick, to watch the cluster heal
     Fault(recovery::FaultArgs),
+    /// Measure throughput and latency, and check what is read
+    Bench(Box<bench::BenchArgs>),
     /// Check or print the settings
     #[command(subcommand)]
     Config(config::ConfigCommand),
@@ -97,6 +100,8 @@ enum Command {
     /// Run simulated clusters under random faults, and check their histories
     #[command(visible_alias = "soak")]
     Simulate(simulate::SimulateArgs),
+    #[command(hide = true)]
+    Experiment(crate::sim::experiment::Experiment),
     #[command(hide = true)]
     Brick(servers::BrickArgs),
 }
@@ -147,7 +152,7 @@ pub fn main() -> ExitCode {
             // Whatever a server creates is for its user alone.
             rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
         }
-        Command::Simulate(_) => logging::start(LogFormat::Text, "off"),
+        Command::Simulate(_) | Command::Experiment(_) => logging::start(LogFormat::Text, "off"),
         _ => logging::start(LogFormat::Text, logging::USUAL),
     }
     let result = match command {
@@ -173,6 +178,11 @@ pub fn main() -> ExitCode {
         Command::Resume(args) => block_on(recovery::resume(args)),
         Command::Events(args) => block_on(recovery::events(args)),
         Command::Fault(args) => block_on(recovery::fault(args)),
+        Command::Bench(args) => block_on(bench::bench(*args)),
+        Command::Experiment(experiment) => experiment
+            .run()
+            .map_err(|why| Failure(Exit::Negative, why))
+            .and_then(|steps| print(json(&steps))),
         Command::Config(command) => config::config(command),
         Command::Completions { shell } => {
             let mut script = Vec::new();

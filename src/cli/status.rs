@@ -109,7 +109,13 @@ fn render(status: &Status) -> String {
         let lines: String = lines.iter().map(|line| printable(line) + "\n").collect();
         if lines.is_empty() { lines } else { format!("\n{title}{lines}") }
     };
-    let notes = section("", status.bricks.iter().filter_map(note).collect());
+    let has_chore = |name: &str| {
+        status.needs_person.iter().any(|chore| chore.starts_with(&format!("{name}: ")))
+    };
+    let notes = section(
+        "",
+        status.bricks.iter().filter(|brick| !has_chore(&brick.name)).filter_map(note).collect(),
+    );
     let chores = section("Needs a person:\n", status.needs_person.clone());
     format!("{}\n\n{}{notes}{chores}", printable(&status.verdict), table(&rows))
 }

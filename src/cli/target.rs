@@ -81,6 +81,11 @@ impl Target {
         Ok(Client::new(self.dlib().await?, None))
     }
 
+    /// With a thread of its own, as an application has it.
+    pub async fn application_client(&self) -> Result<Client, Failure> {
+        Ok(client::connect(self.addr.clone(), self.credentials()?, DEFAULT_TIMEOUT).await?)
+    }
+
     /// The first node to answer, and the cluster as it sees it.
     pub async fn status(&self) -> Result<(&Address, Status), Failure> {
         let fetch = async |node| match self.ask(node, Request::Status, STATUS_PATIENCE).await? {

@@ -57,6 +57,15 @@ pub struct RestoreArgs {
 pub struct ImportArgs {
     /// A dump.rdb, or a redis:// or rediss:// URL; a password is best given in REDISCLI_AUTH
     source: PathBuf,
+    #[command(flatten)]
+    access: RedisAccess,
+    #[command(flatten)]
+    loading: Loading,
+}
+
+/// What a `redis://` URL does not say.
+#[derive(Args)]
+pub struct RedisAccess {
     /// For rediss://, the CAs to trust
     #[arg(
         long,
@@ -65,8 +74,17 @@ pub struct ImportArgs {
         default_value = "/etc/ssl/certs/ca-certificates.crt"
     )]
     redis_ca: PathBuf,
-    #[command(flatten)]
-    loading: Loading,
+}
+
+impl RedisAccess {
+    pub fn url(text: &str) -> Result<RedisUrl, Failure> {
+        let password = std::env::var("REDISCLI_AUTH").ok().filter(|text| !text.is_empty());
+        RedisUrl::parse(text, password).map_err(|why| Failure::usage(why.into()))
+    }
+
+    pub async fn connect(&self, url: &RedisUrl) -> std::io::Result<Remote> {
+        Remote::connect(url, &self.redis_ca).await
+    }
 }
 
 /// `doing` is such as "restore x". `written` is how many keys have been, if any may have.
@@ -211,14 +229,12 @@ pub async fn restore(RestoreArgs { file, loading }: RestoreArgs) -> Result<(), F
     }
 }
 
-pub async fn import(ImportArgs { source, redis_ca, loading }: ImportArgs) -> Result<(), Failure> {
+pub async fn import(ImportArgs { source, access, loading }: ImportArgs) -> Result<(), Failure> {
     let (mut report, left_out) = match source.to_str().filter(|text| text.contains("://")) {
         Some(url) => {
-            let password = std::env::var("REDISCLI_AUTH").ok().filter(|text| !text.is_empty());
-            let url = RedisUrl::parse(url, password).map_err(|why| Failure::usage(why.into()))?;
+            let url = RedisAccess::url(url)?;
             let read = async |feed, unix_ms: &dyn Fn() -> u64| {
-                live::read(Remote::connect(&url, &redis_ca).await?, url.database, feed, unix_ms)
-                    .await
+                live::read(access.connect(&url).await?, url.database, feed, unix_ms).await
             };
             loading.pass(&format!("import {url}"), !loading.dry_run, read).await?
         }

@@ -16,7 +16,7 @@ use bytes::Bytes;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::timeout_at;
 
-pub use connect::{ConnectOptions, find};
+pub use connect::{ConnectOptions, connect, find};
 pub use error::{Cookie, Error};
 pub use types::{Metadata, PutOptions, ScanPage, WriteMode};
 pub use update::Update;

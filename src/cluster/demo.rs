@@ -63,7 +63,7 @@ impl<'a> User<'a> {
                 counts.read_back += u64::from(read_back);
             });
             // An older one too, so that a write must also outlast what has happened since.
-            self.check(fastrand::usize(..KEYS_PER_USER)).await;
+            self.check(fastrand::usize(..KEYS_PER_USER.min(write as usize + 1))).await;
         }
     }
 

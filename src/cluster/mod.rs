@@ -14,6 +14,7 @@ mod site;
 pub mod up;
 
 pub use child::die_with_parent;
+pub use serve::raise_file_limit;
 
 /// Finds what would keep a server from starting with `config`, short of its ports and directory.
 pub fn check(config: &crate::config::Config) -> Result<(), String> {

@@ -5,13 +5,13 @@ use std::io;
 use std::path::Path;
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
 use percent_encoding::percent_decode_str;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 use tokio::time::timeout;
 
 use super::decoder::parse_integer;
-use super::value::{Protocol, Value};
+use super::value::{Value, blob, header};
 use crate::bridge::tcp;
 use crate::protocol::{Endpoint, Secret};
 use crate::security::{Certificates, Stream};
@@ -19,6 +19,8 @@ use crate::security::{Certificates, Stream};
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
 const REPLY_PATIENCE: Duration = Duration::from_secs(120);
 const MAX_LINE_BYTES: u64 = 4 << 10;
+/// Beyond this, memory is taken only as the bytes arrive.
+const RESERVED_BYTES: usize = 64 << 10;
 const MAX_DEPTH: usize = 2;
 const SMALL_REPLY_BYTES: usize = 64 << 20;
 
@@ -104,9 +106,9 @@ impl Remote {
 
     /// The command is sent once a reply is waited for.
     pub fn queue(&mut self, words: impl IntoIterator<Item = impl AsRef<[u8]>>) {
-        let words =
-            words.into_iter().map(|word| Value::Bulk(Bytes::copy_from_slice(word.as_ref())));
-        Value::Array(words.collect()).encode(Protocol::Resp2, &mut self.queued);
+        let words: Vec<_> = words.into_iter().collect();
+        header(&mut self.queued, '*', words.len());
+        words.iter().for_each(|word| blob(&mut self.queued, '$', b"", word.as_ref()));
     }
 
     pub async fn call(
@@ -127,7 +129,8 @@ impl Remote {
     pub async fn reply(&mut self, room: usize) -> io::Result<Option<Value>> {
         within(REPLY_PATIENCE, async {
             if !self.queued.is_empty() {
-                self.stream.get_mut().send(&self.queued.split()).await?;
+                self.stream.get_mut().send(&self.queued).await?;
+                self.queued.clear();
             }
             let mut room = Some(room);
             let value = self.read(&mut room, MAX_DEPTH).await?;
@@ -154,7 +157,10 @@ impl Remote {
                 *room = room.and_then(|room| room.checked_sub(length as usize));
                 let (mut bulk, mut bytes) = ((&mut self.stream).take(length as u64), Vec::new());
                 match room {
-                    Some(_) => drop(bulk.read_to_end(&mut bytes).await?),
+                    Some(_) => {
+                        bytes.reserve_exact((length as usize).min(RESERVED_BYTES));
+                        bulk.read_to_end(&mut bytes).await?;
+                    }
                     None => drop(tokio::io::copy_buf(&mut bulk, &mut tokio::io::sink()).await?),
                 }
                 if self.stream.read_u16().await?.to_be_bytes() != *b"\r\n" {

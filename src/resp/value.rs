@@ -114,7 +114,7 @@ impl From<Option<Bytes>> for Value {
     }
 }
 
-fn header(out: &mut BytesMut, marker: char, number: impl std::fmt::Display) {
+pub fn header(out: &mut BytesMut, marker: char, number: impl std::fmt::Display) {
     // Writing to memory cannot fail.
     let _ = write!(out, "{marker}{number}\r\n");
 }
@@ -125,7 +125,7 @@ fn line(out: &mut BytesMut, parts: &[&[u8]]) {
     out.put_slice(b"\r\n");
 }
 
-fn blob(out: &mut BytesMut, marker: char, prefix: &[u8], bytes: &[u8]) {
+pub fn blob(out: &mut BytesMut, marker: char, prefix: &[u8], bytes: &[u8]) {
     header(out, marker, prefix.len() + bytes.len());
     line(out, &[prefix, bytes]);
 }

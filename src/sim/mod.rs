@@ -3,6 +3,7 @@
 //! A [`World`](world::World) is a cluster to experiment on. [`scenario`] runs a [`workload`] on one
 //! while [`faults`] strike, heals it, and checks the [`history`]. A seed replays exactly.
 
+pub mod experiment;
 mod faults;
 mod history;
 mod holders;

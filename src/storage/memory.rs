@@ -6,9 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, OptionFuture};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use super::{Access, Change, Manifest, Storage, StorageError, Totals, Visitor, codec};
 use crate::protocol::{BrickId, Head, Key, Membership, Position, Record};
@@ -27,6 +28,15 @@ pub struct Behaviour {
     pub full: bool,
     /// A planted bug: syncs succeed, but a crash forgets them.
     pub lies_about_syncs: bool,
+    /// It does one thing at a time, each for so long.
+    pub service: Option<ServiceTimes>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct ServiceTimes {
+    pub version: Duration,
+    pub value: Duration,
+    pub write: Duration,
 }
 
 #[derive(Clone, Default)]
@@ -48,7 +58,18 @@ struct State {
     /// Raised at each crash, which cuts off the engines opened before it.
     boot: u64,
     behaviour: Behaviour,
+    /// With service times, when it will have done all that it has been given.
+    busy_until: Option<Instant>,
     watcher: Option<Watcher>,
+}
+
+impl State {
+    fn serve(&mut self, time: impl FnOnce(ServiceTimes) -> Duration) {
+        if let Some(times) = self.behaviour.service {
+            self.busy_until =
+                self.busy_until.max(Some(Instant::now())).map(|free| free + time(times));
+        }
+    }
 }
 
 /// Is shown each manifest as it is saved.
@@ -74,6 +95,7 @@ impl MemoryDisk {
             watcher: None,
             boot: 0,
             behaviour: Behaviour::default(),
+            busy_until: None,
         };
         MemoryDisk { state: Arc::new(Mutex::new(state)), changed: Arc::default() }
     }
@@ -187,13 +209,14 @@ impl MemoryStorage {
 
 impl Storage for MemoryStorage {
     fn get(&self, key: &Key) -> Result<Record, StorageError> {
-        drop(self.state()?);
+        self.state()?.serve(|times| times.value);
         self.disk.peek(key)
     }
 
     fn head(&self, key: &Key) -> Result<Head, StorageError> {
         let key = codec::encode_key(key);
-        let state = self.state()?;
+        let mut state = self.state()?;
+        state.serve(|times| times.version);
         state
             .content
             .records
@@ -222,6 +245,7 @@ impl Storage for MemoryStorage {
 
     fn stage(&self, changes: Vec<Change>) {
         if let Ok(mut state) = self.state() {
+            state.serve(|times| times.write * changes.len() as u32);
             state.staged.extend(changes);
         }
     }
@@ -278,11 +302,14 @@ impl Storage for MemoryStorage {
 
     fn ready(&self, access: Access) -> BoxFuture<'_, ()> {
         Box::pin(async move {
+            let busy_until = self.disk.state.lock().busy_until.filter(|_| access != Access::Read);
+            OptionFuture::from(busy_until.map(tokio::time::sleep_until)).await;
             loop {
                 let changed = self.disk.changed.notified();
                 let behaviour = self.disk.state.lock().behaviour.clone();
                 let (stalled, time) = match access {
                     Access::Read => (behaviour.reads_stalled, behaviour.read_time),
+                    Access::Answer => return,
                     Access::Sync => (behaviour.syncs_stalled, behaviour.sync_time),
                 };
                 if stalled {

@@ -74,6 +74,8 @@ pub type Visitor<'a> = &'a mut dyn FnMut(Key, Head) -> ControlFlow<()>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
     Read,
+    /// Pass on what it has read.
+    Answer,
     Sync,
 }
 

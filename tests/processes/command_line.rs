@@ -142,3 +142,22 @@ fn help_has_examples_and_shells_get_completions() {
         sandbox.expect(&format!("completions {shell}"), 0, "accept-data-loss");
     }
 }
+
+#[test]
+fn bench_checks_what_it_reads_through_either_client() {
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("up");
+    let through_redis = format!("--redis redis://{}", sandbox.address(0));
+    for flags in ["", &through_redis] {
+        let bench = format!("bench --keys 50 --clients 4 --duration 1s --timeout 90s {flags}");
+        sandbox.expect(&format!("{bench} --no-fill --mix c"), 1, "is missing");
+        let output = sandbox.run(&format!("{bench} --mix f --json"));
+        let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+        assert!(
+            output.status.success()
+                && report["calls"]["read_modify_write"]["count"].as_u64() > Some(0)
+        );
+        sandbox.expect(&format!("{bench} --no-fill --rate 100"), 0, "0 errors and 0 wrong reads");
+        sandbox.redis(0).expect("DBSIZE => :0\nSELECT 15 => +OK\nDBSIZE => :50\nFLUSHDB => +OK");
+    }
+}

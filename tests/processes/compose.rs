@@ -155,7 +155,7 @@ fn the_compose_cluster_loses_no_acknowledged_write_whatever_happens_to_its_conta
     project.until_degraded();
     compose("up -d db-3");
     project.until_healthy();
-    assert_has(&project.dstore("events").1, "rebuilt");
+    until("it tells of its rebuild", || project.dstore("events").1.contains("rebuilt"));
     load.advance();
     assert_eq!(load.errors_so_far(), 0);
 

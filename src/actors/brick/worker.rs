@@ -118,6 +118,7 @@ impl Worker {
             };
             answered.push((job, reply));
         }
+        self.storage.ready(Access::Answer).await;
         (answered, jobs.collect())
     }
 

@@ -22,8 +22,9 @@ impl Core {
             matches!(brick.state, BrickState::Joining | BrickState::Rebuilding)
         };
         let notes = ledger.as_ref().map_or_else(Vec::new, |ledger| self.notes(ledger));
-        let answers = |name| named.get(name).is_some_and(|peer| peer.node_health().is_ok());
-        let chores = bricks.iter().filter_map(|brick| chore(brick, answers(&brick.name)));
+        let silence = |name| named.get(name)?.node_health().err();
+        let chores =
+            bricks.iter().filter_map(|brick| chore(brick, silence(&brick.name).as_deref()));
         let status = Status {
             verdict: String::new(),
             needs_person: chores.chain(notes.iter().cloned()).collect(),

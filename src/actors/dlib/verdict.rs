@@ -25,19 +25,21 @@ fn is_only_moving(status: &Status) -> bool {
 }
 
 /// What the cluster cannot do for this brick by itself, if anything.
-pub fn chore(brick: &BrickStatus, node_answers: bool) -> Option<String> {
+pub fn chore(brick: &BrickStatus, node_silence: Option<&str>) -> Option<String> {
     let (name, detail) = (&brick.name, brick.detail.as_deref().unwrap_or_default());
     let held_up = brick.activity.as_ref().filter(|activity| Activity::needs_word(activity));
-    Some(if !node_answers {
+    Some(if let Some(why) = node_silence {
         format!(
-            "{name}: its node does not answer; start it, or if it is gone for good, use `dstore replace`"
+            "{name}: its node does not answer ({why}); start it, or if it is gone for good, use `dstore replace`"
         )
     } else if let Some(Activity { waiting: Some(why), .. }) = held_up {
         format!("{name}: {why}")
     } else if brick.state == BrickState::Quarantined {
         format!("{name}: find out from its node's log why it has had {detail}")
     } else if brick.full {
-        format!("{name}: its disk is full; free some space, or add a brick")
+        format!(
+            "{name}: its disk is full, so it takes only deletes; free some space, or add a brick"
+        )
     } else if brick.clock_skew_ms.unsigned_abs() > TRUSTED_SKEW_US / 1000 {
         format!("{name}: its clock is {} s off; set it", brick.clock_skew_ms.unsigned_abs() / 1000)
     } else {

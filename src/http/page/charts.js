@@ -7,7 +7,7 @@ import { brickColour, byId, clock, coloured, compact, element, fill } from "./do
 /** @typedef {{title: string, unit: string, series: (last: Point) => Series[]}} Kind */
 /** @typedef {{x: (unixMs: number) => number, y: (amount: number) => number}} Scale */
 
-const MIN_SPAN_MS = 60000;
+const MIN_SPAN_MS = 30000;
 const PERIOD_MS = 1000;
 const MARGIN = { left: 36, top: 16, bottom: 18 };
 const MAX_LEGEND = 8;
