@@ -1,21 +1,23 @@
 #!/usr/bin/env python3
 """Reproduces the paper's figures 8 to 12, as SVG files in docs/figures. Needs matplotlib."""
 
+import functools
 import json
 import pathlib
 import signal
 import statistics
 import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import matplotlib
-from cluster import launch_options
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from servers import Servers, loading, measure
+
+from cluster import launch_options
 
 DIRECTORY = pathlib.Path(__file__).parent.parent / "docs/figures"
 BLUE, GREEN, GREY, RED = "#2a6fd1", "#0f8a77", "#586173", "#bf2a2a"
@@ -74,7 +76,7 @@ class Timeline:
 
 
 def record(
-    servers: Servers, flags: str, seconds: int, script: dict[int, Callable[[], object]]
+    servers: Servers, flags: str, seconds: int, script: Mapping[int, Callable[[], object]]
 ) -> Timeline:
     """Runs 20% writes, and does what `script` says at each of its seconds."""
     measure(servers.bench(f"--keys {KEYS} --duration 1s --writes 20"))
@@ -218,9 +220,7 @@ def figure_11(binary: str, port: int) -> None:
             servers.start_nodes(
                 bricks, FAULTS | {"DSTORE_RECOVERY_ANOMALY_THRESHOLD": str(threshold)}
             )
-            script: dict[int, Callable[[], object]] = {
-                5: lambda: servers.dstore(f"fault node-1 {fault}")
-            }
+            script = {5: functools.partial(servers.dstore, f"fault node-1 {fault}")}
             run = record(servers, "", 12 if fault == "freeze" else 24, script)
         draw(axes, run)
         axes.axvline(

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Gives DStore, etcd and replicated Redis the same load, in alternating rounds.
 
-Needs Debian's etcd-server, redis-server and protobuf-compiler. Builds bench/etcd.
+Needs Debian's etcd-server, redis-server, protobuf-compiler and libprotobuf-dev. Builds bench/etcd.
 """
 
 import json
@@ -15,8 +15,9 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from cluster import launch_options
 from servers import HOST, Servers, ask_redis, loading, measure, until
+
+from cluster import launch_options
 
 ETCD_BENCH = pathlib.Path(__file__).parent / "etcd"
 MIXES = {"writes": 100, "reads": 0, "20% writes": 20}
@@ -85,9 +86,8 @@ def redis(servers: Servers, for_faults: bool) -> Running:
             "sentinel down-after-milliseconds m 1000\nsentinel failover-timeout m 3000\n"
         )
         servers.start(f"sentinel-{index}", f"redis-server sentinel-{index}.conf --sentinel")
-    for index in range(3 if for_faults else 0):
-        known = "slaves=2,sentinels=3"
-        until(lambda: known in ask_redis(port + 3 + index, "INFO sentinel"))
+    sentinels = range(port + 3, port + 6) if for_faults else ()
+    until(lambda: all("slaves=2,sentinels=3" in ask_redis(at, "INFO sentinel") for at in sentinels))
     urls = ",".join(f"redis://{servers.address(index)}" for index in range(3 if for_faults else 1))
     label = "Redis with two replicas"
     return Running({label: servers.bench(f"--redis {urls} --wait-for 1")}, {label: "redis-0"})
@@ -123,7 +123,7 @@ def throughput(binary: str, port: int, rounds: int, seconds: int) -> None:
 
 def pauses(binary: str, port: int) -> None:
     print("The longest pause in writes, with calls given up after 1 s")
-    flags = "--keys 2000 --writes 100 --timeout 1s".split()
+    flags = ["--keys", "2000", "--writes", "100", "--timeout", "1s"]
     for store, kinds in ((dstore, 2), (etcd, 1), (redis, 1)):
         for kind in range(kinds):
             for fault in (None, signal.SIGKILL, signal.SIGSTOP):

@@ -6,8 +6,9 @@ import pathlib
 import signal
 import time
 
-from cluster import launch_options
 from servers import Servers, loading, measure, until
+
+from cluster import launch_options
 
 MB = 1e6
 

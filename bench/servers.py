@@ -9,7 +9,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Self
 
 PATIENCE = 120.0
 HOST = "127.0.0.1"
@@ -40,7 +40,7 @@ class Servers:
         self.scratch = tempfile.TemporaryDirectory()
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
 
-    def __enter__(self) -> "Servers":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -143,9 +143,14 @@ impl From<Error> for Failure {
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let mut syntax = examples::add_to(Cli::command());
-    let command = Cli::from_arg_matches(&syntax.clone().get_matches())
-        .unwrap_or_else(|error| error.exit())
-        .command;
+    let command =
+        match syntax.clone().try_get_matches().and_then(|found| Cli::from_arg_matches(&found)) {
+            Ok(cli) => cli.command,
+            Err(error) if error.to_string().contains('@') && error.use_stderr() => {
+                return fail(Exit::Usage, &error.to_string());
+            }
+            Err(error) => error.exit(),
+        };
     match command {
         // These log as their settings say.
         Command::Up(_) | Command::Launch(_) | Command::Node(_) | Command::Brick(_) => {
@@ -192,7 +197,22 @@ pub fn main() -> ExitCode {
         Command::Simulate(args) => simulate::simulate(&args),
     };
     let Err(Failure(exit, message)) = result else { return ExitCode::SUCCESS };
-    let _ = writeln!(std::io::stderr(), "error: {message}");
+    fail(exit, &format!("error: {message}"))
+}
+
+/// Prints `message`, without the password of any URL that was given in the wrong place.
+fn fail(exit: Exit, message: &str) -> ExitCode {
+    let hide = |word: &str| match (word.split_once(":/"), word.rsplit_once('@')) {
+        (Some((scheme, rest)), Some((_, host))) if rest.contains('@') => {
+            format!("{scheme}://(hidden)@{host}")
+        }
+        _ => word.into(),
+    };
+    let _ = writeln!(
+        std::io::stderr(),
+        "{}",
+        message.trim_end().split_inclusive(' ').map(hide).collect::<String>()
+    );
     ExitCode::from(exit as u8)
 }
 

@@ -28,6 +28,7 @@ pub struct Target {
     #[arg(
         long,
         env = "DSTORE_ADDR",
+        hide_env_values = true,
         value_name = "HOST:PORT",
         value_delimiter = ',',
         default_value = "127.0.0.1:6379"

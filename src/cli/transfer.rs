@@ -1,7 +1,7 @@
 //! `backup`, `restore` and `import`.
 
 use std::io::{IsTerminal, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::UNIX_EPOCH;
 
 use bytesize::ByteSize;
@@ -12,6 +12,7 @@ use super::progress::Progress;
 use super::table::{printable, time};
 use super::{Exit, Failure, Target, json, print};
 use crate::Client;
+use crate::config::Limits;
 use crate::resp::remote::{RedisUrl, Remote};
 use crate::transfer::archive::Writer;
 use crate::transfer::export::export;
@@ -35,7 +36,7 @@ struct Loading {
     /// Leave keys that exist as they are, rather than overwrite them
     #[arg(long)]
     keep_existing: bool,
-    /// Only check the source and report what it has; needs no cluster
+    /// Only check the source, and report what would be taken
     #[arg(long)]
     dry_run: bool,
     /// Report in JSON
@@ -125,7 +126,7 @@ fn render(verb: &str, report: &Report) -> String {
 }
 
 pub async fn backup(args: BackupArgs) -> Result<(), Failure> {
-    let to_stdout = args.file == Path::new("-");
+    let to_stdout = file::is_stdout(&args.file);
     if to_stdout && std::io::stdout().is_terminal() {
         return Err(Failure::usage(
             "a backup is not text; name a file, or redirect the output".into(),
@@ -170,10 +171,19 @@ impl Loading {
         writes: bool,
         source: impl AsyncFnOnce(Feed, &dyn Fn() -> u64) -> Result<T, Stop>,
     ) -> Result<(Report, T), Failure> {
-        let dlib = if writes { Some(self.target.dlib().await?) } else { None };
+        let dlib = if writes || (self.dry_run && self.target.status().await.is_ok()) {
+            Some(self.target.dlib().await?)
+        } else {
+            None
+        };
+        if self.dry_run && dlib.is_none() {
+            tracing::warn!("no cluster answers, so this goes by the default size limits");
+        }
+        let limits = dlib.as_ref().map_or_else(|| Limits::default().sizes(), |dlib| dlib.limits());
         let unix_ms = || dlib.as_ref().map_or_else(own_unix_ms, |dlib| dlib.unix_ms());
-        let client = dlib.clone().map(|dlib| Client::new(dlib, None));
-        let loader = Loader { client, keep_existing: self.keep_existing, unix_ms: &unix_ms };
+        let client = dlib.clone().filter(|_| writes).map(|dlib| Client::new(dlib, None));
+        let loader =
+            Loader { client, limits, keep_existing: self.keep_existing, unix_ms: &unix_ms };
         let ((feed, batches), mut report, progress) =
             (Feed::new(), Report::default(), Progress::new());
         let show = |done, report: &Report| {

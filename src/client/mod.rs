@@ -281,7 +281,11 @@ impl Client {
     ) -> Option<Result<T, Error>> {
         let deadline = Deadline::after(self.timeout);
         let units = (1 + bytes / UNIT_BYTES).min(UNITS as usize) as u32;
-        let turn = timeout_at(deadline.at, self.shared.units.clone().acquire_many_owned(units));
+        // A call that got its turn only at its deadline would do its work in vain, and so would all after it.
+        let turn = timeout_at(
+            deadline.at - self.timeout * 2 / 3,
+            self.shared.units.clone().acquire_many_owned(units),
+        );
         let turn = turn.await.ok().and_then(Result::ok);
         let (answer, answered) = oneshot::channel();
         self.shared.dlib.do_send(Call(Box::new(move |core| {

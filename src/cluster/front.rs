@@ -22,6 +22,8 @@ use crate::security::{Certificates, Credentials, Purpose};
 const DRAIN: Duration = Duration::from_secs(1);
 /// File descriptors kept from Redis clients, for the bridge, HTTP and the engine.
 const RESERVED_FILES: u64 = 256;
+/// More would only wait for the Dlib.
+const MAX_USUAL_THREADS: usize = 4;
 
 pub struct Front {
     pub credentials: Credentials,
@@ -55,7 +57,7 @@ impl Front {
             .with_write_mode(config.client.write_mode);
         let tls = |wanted: bool| public.clone().filter(|_| wanted);
         let (limits, password) = (fit_to_file_limit(config.limits), config.password.clone());
-        let gateway = Rc::new(Gateway::new(
+        let gateway = Arc::new(Gateway::new(
             client.clone(),
             limits,
             config.port,
@@ -79,7 +81,8 @@ impl Front {
             }
         };
         let stopping = CancellationToken::new();
-        let serving = actix_rt::spawn(gateway.serve(clients, stopping.clone()));
+        let threads = config.gateway_threads.unwrap_or_else(threads_for_spare_cores);
+        let serving = actix_rt::spawn(gateway.serve(clients, threads, stopping.clone()));
         actix_rt::spawn(
             stopping.clone().run_until_cancelled_owned(console.serve(http, tls(config.http_tls))),
         );
@@ -103,6 +106,14 @@ pub fn load_credentials(
         None => credentials.certificates.clone(),
     };
     Ok((credentials, public))
+}
+
+/// The node and its brick can use two cores without any.
+fn threads_for_spare_cores() -> usize {
+    match std::thread::available_parallelism().map_or(1, usize::from) {
+        ..=2 => 0,
+        cores => (cores / 2).min(MAX_USUAL_THREADS),
+    }
 }
 
 fn hosts(config: &Config) -> Vec<String> {

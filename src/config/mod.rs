@@ -55,6 +55,7 @@ pub struct Config {
     pub insecure: bool,
     pub http_hosts: Vec<String>,
     pub log_format: LogFormat,
+    pub gateway_threads: Option<usize>,
     pub cluster: ClusterConfig,
     pub client: ClientConfig,
     pub brick: BrickConfig,
@@ -89,6 +90,7 @@ impl Default for Config {
             insecure: false,
             http_hosts: Vec::new(),
             log_format: LogFormat::Text,
+            gateway_threads: None,
             cluster: ClusterConfig::default(),
             client: ClientConfig::default(),
             brick: BrickConfig::default(),
@@ -268,6 +270,8 @@ impl Config {
         for (key, port) in ports {
             port.map_or(Ok(()), |port| within(key, port, 1..=u16::MAX))?;
         }
+        self.gateway_threads
+            .map_or(Ok(()), |threads| within("gateway_threads", threads, 0..=256))?;
         self.cluster.quorum()?;
         let beacon_range = Duration::from_millis(10)..=Duration::from_secs(10);
         within_time("cluster.beacon_period", self.cluster.beacon_period, beacon_range)?;

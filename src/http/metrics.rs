@@ -113,15 +113,15 @@ impl Sampler<'_> {
             Sample::Number(1.0),
         );
         self.gauge("redis_clients", "Open Redis connections.", counts.clients as f64);
-        self.count("redis_connections", "Redis connections made.", &[], counts.connections);
+        self.count("redis_connections", "Redis connections made.", &[], counts.connections as u64);
         self.count(
             "redis_rejected_connections",
             "Connections over limits.max_clients.",
             &[],
-            counts.rejected,
+            counts.rejected as u64,
         );
-        self.count("redis_failed_logins", "Wrong passwords.", &[], counts.failed_logins);
-        self.count("redis_commands", "Redis commands read.", &[], counts.commands);
+        self.count("redis_failed_logins", "Wrong passwords.", &[], counts.failed_logins as u64);
+        self.count("redis_commands", "Redis commands read.", &[], counts.commands as u64);
         let expiry =
             console.credentials.certificates.as_ref().map(|known| known.expires_at() as f64);
         self.gauge(

@@ -10,6 +10,7 @@ mod server;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use serde::Serialize;
 
@@ -40,7 +41,7 @@ pub struct DemoCounts {
 pub struct Console {
     pub node: Admin,
     pub scope: Scope,
-    pub gateway: Rc<Gateway>,
+    pub gateway: Arc<Gateway>,
     pub credentials: Credentials,
     /// The names by which a browser may call this node, beside `localhost` and any IP address.
     pub hosts: Vec<String>,

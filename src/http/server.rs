@@ -4,11 +4,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix_http::HttpService;
+use actix_http::{HttpService, KeepAlive};
 use actix_service::{Service, ServiceFactory, map_config};
 use actix_web::dev::AppConfig;
 use actix_web::middleware::DefaultHeaders;
 use actix_web::{App, web};
+use tokio::io::AsyncReadExt;
 use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -18,7 +19,9 @@ use crate::security::{Accepted, Certificates, Lobby, Stream};
 
 /// No connection is ever trusted: each stays in the lobby, and ends after this long at the latest.
 const MAX_CONNECTIONS: usize = 128;
-const MAX_CONNECTION_AGE: Duration = Duration::from_secs(600);
+const MAX_CONNECTION_AGE: Duration = Duration::from_secs(60);
+/// A connection is for one request. actix-http would buffer replies without a body without limit.
+const MAX_REQUEST_BYTES: u64 = 32 << 10;
 const REQUEST_PATIENCE: Duration = Duration::from_secs(5);
 /// The page loads nothing from elsewhere, and no other site can frame it to steer a click.
 const POLICY: &str =
@@ -42,7 +45,7 @@ impl Console {
             .configure(page::routes)
             .route("/metrics", web::get().to(metrics::serve));
         let factory = HttpService::build()
-            .keep_alive(REQUEST_PATIENCE)
+            .keep_alive(KeepAlive::Disabled)
             .client_request_timeout(REQUEST_PATIENCE)
             .client_disconnect_timeout(REQUEST_PATIENCE)
             .h1(map_config(app, |()| AppConfig::default()));
@@ -56,7 +59,13 @@ impl Console {
             let accepting = Stream::accept(socket, tls.as_ref().and_then(|tls| tls.public()));
             let answer = async move {
                 match tokio::time::timeout(REQUEST_PATIENCE, accepting).await.ok()?.ok()? {
-                    Accepted::Ready(stream) => service.call((stream, None)).await.ok(),
+                    Accepted::Ready(stream) => {
+                        let (reader, writer) = tokio::io::split(stream);
+                        service
+                            .call((tokio::io::join(reader.take(MAX_REQUEST_BYTES), writer), None))
+                            .await
+                            .ok()
+                    }
                     Accepted::LacksTls(mut stream) => stream.close_with(NEEDS_TLS).await.ok(),
                 }
             };

@@ -4,6 +4,7 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -48,7 +49,7 @@ struct Connection {
     counted_bytes: usize,
 }
 
-pub async fn serve(gateway: Rc<Gateway>, id: u64, socket: TcpStream, stopping: CancellationToken) {
+pub async fn serve(gateway: Arc<Gateway>, id: u64, socket: TcpStream, stopping: CancellationToken) {
     let _ = sockopt::set_socket_keepalive(&socket, true)
         .and_then(|()| sockopt::set_tcp_keepidle(&socket, KEEPALIVE));
     let (peer, guest) = (socket.peer_addr().ok(), gateway.lobby.enter());
@@ -172,13 +173,13 @@ impl Connection {
             + self.session.held_bytes()
             + self.output.len();
         let before = std::mem::replace(&mut self.counted_bytes, held);
-        self.session.gateway.buffered_bytes.update(|total| total + held - before);
+        self.session.gateway.buffered_bytes.replace_part(before, held);
     }
 
     fn check_stall(&self) -> io::Result<()> {
         let waits_for_client = !self.output.is_empty() || self.pipeline.is_idle();
         if waits_for_client && (self.flow.output_is_full() || self.flow.ration().is_some()) {
-            let (id, bytes) = (self.session.identity.id, self.counted_bytes);
+            let (id, bytes) = (self.session.identity.lock().id, self.counted_bytes);
             tracing::warn!(
                 id,
                 bytes,
@@ -193,6 +194,6 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.session.gateway.buffered_bytes.update(|total| total - self.counted_bytes);
+        self.session.gateway.buffered_bytes.replace_part(self.counted_bytes, 0);
     }
 }

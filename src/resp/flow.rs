@@ -5,6 +5,7 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use tokio::sync::Notify;
 
@@ -17,7 +18,7 @@ pub const SHORT_OF_MEMORY: &str =
     "UNAVAILABLE overloaded: clients' buffers are over limits.max_buffered; try again, or raise it";
 
 pub struct Flow {
-    pub gateway: Rc<Gateway>,
+    pub gateway: Arc<Gateway>,
     /// How many replies have gone to the output buffer.
     answered: Cell<u64>,
     output_bytes: Cell<usize>,
@@ -27,7 +28,7 @@ pub struct Flow {
 }
 
 impl Flow {
-    pub fn new(gateway: Rc<Gateway>) -> Flow {
+    pub fn new(gateway: Arc<Gateway>) -> Flow {
         let (answered, output_bytes, held_bytes) = Default::default();
         Flow { gateway, answered, output_bytes, held_bytes, advanced: Notify::new() }
     }
@@ -92,16 +93,15 @@ impl Allowance {
 
     /// The same for the reply to a write, which must not run again and so cannot be refused.
     pub fn charge(&self, bytes: usize) {
-        for total in [&self.bytes, &self.flow.held_bytes, &self.flow.gateway.buffered_bytes] {
-            total.update(|total| total + bytes);
-        }
+        self.bytes.update(|total| total + bytes);
+        self.flow.held_bytes.update(|total| total + bytes);
+        self.flow.gateway.buffered_bytes.add(bytes);
     }
 }
 
 impl Drop for Allowance {
     fn drop(&mut self) {
-        for total in [&self.flow.held_bytes, &self.flow.gateway.buffered_bytes] {
-            total.update(|total| total - self.bytes.get());
-        }
+        self.flow.held_bytes.update(|total| total - self.bytes.get());
+        self.flow.gateway.buffered_bytes.replace_part(self.bytes.get(), 0);
     }
 }

@@ -10,16 +10,17 @@ mod lua;
 mod pipeline;
 pub mod remote;
 mod session;
+mod threads;
 mod value;
 
-use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::io::Write;
-use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
-use tokio::net::{TcpListener, TcpStream};
+use parking_lot::Mutex;
+use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -27,12 +28,33 @@ use tokio_util::task::TaskTracker;
 pub use self::decoder::Decoder;
 use self::lua::Scripts;
 use self::session::Identity;
+use self::threads::{Arrival, Threads};
 pub use self::value::Value;
 use crate::Client;
 use crate::bridge::tcp;
 use crate::config::Limits;
 use crate::protocol::Secret;
 use crate::security::{Certificates, Lobby};
+
+/// A number that all threads of the gateway add to.
+#[derive(Default)]
+struct Total(AtomicUsize);
+
+impl Total {
+    fn get(&self) -> usize {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    fn add(&self, amount: usize) {
+        self.replace_part(0, amount);
+    }
+
+    fn replace_part(&self, old: usize, new: usize) {
+        if old != new {
+            self.0.fetch_add(new.wrapping_sub(old), Ordering::Relaxed);
+        }
+    }
+}
 
 /// What all of one node's Redis connections share.
 pub struct Gateway {
@@ -42,24 +64,24 @@ pub struct Gateway {
     port: u16,
     password: Option<Secret>,
     tls: Option<Arc<Certificates>>,
-    lobby: Rc<Lobby>,
+    lobby: Arc<Lobby>,
     started: Instant,
-    clients: RefCell<BTreeMap<u64, Rc<Identity>>>,
-    connections_received: Cell<u64>,
-    connections_rejected: Cell<u64>,
-    logins_failed: Cell<u64>,
-    commands_processed: Cell<u64>,
+    clients: Mutex<BTreeMap<u64, Arc<Mutex<Identity>>>>,
+    connections_received: Total,
+    connections_rejected: Total,
+    logins_failed: Total,
+    commands_processed: Total,
     /// What all connections hold in memory, against `limits.max_buffered`.
-    buffered_bytes: Cell<usize>,
+    buffered_bytes: Total,
 }
 
 /// The clients that are connected, and what has happened since the node started.
 pub struct Counts {
-    pub clients: u64,
-    pub connections: u64,
-    pub rejected: u64,
-    pub failed_logins: u64,
-    pub commands: u64,
+    pub clients: usize,
+    pub connections: usize,
+    pub rejected: usize,
+    pub failed_logins: usize,
+    pub commands: usize,
 }
 
 impl Gateway {
@@ -78,33 +100,36 @@ impl Gateway {
             password,
             tls,
             lobby: Lobby::new(limits.max_clients, limits.login_time),
-            logins_failed: Cell::new(0),
+            logins_failed: Total::default(),
             started: Instant::now(),
-            clients: RefCell::default(),
-            connections_received: Cell::new(0),
-            connections_rejected: Cell::new(0),
-            commands_processed: Cell::new(0),
-            buffered_bytes: Cell::new(0),
+            clients: Mutex::default(),
+            connections_received: Total::default(),
+            connections_rejected: Total::default(),
+            commands_processed: Total::default(),
+            buffered_bytes: Total::default(),
         }
     }
 
     /// Serves until `stopping` is cancelled, and then until running commands have been answered.
-    pub async fn serve(self: Rc<Self>, listener: TcpListener, stopping: CancellationToken) {
-        let (gateway, connections) = (self, TaskTracker::new());
+    pub async fn serve(
+        self: Arc<Self>,
+        listener: TcpListener,
+        threads: usize,
+        stopping: CancellationToken,
+    ) {
+        let (threads, connections) = (Threads::start(self.clone(), threads), TaskTracker::new());
         while let Some(socket) = stopping.run_until_cancelled(tcp::accept(&listener)).await {
-            gateway.connections_received.update(|count| count + 1);
-            if connections.len() >= gateway.limits.max_clients && !gateway.lobby.evict_oldest() {
-                gateway.connections_rejected.update(|count| count + 1);
-                reject(socket);
+            self.connections_received.add(1);
+            let Ok(mut socket) = socket.into_std() else { continue };
+            if connections.len() >= self.limits.max_clients && !self.lobby.evict_oldest() {
+                self.connections_rejected.add(1);
+                // Clients recognize these very words. A new socket has room for them.
+                let _ = socket.write(b"-ERR max number of clients reached\r\n");
             } else {
-                let id = gateway.connections_received.get();
                 // A token of its own, so that connections do not share one list of waiters.
-                connections.spawn_local(connection::serve(
-                    gateway.clone(),
-                    id,
-                    socket,
-                    stopping.child_token(),
-                ));
+                let (id, stopping) =
+                    (self.connections_received.get() as u64, stopping.child_token());
+                threads.serve(Arrival { id, socket, stopping, place: connections.token() }).await;
             }
         }
         drop(listener);
@@ -114,7 +139,7 @@ impl Gateway {
 
     pub fn counts(&self) -> Counts {
         Counts {
-            clients: self.clients.borrow().len() as u64,
+            clients: self.clients.lock().len(),
             connections: self.connections_received.get(),
             rejected: self.connections_rejected.get(),
             failed_logins: self.logins_failed.get(),
@@ -124,12 +149,5 @@ impl Gateway {
 
     fn is_short_of_memory(&self) -> bool {
         self.buffered_bytes.get() > self.limits.max_buffered.0
-    }
-}
-
-fn reject(socket: TcpStream) {
-    // Clients recognize these very words. A new socket has room for them.
-    if let Ok(mut socket) = socket.into_std() {
-        let _ = socket.write(b"-ERR max number of clients reached\r\n");
     }
 }

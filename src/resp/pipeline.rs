@@ -20,6 +20,8 @@ use super::value::{Protocol, Value};
 /// No more commands are started while this many, or this much in arguments, are running.
 const MAX_RUNNING: usize = 256;
 const MAX_RUNNING_BYTES: usize = 32 << 20;
+/// About what a command that uses the store holds while it waits, beside its arguments.
+const CALL_BYTES: usize = 2 << 10;
 /// A command with more keys runs alone, as do those that concern every key.
 const MAX_ORDERED_KEYS: usize = 32;
 
@@ -71,7 +73,7 @@ impl Pipeline {
             Ok(Plan::Reply(value)) => self.answer(session, value, request_bytes),
             Err(failure) => self.answer(session, failure.into(), 0),
             Ok(Plan::Store { job, keys }) => {
-                let request_bytes = request_bytes + job.held_bytes();
+                let request_bytes = request_bytes + job.held_bytes() + CALL_BYTES;
                 let done = Done::new();
                 let keys = keys
                     .map(|keys| keys.of(&arguments))
@@ -79,7 +81,7 @@ impl Pipeline {
                 let alone = keys.is_none();
                 let earlier = self.order(keys, &done);
                 let (flow, sequence) = (self.flow.clone(), self.started);
-                let (client, protocol) = (session.client.clone(), session.identity.protocol.get());
+                let (client, protocol) = (session.client.clone(), session.identity.lock().protocol);
                 self.push(request_bytes, async move {
                     let _done = done.drop_guard();
                     for earlier in &earlier {
@@ -96,7 +98,7 @@ impl Pipeline {
 
     /// Queues a reply that is already known.
     pub fn answer(&mut self, session: &Session, value: Value, request_bytes: usize) {
-        let protocol = session.identity.protocol.get();
+        let protocol = session.identity.lock().protocol;
         // `CLIENT LIST` is small to ask for and may be large to answer.
         let request_bytes =
             request_bytes + if let Value::Verbatim(text) = &value { text.len() } else { 0 };

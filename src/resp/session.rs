@@ -1,9 +1,11 @@
 //! The state of one Redis connection.
 
-use std::cell::{Cell, RefCell};
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Instant;
+
+use parking_lot::Mutex;
 
 use super::Gateway;
 use super::commands::{Transaction, Watch};
@@ -19,16 +21,16 @@ pub struct Identity {
     pub id: u64,
     pub peer: Option<SocketAddr>,
     pub connected: Instant,
-    pub table: Cell<u8>,
-    pub protocol: Cell<Protocol>,
-    pub name: RefCell<String>,
-    pub library: RefCell<String>,
-    pub library_version: RefCell<String>,
+    pub table: u8,
+    pub protocol: Protocol,
+    pub name: String,
+    pub library: String,
+    pub library_version: String,
 }
 
 pub struct Session {
-    pub gateway: Rc<Gateway>,
-    pub identity: Rc<Identity>,
+    pub gateway: Arc<Gateway>,
+    pub identity: Arc<Mutex<Identity>>,
     /// The client for the selected table.
     pub client: Client,
     /// Between `MULTI` and `EXEC` or `DISCARD`.
@@ -43,22 +45,22 @@ pub struct Session {
 
 impl Session {
     pub fn new(
-        gateway: Rc<Gateway>,
+        gateway: Arc<Gateway>,
         id: u64,
         peer: Option<SocketAddr>,
         guest: Option<Guest>,
     ) -> Session {
-        let identity = Rc::new(Identity {
+        let identity = Arc::new(Mutex::new(Identity {
             id,
             peer,
             connected: Instant::now(),
-            table: Cell::new(0),
-            protocol: Cell::new(Protocol::Resp2),
-            name: RefCell::default(),
-            library: RefCell::default(),
-            library_version: RefCell::default(),
-        });
-        gateway.clients.borrow_mut().insert(id, identity.clone());
+            table: 0,
+            protocol: Protocol::Resp2,
+            name: String::new(),
+            library: String::new(),
+            library_version: String::new(),
+        }));
+        gateway.clients.lock().insert(id, identity.clone());
         Session {
             client: gateway.client.clone(),
             gateway,
@@ -89,6 +91,7 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.gateway.clients.borrow_mut().remove(&self.identity.id);
+        let id = self.identity.lock().id;
+        self.gateway.clients.lock().remove(&id);
     }
 }

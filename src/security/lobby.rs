@@ -1,47 +1,48 @@
 //! Connections that have not proved themselves. The oldest makes room for a new one, so that idle
 //! strangers cannot keep anybody out.
 
-use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
-use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 pub struct Lobby {
     places: usize,
     patience: Duration,
-    entered: Cell<u64>,
-    guests: RefCell<BTreeMap<u64, CancellationToken>>,
+    entered: AtomicU64,
+    guests: Mutex<BTreeMap<u64, CancellationToken>>,
 }
 
 /// A place in the lobby, given up when this is dropped.
 pub struct Guest {
-    lobby: Rc<Lobby>,
+    lobby: Arc<Lobby>,
     number: u64,
     deadline: Instant,
     evicted: CancellationToken,
 }
 
 impl Lobby {
-    pub fn new(places: usize, patience: Duration) -> Rc<Lobby> {
-        Rc::new(Lobby { places, patience, entered: Cell::new(0), guests: RefCell::default() })
+    pub fn new(places: usize, patience: Duration) -> Arc<Lobby> {
+        Arc::new(Lobby { places, patience, entered: AtomicU64::new(0), guests: Mutex::default() })
     }
 
-    pub fn enter(self: &Rc<Self>) -> Guest {
-        if self.guests.borrow().len() >= self.places {
+    pub fn enter(self: &Arc<Self>) -> Guest {
+        if self.guests.lock().len() >= self.places {
             self.evict_oldest();
         }
         let (number, evicted) =
-            (self.entered.replace(self.entered.get() + 1), CancellationToken::new());
-        self.guests.borrow_mut().insert(number, evicted.clone());
+            (self.entered.fetch_add(1, Ordering::Relaxed), CancellationToken::new());
+        self.guests.lock().insert(number, evicted.clone());
         Guest { lobby: self.clone(), number, deadline: Instant::now() + self.patience, evicted }
     }
 
     /// Says whether there was one.
     pub fn evict_oldest(&self) -> bool {
-        self.guests.borrow_mut().pop_first().map(|(_, guest)| guest.cancel()).is_some()
+        self.guests.lock().pop_first().map(|(_, guest)| guest.cancel()).is_some()
     }
 }
 
@@ -64,6 +65,6 @@ impl Guest {
 
 impl Drop for Guest {
     fn drop(&mut self) {
-        self.lobby.guests.borrow_mut().remove(&self.number);
+        self.lobby.guests.lock().remove(&self.number);
     }
 }

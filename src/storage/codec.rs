@@ -39,22 +39,32 @@ pub fn decode_key(stored: &[u8]) -> Result<Key, StorageError> {
 
 /// Appends a checksum that also covers `stored_key`, so a misplaced entry is noticed.
 pub fn seal(stored_key: &[u8], mut body: Vec<u8>) -> Vec<u8> {
-    body.put_u64(xxh3_64_with_seed(&body, xxh3_64(stored_key)));
+    body.put_u64(checksum(stored_key, &body));
     body
+}
+
+fn checksum(stored_key: &[u8], body: &[u8]) -> u64 {
+    xxh3_64_with_seed(body, xxh3_64(stored_key))
 }
 
 /// The body that was sealed, if its checksum holds.
 pub fn unseal<'a>(stored_key: &[u8], sealed: &'a [u8]) -> Result<&'a [u8], StorageError> {
     sealed
         .split_last_chunk::<CHECKSUM_BYTES>()
-        .filter(|(body, sum)| xxh3_64_with_seed(body, xxh3_64(stored_key)).to_be_bytes() == **sum)
+        .filter(|(body, sum)| checksum(stored_key, body).to_be_bytes() == **sum)
         .map(|(body, _)| body)
         .ok_or_else(|| StorageError::Damaged("a stored record fails its checksum".into()))
 }
 
 /// A whole record; or only its head, if `value` is empty.
 pub fn encode(stored_key: &[u8], head: &Head, value: &[u8]) -> Vec<u8> {
-    let mut body = Vec::with_capacity(HEAD_BYTES + value.len() + CHECKSUM_BYTES);
+    let mut sealed = Vec::with_capacity(HEAD_BYTES + value.len() + CHECKSUM_BYTES);
+    put_record(&mut sealed, stored_key, head, value);
+    sealed
+}
+
+fn put_record(body: &mut Vec<u8>, stored_key: &[u8], head: &Head, value: &[u8]) {
+    let start = body.len();
     let flags = if head.expires_at_ms.is_some() { HAS_EXPIRY } else { 0 };
     body.put_slice(&[RECORD_FORMAT, head.kind.into(), flags]);
     body.put_u64(head.version.time);
@@ -63,7 +73,7 @@ pub fn encode(stored_key: &[u8], head: &Head, value: &[u8]) -> Vec<u8> {
     body.put_u64(head.expires_at_ms.unwrap_or(0));
     body.put_u32(head.value_bytes);
     body.put_slice(value);
-    seal(stored_key, body)
+    body.put_u64(checksum(stored_key, &body[start..]));
 }
 
 /// The form without the value, from the whole one.
@@ -104,6 +114,14 @@ pub fn put_entry(buffer: &mut Vec<u8>, (stored_key, sealed): Entry<'_>) {
     buffer.put_u32(sealed.len() as u32);
     buffer.put_slice(stored_key);
     buffer.put_slice(sealed);
+}
+
+/// The same for a record that is yet to be encoded, which spares its value a copy.
+pub fn put_record_entry(buffer: &mut Vec<u8>, stored_key: &[u8], record: &Record) {
+    buffer.put_u16(stored_key.len() as u16);
+    buffer.put_u32((HEAD_BYTES + record.value.len() + CHECKSUM_BYTES) as u32);
+    buffer.put_slice(stored_key);
+    put_record(buffer, stored_key, &record.head(), &record.value);
 }
 
 /// Takes one entry off the front.

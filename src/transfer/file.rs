@@ -3,10 +3,11 @@
 use std::fs::File;
 use std::io::{self, BufReader, Read, Write};
 use std::os::fd::AsFd;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use fs2::FileExt;
+use rustix::fs::OFlags;
 
 use super::archive::{MAGIC, Reader};
 use super::{Feed, Stop};
@@ -19,13 +20,9 @@ pub struct Destination {
 }
 
 impl Destination {
-    /// `-` is standard output.
     pub fn create(path: &Path) -> io::Result<Destination> {
-        if path == Path::new("-") {
-            return Ok(Destination {
-                file: io::stdout().as_fd().try_clone_to_owned()?.into(),
-                renaming: None,
-            });
+        if is_stdout(path) {
+            return Ok(Destination { file: stdout()?, renaming: None });
         } else if path.metadata().is_ok_and(|found| !found.is_file()) {
             return Ok(Destination {
                 file: File::options().write(true).open(path)?,
@@ -34,9 +31,18 @@ impl Destination {
         }
         let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
         let draft = path.with_added_extension("partial");
-        [&path, &draft].iter().try_for_each(|path| refuse_foreign(path))?;
-        let file =
-            File::options().write(true).create(true).truncate(false).mode(0o600).open(&draft)?;
+        refuse_foreign(&path, |start| start.is_empty() || start == MAGIC)?;
+        refuse_foreign(&draft, |start| MAGIC.starts_with(start))?;
+        let (existed, mut options) = (draft.exists(), File::options());
+        options.write(true).create(true).truncate(false).mode(0o600);
+        let file = options.custom_flags(OFlags::NOFOLLOW.bits() as i32).open(&draft)?;
+        // One that was there already may be open to others.
+        let found = file.metadata()?;
+        if existed && found.uid() != rustix::process::geteuid().as_raw() {
+            return Err(io::Error::other(format!("{} belongs to another user", draft.display())));
+        }
+        // A file system without owners and modes refuses this.
+        let _ = file.set_permissions(std::fs::Permissions::from_mode(0o600));
         file.try_lock_exclusive()
             .map_err(|_| io::Error::other("another backup is being written to it"))?;
         file.set_len(0)?;
@@ -54,11 +60,23 @@ impl Destination {
     }
 }
 
-fn refuse_foreign(path: &Path) -> io::Result<()> {
+fn stdout() -> io::Result<File> {
+    Ok(io::stdout().as_fd().try_clone_to_owned()?.into())
+}
+
+/// Whether `path` is `-`, or another name for standard output.
+pub fn is_stdout(path: &Path) -> bool {
+    let id = |found: io::Result<std::fs::Metadata>| found.ok().map(|file| (file.dev(), file.ino()));
+    let named = id(path.metadata());
+    path == Path::new("-")
+        || (named.is_some() && named == id(stdout().and_then(|file| file.metadata())))
+}
+
+fn refuse_foreign(path: &Path, is_ours: fn(&[u8]) -> bool) -> io::Result<()> {
     let mut start = Vec::new();
     match File::open(path).and_then(|file| file.take(MAGIC.len() as u64).read_to_end(&mut start)) {
         Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-        _ if MAGIC.starts_with(&start) => Ok(()),
+        _ if is_ours(&start) => Ok(()),
         _ => Err(io::Error::other(format!(
             "{} exists and is not a backup; choose another name",
             path.display()

@@ -4,7 +4,7 @@ use futures_util::stream::{self, StreamExt};
 use tokio::sync::mpsc;
 
 use super::{Batch, Item, Report, Stop, TOO_LARGE, persist};
-use crate::protocol::Draft;
+use crate::protocol::{Draft, Key, SizeLimits, Table};
 use crate::{Client, Error};
 
 const CONCURRENT_WRITES: usize = 256;
@@ -12,6 +12,7 @@ const CONCURRENT_WRITES: usize = 256;
 pub struct Loader<'a> {
     /// Without one, keys are only counted.
     pub client: Option<Client>,
+    pub limits: SizeLimits,
     pub keep_existing: bool,
     /// The cluster's time.
     pub unix_ms: &'a dyn Fn() -> u64,
@@ -53,6 +54,8 @@ impl Loader<'_> {
         if entry.expires_at_ms.is_some_and(|at| at <= (self.unix_ms)()) {
             return Ok(Fate::Expired);
         }
+        let fits = |key| self.limits.check(&key, entry.kind, &entry.value);
+        Key::new(Table::default(), key.clone()).and_then(fits).map_err(Error::Invalid)?;
         let Some(client) = &self.client else { return Ok(Fate::Written) };
         let (client, entry) = (client.with_table(*table)?, entry.clone());
         if !self.keep_existing {

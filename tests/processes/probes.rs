@@ -54,6 +54,8 @@ fn garbage_and_idle_connections_keep_no_probe_out() {
     assert!(
         !exchange(port, format!("GET /{} HTTP/1.1\r\n\r\n", "a".repeat(1 << 20))).contains("200")
     );
+    let answers = exchange(port, "GET /x HTTP/1.1\r\nHost: a\r\n\r\n".repeat(20_000));
+    assert!(answers.matches("404").count() < 2000, "a connection's requests are limited");
     assert_eq!(http(sandbox.port, "GET /nothing", &[]).0, 404);
     assert_eq!(http(sandbox.port, "GET /healthz", &[]), (200, "alive\n".into()));
 }

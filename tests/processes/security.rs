@@ -239,6 +239,9 @@ fn no_secret_shows_anywhere_and_the_data_is_for_its_user_alone() {
         )
         .1,
     );
+    for misplaced in ["status --addr rediss://", "restore redis://", "import redis:/"] {
+        shown.push(sandbox.outcome(&format!("{misplaced}:{PASSWORD}@{}", sandbox.address(9))).1);
+    }
     shown.push(
         http(sandbox.port, "GET /metrics", &[&format!("Authorization: Bearer {PASSWORD}")]).1,
     );

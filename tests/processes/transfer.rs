@@ -73,7 +73,14 @@ fn a_damaged_backup_writes_nothing_and_a_failed_one_replaces_nothing() {
     let mut redis = sandbox.redis(0);
     fill(&mut redis, 5000);
     assert_eq!(redis.call(&["SET", "large", &"x".repeat(2000)]), "+OK");
-    let sound = sandbox.run("backup -").stdout;
+    let sound = sandbox.run("backup /dev/stdout").stdout;
+    assert_eq!(sandbox.run("backup -").stdout.len(), sound.len());
+    fs::write(sandbox.path("own.partial"), "DST").unwrap();
+    fs::set_permissions(sandbox.path("own.partial"), fs::Permissions::from_mode(0o666)).unwrap();
+    sandbox.expect("backup own", 0, "backed up");
+    assert_eq!(sandbox.path("own").metadata().unwrap().permissions().mode() & 0o077, 0);
+    fs::write(sandbox.path("letter"), "D").unwrap();
+    sandbox.expect("backup letter", 2, "is not a backup");
     redis.expect("FLUSHALL => +OK");
     let mut flipped = sound.clone();
     flipped[sound.len() - 40] ^= 1;
@@ -103,6 +110,7 @@ fn a_damaged_backup_writes_nothing_and_a_failed_one_replaces_nothing() {
     sandbox.expect("restore good --dry-run", 0, "would load 5001 keys");
     let _cluster =
         Server::spawn(sandbox.server("up").env("DSTORE_LIMITS_MAX_VALUE", "1KiB")).ready();
+    sandbox.expect("restore good --dry-run", 1, "NOT TAKEN: keys over the size limit: 1");
     sandbox.expect("restore good", 1, "NOT TAKEN: keys over the size limit: 1, such as \"large\"");
     sandbox.redis(0).expect("DBSIZE => :5000");
 }

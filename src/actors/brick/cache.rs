@@ -131,22 +131,27 @@ impl Cache {
         stripe.writing -= 1;
         stripe.finished_writes += 1;
         if let Some(head) = head {
-            self.insert(key, head, (head.version == written.version).then_some(&written.value));
+            self.insert(
+                key,
+                head,
+                (head.version == written.version).then_some(&written.value),
+                Bytes::clone,
+            );
         }
     }
 
     fn end_read(&mut self, key: &Key, head: Head, value: Option<&Bytes>, ticket: u64) {
         let stripe = self.stripe(key);
         if stripe.writing == 0 && stripe.finished_writes == ticket {
-            self.insert(key, head, value);
+            // A copy, since the value may be a slice that keeps a larger buffer alive.
+            self.insert(key, head, value, |value| Bytes::copy_from_slice(value));
         }
     }
 
-    fn insert(&mut self, key: &Key, head: Head, value: Option<&Bytes>) {
+    fn insert(&mut self, key: &Key, head: Head, value: Option<&Bytes>, keep: fn(&Bytes) -> Bytes) {
         self.heads.insert(key, head);
         if let Some(value) = value.filter(|value| (1..=MAX_VALUE_BYTES).contains(&value.len())) {
-            // A copy, since the value may be a slice that keeps a larger buffer alive.
-            self.records.insert(key, head.with_value(Bytes::copy_from_slice(value)));
+            self.records.insert(key, head.with_value(keep(value)));
         }
     }
 }

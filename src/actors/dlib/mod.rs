@@ -123,7 +123,7 @@ impl Core {
     }
 
     /// The strictest limits of any brick.
-    fn limits(&self) -> SizeLimits {
+    pub fn limits(&self) -> SizeLimits {
         let ceilings = SizeLimits {
             key_bytes: KEY_CEILING_BYTES,
             value_bytes: VALUE_CEILING_BYTES,

@@ -33,10 +33,8 @@ pub fn reset(session: &mut Session, _: &[Bytes]) -> Result<Plan, Failure> {
     if session.gateway.password.is_some() {
         session.guest.get_or_insert_with(|| session.gateway.lobby.enter());
     }
-    let identity = &session.identity;
-    identity.table.set(0);
-    identity.protocol.set(Protocol::Resp2);
-    identity.name.take();
+    let identity = &mut *session.identity.lock();
+    (identity.table, identity.protocol, identity.name) = (0, Protocol::Resp2, String::new());
     Ok(Plan::Reply(Value::Simple("RESET")))
 }
 
@@ -44,7 +42,7 @@ pub fn select(session: &mut Session, arguments: &[Bytes]) -> Outcome {
     let out_of_range = || Failure::err("DB index is out of range");
     let table = u8::try_from(integer(&arguments[1])?).map_err(|_| out_of_range())?;
     session.client = session.client.with_table(table).map_err(|_| out_of_range())?;
-    session.identity.table.set(table);
+    session.identity.lock().table = table;
     Ok(Value::OK)
 }
 
@@ -67,14 +65,13 @@ fn log_in(session: &mut Session, user: &[u8], password: &[u8]) -> Result<(), Fai
         session.guest = None;
         return Ok(());
     }
-    session.gateway.logins_failed.update(|count| count + 1);
+    session.gateway.logins_failed.add(1);
     Err(Failure::Reply("WRONGPASS invalid username-password pair or user is disabled.".into()))
 }
 
 pub fn hello(session: &mut Session, arguments: &[Bytes]) -> Outcome {
-    let identity = &session.identity.clone();
     let protocol = match arguments.get(1).map(|version| parse_integer(version)) {
-        None => identity.protocol.get(),
+        None => session.identity.lock().protocol,
         Some(Some(2)) => Protocol::Resp2,
         Some(Some(3)) => Protocol::Resp3,
         Some(Some(_)) => return Err(Failure::Reply("NOPROTO unsupported protocol version".into())),
@@ -90,7 +87,7 @@ pub fn hello(session: &mut Session, arguments: &[Bytes]) -> Outcome {
                 log_in(session, user, password).map(|()| rest)?
             }
             [option, name, rest @ ..] if is(option, "setname") => {
-                set_name(identity, name).map(|_| rest)?
+                set_name(session, name).map(|_| rest)?
             }
             [option, ..] => {
                 return Err(Failure::err(format!(
@@ -107,7 +104,8 @@ pub fn hello(session: &mut Session, arguments: &[Bytes]) -> Outcome {
                 .into(),
         ));
     }
-    identity.protocol.set(protocol);
+    let identity = &mut *session.identity.lock();
+    identity.protocol = protocol;
     Ok(Value::fields([
         ("server", Value::text("redis")),
         ("version", Value::text(REDIS_VERSION)),
@@ -120,24 +118,24 @@ pub fn hello(session: &mut Session, arguments: &[Bytes]) -> Outcome {
 }
 
 pub fn client(session: &mut Session, arguments: &[Bytes]) -> Outcome {
-    let identity = &session.identity;
+    let identity = || session.identity.lock();
     match (quote(&arguments[1]).to_ascii_lowercase().as_str(), &arguments[2..]) {
-        ("id", []) => Ok(Value::count(identity.id)),
+        ("id", []) => Ok(Value::count(identity().id)),
         ("getname", []) => {
-            Ok(Some(identity.name.borrow().clone().into()).filter(|n: &Bytes| !n.is_empty()).into())
+            Ok(Some(identity().name.clone().into()).filter(|n: &Bytes| !n.is_empty()).into())
         }
-        ("setname", [name]) => set_name(identity, name),
+        ("setname", [name]) => set_name(session, name),
         ("setinfo", [field, value]) if is(field, "lib-name") => {
-            identity.library.replace(label("lib-name", value)?);
+            identity().library = label("lib-name", value)?;
             Ok(Value::OK)
         }
         ("setinfo", [field, value]) if is(field, "lib-ver") => {
-            identity.library_version.replace(label("lib-ver", value)?);
+            identity().library_version = label("lib-ver", value)?;
             Ok(Value::OK)
         }
-        ("info", []) => Ok(Value::Verbatim(describe(identity))),
+        ("info", []) => Ok(Value::Verbatim(describe(&identity()))),
         ("list", []) => Ok(Value::Verbatim(
-            session.gateway.clients.borrow().values().map(|c| describe(c)).collect(),
+            session.gateway.clients.lock().values().map(|other| describe(&other.lock())).collect(),
         )),
         // Nothing is ever evicted, so there is nothing to switch.
         ("no-evict" | "no-touch", [switch]) if is(switch, "on") || is(switch, "off") => {
@@ -153,8 +151,8 @@ pub fn client(session: &mut Session, arguments: &[Bytes]) -> Outcome {
     }
 }
 
-fn set_name(identity: &Identity, name: &[u8]) -> Outcome {
-    identity.name.replace(label("Client names", name)?);
+fn set_name(session: &Session, name: &[u8]) -> Outcome {
+    session.identity.lock().name = label("Client names", name)?;
     Ok(Value::OK)
 }
 
@@ -174,11 +172,11 @@ fn describe(identity: &Identity) -> String {
         "id={} addr={} name={} age={} flags=N db={} user=default resp={} lib-name={} lib-ver={}\n",
         identity.id,
         identity.peer.map(|peer| peer.to_string()).unwrap_or_default(),
-        identity.name.borrow(),
+        identity.name,
         identity.connected.elapsed().as_secs(),
-        identity.table.get(),
-        identity.protocol.get() as u8,
-        identity.library.borrow(),
-        identity.library_version.borrow(),
+        identity.table,
+        identity.protocol as u8,
+        identity.library,
+        identity.library_version,
     )
 }

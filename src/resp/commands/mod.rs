@@ -149,7 +149,7 @@ impl Job {
 
 /// Checks a command, and runs it at once if it concerns only the connection.
 pub fn plan(session: &mut Session, arguments: &[Bytes]) -> Result<Plan, Failure> {
-    session.gateway.commands_processed.update(|count| count + 1);
+    session.gateway.commands_processed.add(1);
     choose(session, arguments).inspect_err(|_| session.spoil_transaction())
 }
 

@@ -66,7 +66,7 @@ fn local_section(section: &str, gateway: &Gateway) -> Fields {
             uptime_in_seconds: gateway.started.elapsed().as_secs(),
         },
         "Clients" => fields! {
-            connected_clients: gateway.clients.borrow().len(),
+            connected_clients: gateway.clients.lock().len(),
             maxclients: gateway.limits.max_clients,
             blocked_clients: 0,
         },

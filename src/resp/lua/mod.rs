@@ -6,12 +6,12 @@ mod matching;
 mod pattern;
 mod sandbox;
 
-use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use lru::LruCache;
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
@@ -34,10 +34,12 @@ pub struct Script {
     source: Bytes,
 }
 
+type Cache = LruCache<Vec<u8>, Arc<Script>>;
+
 /// The scripts that a node knows. A client loads one again when it has been forgotten.
 pub struct Scripts {
-    cache: RefCell<LruCache<Vec<u8>, Arc<Script>>>,
-    cached_bytes: Cell<usize>,
+    /// With its size.
+    cache: Mutex<(Cache, usize)>,
     running: Arc<Semaphore>,
     limits: Limits,
 }
@@ -49,12 +51,12 @@ fn sha1(bytes: &[u8]) -> String {
 impl Scripts {
     pub fn new(limits: &Limits) -> Scripts {
         let (cache, running) =
-            (RefCell::new(LruCache::unbounded()), Arc::new(Semaphore::new(MAX_RUNNING)));
-        Scripts { cache, cached_bytes: Cell::new(0), running, limits: *limits }
+            (Mutex::new((Cache::unbounded(), 0)), Arc::new(Semaphore::new(MAX_RUNNING)));
+        Scripts { cache, running, limits: *limits }
     }
 
     pub fn find(&self, digest: &[u8]) -> Option<Arc<Script>> {
-        self.cache.borrow_mut().get(&digest.to_ascii_lowercase()).cloned()
+        self.cache.lock().0.get(&digest.to_ascii_lowercase()).cloned()
     }
 
     pub fn load(&self, source: &Bytes) -> Result<Arc<Script>, Failure> {
@@ -69,20 +71,20 @@ impl Scripts {
         }
         sandbox::check_syntax(source, &self.limits)?;
         let script = Arc::new(Script { digest, source: Bytes::copy_from_slice(source) });
-        let mut cache = self.cache.borrow_mut();
-        cache.put(script.digest.clone().into_bytes(), script.clone());
-        self.cached_bytes.update(|bytes| bytes + source.len() + ENTRY_BYTES);
-        while self.cached_bytes.get() > MAX_CACHE_BYTES
+        let (cache, bytes) = &mut *self.cache.lock();
+        if cache.put(script.digest.clone().into_bytes(), script.clone()).is_none() {
+            *bytes += source.len() + ENTRY_BYTES;
+        }
+        while *bytes > MAX_CACHE_BYTES
             && let Some((_, old)) = cache.pop_lru()
         {
-            self.cached_bytes.update(|bytes| bytes - old.source.len() - ENTRY_BYTES);
+            *bytes -= old.source.len() + ENTRY_BYTES;
         }
         Ok(script)
     }
 
     pub fn flush(&self) {
-        self.cache.borrow_mut().clear();
-        self.cached_bytes.set(0);
+        *self.cache.lock() = (Cache::unbounded(), 0);
     }
 
     pub fn invoke(

@@ -192,11 +192,10 @@ impl Engine for LsmEngine {
         let mut frame = Journal::frame(totals, changes.iter().map(size).sum());
         for change @ Change { key, record, replaces } in changes {
             let key = codec::encode_key(key);
-            let sealed = match change.removes() {
-                true => Vec::new(),
-                false => codec::encode(&key, &record.head(), &record.value),
-            };
-            codec::put_entry(&mut frame, (&key, &sealed));
+            match change.removes() {
+                true => codec::put_entry(&mut frame, (&key, &[])),
+                false => codec::put_record_entry(&mut frame, &key, record),
+            }
             if record.kind == Kind::Tombstone && (change.key.is(Aspect::Record) || change.removes())
             {
                 writer.deleted_bytes += u64::from(replaces.value_bytes);

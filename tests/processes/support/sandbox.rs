@@ -63,6 +63,15 @@ impl Sandbox {
             .env_clear();
         // Tests share a small machine, so a slow call is no failure here.
         command.env("DSTORE_CLIENT_TIMEOUT", "30s").env("DSTORE_ADDR", self.address(0));
+        // Half of the tests run the gateway as a larger machine would.
+        command.env(
+            "DSTORE_GATEWAY_THREADS",
+            if std::thread::current().name().map_or(0, str::len).is_multiple_of(2) {
+                "0"
+            } else {
+                "2"
+            },
+        );
         command.envs(self.variables.iter().cloned());
         command
     }
