@@ -13,15 +13,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import matplotlib
+from loads import loading, measure
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from servers import Servers, loading, measure
-
-from cluster import launch_options
+from servers import FAULTS, Servers, server_options
 
 DIRECTORY = pathlib.Path(__file__).parent.parent / "docs/figures"
 BLUE, GREEN, GREY, RED = "#2a6fd1", "#0f8a77", "#586173", "#bf2a2a"
-FAULTS = {"DSTORE_RECOVERY_ALLOW_FAULTS": "true"}
 KEYS = 20000
 Json = dict[str, Any]
 
@@ -44,6 +42,11 @@ def save(figure: Figure, name: str, across: str, *upward: str) -> None:
     DIRECTORY.mkdir(exist_ok=True)
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "dstore"}):
         figure.savefig(DIRECTORY / f"{name}.svg", metadata={"Date": None, "Creator": None})
+
+
+def cache_for(percent: float) -> dict[str, str]:
+    """A value cache for so many of the keys. It charges about 1270 bytes for each."""
+    return {"DSTORE_BRICK_VALUE_CACHE": str(round(KEYS * 1270 * percent / 100))}
 
 
 def simulate(binary: str, flags: str) -> list[Json]:
@@ -136,7 +139,8 @@ def figure_8(binary: str, port: int) -> None:
         "Real processes, value cache", "Simulated: a miss is an 8 ms seek"
     )
     hit_rates = [60, 70, 80, 90, 100]
-    read_one = {"DSTORE_CLUSTER_READ_THRESHOLD": "1", "DSTORE_CLUSTER_WRITE_THRESHOLD": "3"}
+    # With one replica, a read costs what it does in a store that writes all copies and reads one.
+    read_one = {"DSTORE_CLUSTER_REPLICAS": "1"}
     kinds: list[tuple[str, str, dict[str, str], str]] = [
         ("read one", GREY, read_one, "--read-one"),
         ("quorum", BLUE, {}, ""),
@@ -145,9 +149,7 @@ def figure_8(binary: str, port: int) -> None:
     for hit_rate in hit_rates[::2]:
         for label, _, settings, _ in kinds:
             with Servers(binary, port) as servers:
-                # About what the cache charges for a key with its 1 KiB value.
-                cache = {"DSTORE_BRICK_VALUE_CACHE": str(KEYS * 1270 * hit_rate // 100)}
-                servers.start_nodes(3, settings | cache)
+                servers.start_nodes(3, settings | cache_for(hit_rate / (3 if settings else 1)))
                 report = measure(servers.bench(f"--keys {KEYS} --mix c --duration 3s"))
                 rates[label].append(report["per_second"])
     for label, colour, _, flag in kinds:
@@ -195,7 +197,7 @@ def node_outage(binary: str, port: int, settings: dict[str, str]) -> Timeline:
 
 def figure_10(binary: str, port: int) -> None:
     cached = node_outage(binary, port, {})
-    partly = node_outage(binary, port, {"DSTORE_BRICK_VALUE_CACHE": str(KEYS * 1270 * 85 // 100)})
+    partly = node_outage(binary, port, cache_for(85))
     figure, (first, second, third) = panels(
         "(a) All values cached", "(b) 85% cached", "(c) 85% cached"
     )
@@ -248,9 +250,9 @@ def figure_12(binary: str, _: int) -> None:
     for axes, (flags, additions) in zip(
         made,
         (
-            ("--readers 48 --writers 3 --seconds 44", [5, 17, 29]),
-            (f"--bricks 6 {hot} --seconds 70", [5, 13, 21, 37, 45, 53]),
-            ("--readers 96 --writers 6 --seconds 115", list(range(5, 110, 5))),
+            ("--readers 48 --writers 3 --seconds 32", [5, 13, 21]),
+            (f"--bricks 6 {hot} --seconds 60", [5, 11, 17, 31, 37, 43]),
+            ("--readers 192 --writers 12 --seconds 135", list(range(5, 130, 6))),
         ),
     ):
         steps = simulate(binary, f"{flags} --add-at {','.join(map(str, additions))}")
@@ -274,7 +276,7 @@ def figure_12(binary: str, _: int) -> None:
 
 def main() -> None:
     figures = {8: figure_8, 9: figure_9, 10: figure_10, 11: figure_11, 12: figure_12}
-    parser = launch_options(__doc__)
+    parser = server_options(__doc__)
     parser.add_argument("numbers", type=int, nargs="*", help="default: all")
     arguments = parser.parse_args()
     if unknown := set(arguments.numbers) - set(figures):

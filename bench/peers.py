@@ -15,9 +15,8 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from servers import HOST, Servers, ask_redis, loading, measure, until
-
-from cluster import launch_options
+from loads import loading, measure
+from servers import HOST, Servers, ask_redis, server_options, until
 
 ETCD_BENCH = pathlib.Path(__file__).parent / "etcd"
 MIXES = {"writes": 100, "reads": 0, "20% writes": 20}
@@ -39,8 +38,12 @@ def dstore(servers: Servers, for_faults: bool) -> Running:
         servers.launch()
     rust, redis = "DStore, Rust client", "DStore, Redis protocol"
     loads = {rust: servers.bench(""), redis: servers.bench(f"--redis redis://{servers.address(0)}")}
-    # No node has a role. The first is the client's seed, or the gateway that it cannot do without.
-    return Running(loads, {rust: "node-0", redis: "node-1"})
+    own = "The same, its own node"
+    if for_faults:
+        urls = ",".join(f"redis://{servers.address(index)}" for index in range(3))
+        loads[own] = servers.bench(f"--redis {urls}")
+    # No node has a role. The first is the Rust client's seed, and the Redis client's gateway.
+    return Running(loads, {rust: "node-0", redis: "node-1", own: "node-0"})
 
 
 def etcd(servers: Servers, for_faults: bool) -> Running:
@@ -124,7 +127,7 @@ def throughput(binary: str, port: int, rounds: int, seconds: int) -> None:
 def pauses(binary: str, port: int) -> None:
     print("The longest pause in writes, with calls given up after 1 s")
     flags = ["--keys", "2000", "--writes", "100", "--timeout", "1s"]
-    for store, kinds in ((dstore, 2), (etcd, 1), (redis, 1)):
+    for store, kinds in ((dstore, 3), (etcd, 1), (redis, 1)):
         for kind in range(kinds):
             for fault in (None, signal.SIGKILL, signal.SIGSTOP):
                 with Servers(binary, port) as servers:
@@ -141,7 +144,7 @@ def pauses(binary: str, port: int) -> None:
 
 
 def main() -> None:
-    parser = launch_options(__doc__)
+    parser = server_options(__doc__)
     parser.add_argument("part", nargs="?", choices=["throughput", "pauses"], help="default: both")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--seconds", type=int, default=5)

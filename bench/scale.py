@@ -2,44 +2,23 @@
 """Measures a `dstore launch` cluster with default settings as its data or its load grows."""
 
 import os
-import pathlib
 import signal
 import time
 
-from servers import Servers, loading, measure, until
-
-from cluster import launch_options
-
-MB = 1e6
-
-
-def peak_mb(servers: Servers, process: str) -> float:
-    """The most resident memory that any brick (`pid`) or node (`node_pid`) has had."""
-
-    def peak(pid: int) -> float:
-        status = pathlib.Path(f"/proc/{pid}/status").read_text()
-        return int(status.split("VmHWM:")[1].split()[0]) * 1024 / MB
-
-    return max(peak(brick[process]) for brick in servers.bricks())
+from loads import loading, measure
+from servers import MB, Servers, server_options
 
 
 def disk_mb(servers: Servers) -> float:
     """Of one brick."""
     total = 0
-    for directory, _, names in os.walk(f"{servers.scratch.name}/dstore-data/node-0"):
+    for directory, _, names in os.walk(f"{servers.scratch.name}/node-0"):
         for name in names:
             try:
                 total += os.stat(f"{directory}/{name}").st_blocks * 512
             except FileNotFoundError:
                 continue
     return total / MB
-
-
-def restart_seconds(servers: Servers, index: int) -> float:
-    pid, began = servers.bricks()[index]["pid"], time.monotonic()
-    os.kill(pid, signal.SIGKILL)
-    until(lambda: (brick := servers.bricks()[index])["pid"] != pid and brick["state"] == "online")
-    return time.monotonic() - began
 
 
 def keys(servers: Servers, count: int, size: int) -> None:
@@ -49,32 +28,32 @@ def keys(servers: Servers, count: int, size: int) -> None:
     for mix, writes in (("writes", 100), ("reads", 0)):
         report = measure(servers.bench(f"{load} --no-fill --writes {writes} --duration 8s"))
         print(f"  {mix}: {report['per_second']:.0f}/s, {report['errors']} errors")
-    restarts = sum(brick["restarts"] for brick in servers.bricks())
-    print(f"  a brick: {peak_mb(servers, 'pid'):.0f} MB at most, {disk_mb(servers):.0f} MB of disk")
-    worst = max(restart_seconds(servers, index) for index in range(3))
+    restarts = servers.restarts()
+    print(f"  a brick: {servers.peak_mb('pid'):.0f} MB at most, {disk_mb(servers):.0f} MB of disk")
+    worst = max(servers.time_until_back(index, signal.SIGKILL) for index in range(3))
     print(f"  the slowest of three restarts: {worst:.2f} s; {restarts} restarts before", flush=True)
 
 
 def overload(servers: Servers) -> None:
-    load = "--keys 20000 --writes 20 --duration 8s"
-    through_redis = f"--redis redis://{servers.address(0)}"
+    load = "--keys 20000 --duration 8s"
+    through_redis = f"--writes 20 --redis redis://{servers.address(0)}"
     capacity = measure(servers.bench(f"{load} {through_redis}"))["per_second"]
     print(f"64 connections: {capacity:.0f}/s")
     tenfold = f"--rate {10 * capacity:.0f} --clients"
     for what, flags in (
         ("5,000 connections", f"{through_redis} --clients 5000"),
         ("ten times the capacity, over 9,000 connections", f"{through_redis} {tenfold} 9000"),
-        ("ten times the capacity, in 50,000 Rust calls", f"{tenfold} 50000"),
+        ("as many writes, in 50,000 Rust calls", f"--writes 100 {tenfold} 50000"),
         ("64 connections again", through_redis),
     ):
         report = measure(servers.bench(f"{load} --no-fill {flags}"))
         print(
             f"{what}: {report['per_second']:.0f}/s, {report['errors']} refused "
-            f"{report['examples'][:1]}; at most {peak_mb(servers, 'node_pid'):.0f} MB in a node "
-            f"and {peak_mb(servers, 'pid'):.0f} MB in a brick",
+            f"{report['examples'][:1]}; at most {servers.peak_mb('node_pid'):.0f} MB in a node "
+            f"and {servers.peak_mb('pid'):.0f} MB in a brick",
             flush=True,
         )
-    print(f"{sum(brick['restarts'] for brick in servers.bricks())} restarts")
+    print(f"{servers.restarts()} restarts")
 
 
 def overwrite(servers: Servers, minutes: int) -> None:
@@ -87,11 +66,11 @@ def overwrite(servers: Servers, minutes: int) -> None:
             print(f"minute {minute + 1}: {min(sizes):.0f} to {max(sizes):.0f} MB", flush=True)
     written = report["calls"]["write"]["count"] * 1024 / MB
     print(f"{written:.0f} MB written over 102 MB of values, with {report['errors']} errors")
-    print(f"a brick: {peak_mb(servers, 'pid'):.0f} MB at most")
+    print(f"a brick: {servers.peak_mb('pid'):.0f} MB at most")
 
 
 def main() -> None:
-    parser = launch_options(__doc__)
+    parser = server_options(__doc__)
     experiments = parser.add_subparsers(dest="experiment", required=True)
     sized = experiments.add_parser("keys", help="throughput, restart time, memory and disk")
     sized.add_argument("count", type=int)

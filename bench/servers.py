@@ -1,18 +1,30 @@
-"""Starting stores on loopback, node by node, and giving them the load of `dstore bench`."""
+"""Starting stores on loopback, asking them how they are, and striking them."""
 
+import argparse
 import contextlib
 import json
 import os
+import pathlib
 import signal
 import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Self
 
 PATIENCE = 120.0
 HOST = "127.0.0.1"
+MB = 1e6
+FAULTS = {"DSTORE_RECOVERY_ALLOW_FAULTS": "true"}
+
+
+def server_options(description: str | None) -> argparse.ArgumentParser:
+    """A parser of the flags that `Servers` needs."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--binary", default="target/release/dstore")
+    parser.add_argument("--port", type=int, default=7400)
+    return parser
 
 
 def until(holds: Callable[[], object]) -> None:
@@ -30,6 +42,11 @@ def ask_redis(port: int, command: str) -> str:
     with socket.create_connection((HOST, port), timeout=5) as connection:
         connection.sendall(f"{command}\r\n".encode())
         return connection.recv(1 << 16).decode()
+
+
+def peak_mb(pid: int) -> float:
+    status = pathlib.Path(f"/proc/{pid}/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / MB
 
 
 class Servers:
@@ -78,42 +95,42 @@ class Servers:
             self.start_node(index, count, settings)
         self.dstore("status --check healthy --wait 2m")
 
-    def launch(self) -> None:
-        self.start("launch", f"dstore launch --port {self.port}")
+    def launch(self, settings: dict[str, str] | None = None) -> None:
+        self.start("launch", f"dstore launch --dir . --port {self.port}", settings)
         self.dstore("status --check healthy --wait 2m")
 
     def dstore(self, line: str) -> str:
         command = [self.binary, *line.split(), "--addr", self.address(0)]
         return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
+    def status(self) -> Any:
+        return json.loads(self.dstore("status --json"))
+
     def bricks(self) -> Any:
-        return json.loads(self.dstore("status --json"))["bricks"]
+        return self.status()["bricks"]
+
+    def restarts(self) -> int:
+        return sum(brick["restarts"] for brick in self.bricks())
+
+    def commands(self) -> int:
+        """How many the first node's gateway has served."""
+        stats = ask_redis(self.port, "INFO stats")
+        return int(stats.split("total_commands_processed:")[1].split()[0])
 
     def bench(self, flags: str) -> list[str]:
         """The command for a load: through the Rust client, unless the flags name a Redis."""
         return [self.binary, "bench", "--json", "--addr", self.address(0), *flags.split()]
 
+    def peak_mb(self, process: str) -> float:
+        """The most resident memory that any brick (`pid`) or node (`node_pid`) has had."""
+        return max(peak_mb(brick[process]) for brick in self.bricks())
 
-@contextlib.contextmanager
-def loading(command: list[str]) -> Iterator[dict[str, Any]]:
-    """Runs a load beside the body, and then fills in its report. A wrong read ends everything."""
-    report: dict[str, Any] = {}
-    with tempfile.TemporaryFile("w+") as log:
-        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log) as load:
-            try:
-                yield report
-                output, _ = load.communicate()
-            finally:
-                load.kill()
-        if not output:
-            log.seek(0)
-            raise RuntimeError(log.read()[-500:])
-    report.update(json.loads(output))
-    if report["wrong"]:
-        raise RuntimeError(f"wrong reads: {report['examples']}")
-
-
-def measure(command: list[str]) -> dict[str, Any]:
-    with loading(command) as report:
-        pass
-    return report
+    def time_until_back(self, index: int, strike: signal.Signals | str) -> float:
+        """Signals a brick or gives it a fault, and waits until another process serves for it."""
+        pid, began = self.bricks()[index]["pid"], time.monotonic()
+        if isinstance(strike, str):
+            self.dstore(f"fault node-{index} {strike}")
+        else:
+            os.kill(pid, strike)
+        until(lambda: (brick := self.bricks()[index])["pid"] != pid and brick["state"] == "online")
+        return time.monotonic() - began

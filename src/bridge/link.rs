@@ -74,6 +74,11 @@ impl Link {
         self.shared.state.borrow().as_ref().map(|_| ()).map_err(Rc::clone)
     }
 
+    /// The requests that have no reply yet.
+    pub fn in_flight(&self) -> usize {
+        self.shared.state.borrow().as_ref().map_or(0, |connection| connection.in_flight.len())
+    }
+
     /// How many data requests were answered since the last call, and how long they took together.
     /// That includes those for which no caller waited any more.
     pub fn take_answered(&self) -> (u32, Duration) {

@@ -15,7 +15,7 @@ use crate::protocol::{Key, Table};
 use crate::storage::memory::ServiceTimes;
 use crate::{BrickState, Client};
 
-const KEYS: u64 = 2000;
+const KEYS: u64 = 400;
 /// The part of the calls that go to the hot keys, if there are any.
 const HOT_PERCENT: u64 = 80;
 const STEP: Duration = Duration::from_millis(500);
@@ -41,7 +41,7 @@ pub struct Experiment {
     /// Most calls go to the keys whose hash ends in 00
     #[arg(long)]
     hot_spot: bool,
-    /// Read one copy and write all
+    /// Read a single copy, as a store that writes all would
     #[arg(long)]
     read_one: bool,
 }
@@ -63,9 +63,7 @@ impl Experiment {
         let mut config = Config::default();
         // The disk stands for the whole brick, with its caches.
         (config.brick.version_cache, config.brick.value_cache) = (Size(0), Size(0));
-        if self.read_one {
-            (config.cluster.read_threshold, config.cluster.write_threshold) = (Some(1), Some(3));
-        }
+        config.cluster.replicas = self.read_one.then_some(1);
         super::in_virtual_time(async {
             let world = World::new(1, self.bricks.into(), self.add_at.len(), config);
             world.network.weather.borrow_mut().delay_ms = 0..=0;
@@ -75,8 +73,11 @@ impl Experiment {
             for key in 0..KEYS {
                 client.put(key.to_string(), "value").await.map_err(|error| error.to_string())?;
             }
-            let value = FROM_MEMORY + SEEK * (100 - self.hit_rate) / 100;
-            let times = ServiceTimes { version: FROM_MEMORY / 2, value, write: SEEK / 2 };
+            let times = ServiceTimes {
+                version: [FROM_MEMORY / 2, Duration::ZERO],
+                value: [FROM_MEMORY, SEEK * (100 - self.hit_rate) / 100],
+                write: [FROM_MEMORY, SEEK / 2],
+            };
             world.machines.iter().for_each(|machine| {
                 machine.disk.borrow().behave(|disk| disk.service = Some(times))
             });

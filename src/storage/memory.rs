@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::{Access, Change, Manifest, Storage, StorageError, Totals, Visitor, codec};
-use crate::protocol::{BrickId, Head, Key, Membership, Position, Record};
+use crate::protocol::{BrickId, Head, Key, Membership, Position, QueueKind, Record};
 
 const DISK_BYTES: u64 = 1 << 40;
 
@@ -28,15 +28,16 @@ pub struct Behaviour {
     pub full: bool,
     /// A planted bug: syncs succeed, but a crash forgets them.
     pub lies_about_syncs: bool,
-    /// It does one thing at a time, each for so long.
+    /// It stands for a processor and a disk, each of which does one thing at a time.
     pub service: Option<ServiceTimes>,
 }
 
+/// What each access costs a processor, and what it costs a disk.
 #[derive(Clone, Copy, Debug)]
 pub struct ServiceTimes {
-    pub version: Duration,
-    pub value: Duration,
-    pub write: Duration,
+    pub version: [Duration; 2],
+    pub value: [Duration; 2],
+    pub write: [Duration; 2],
 }
 
 #[derive(Clone, Default)]
@@ -58,16 +59,17 @@ struct State {
     /// Raised at each crash, which cuts off the engines opened before it.
     boot: u64,
     behaviour: Behaviour,
-    /// With service times, when it will have done all that it has been given.
-    busy_until: Option<Instant>,
+    /// With service times, when each of the two will have done all that it has been given.
+    busy_until: [Option<Instant>; 2],
     watcher: Option<Watcher>,
 }
 
 impl State {
-    fn serve(&mut self, time: impl FnOnce(ServiceTimes) -> Duration) {
-        if let Some(times) = self.behaviour.service {
-            self.busy_until =
-                self.busy_until.max(Some(Instant::now())).map(|free| free + time(times));
+    fn serve(&mut self, cost: fn(ServiceTimes) -> [Duration; 2]) {
+        for (until, time) in
+            self.busy_until.iter_mut().zip(self.behaviour.service.into_iter().flat_map(cost))
+        {
+            *until = (*until).max(Some(Instant::now())).map(|free| free + time);
         }
     }
 }
@@ -95,7 +97,7 @@ impl MemoryDisk {
             watcher: None,
             boot: 0,
             behaviour: Behaviour::default(),
-            busy_until: None,
+            busy_until: [None; 2],
         };
         MemoryDisk { state: Arc::new(Mutex::new(state)), changed: Arc::default() }
     }
@@ -245,7 +247,7 @@ impl Storage for MemoryStorage {
 
     fn stage(&self, changes: Vec<Change>) {
         if let Ok(mut state) = self.state() {
-            state.serve(|times| times.write * changes.len() as u32);
+            changes.iter().for_each(|_| state.serve(|times| times.write));
             state.staged.extend(changes);
         }
     }
@@ -302,14 +304,19 @@ impl Storage for MemoryStorage {
 
     fn ready(&self, access: Access) -> BoxFuture<'_, ()> {
         Box::pin(async move {
-            let busy_until = self.disk.state.lock().busy_until.filter(|_| access != Access::Read);
+            let [processor, disk] = self.disk.state.lock().busy_until;
+            let busy_until = match access {
+                Access::Read => None,
+                Access::Answer(QueueKind::Ts) => processor,
+                Access::Answer(_) | Access::Sync => processor.max(disk),
+            };
             OptionFuture::from(busy_until.map(tokio::time::sleep_until)).await;
             loop {
                 let changed = self.disk.changed.notified();
                 let behaviour = self.disk.state.lock().behaviour.clone();
                 let (stalled, time) = match access {
                     Access::Read => (behaviour.reads_stalled, behaviour.read_time),
-                    Access::Answer => return,
+                    Access::Answer(_) => return,
                     Access::Sync => (behaviour.syncs_stalled, behaviour.sync_time),
                 };
                 if stalled {

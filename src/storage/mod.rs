@@ -75,7 +75,7 @@ pub type Visitor<'a> = &'a mut dyn FnMut(Key, Head) -> ControlFlow<()>;
 pub enum Access {
     Read,
     /// Pass on what it has read.
-    Answer,
+    Answer(crate::protocol::QueueKind),
     Sync,
 }
 

@@ -4,6 +4,7 @@
 //! the rest in one of three [`queue`]s, from which idle [`worker`]s take batches. Moves and repair
 //! go through [`upkeep`] instead.
 
+mod admission;
 mod cache;
 mod commit;
 mod faults;
@@ -30,7 +31,7 @@ use self::faults::Faults;
 use self::health::Health;
 use self::keeper::Keeper;
 use self::place::Place;
-use self::queue::{Job, Queue};
+use self::queue::Queue;
 use self::upkeep::Desk;
 use self::vitals::Vitals;
 use self::voided::VoidedCalls;
@@ -41,10 +42,7 @@ use crate::config::{BrickConfig, Config};
 use crate::detect::{LEASE, Permits};
 use crate::protocol::recovery::Fault;
 use crate::protocol::upkeep::Upkeep;
-use crate::protocol::{
-    Beacon, BrickId, Kind, Op, QueueKind, Refusal, Reply, Request, Rgid, SizeLimits, Stamp,
-    WriteVerdict,
-};
+use crate::protocol::{Beacon, BrickId, QueueKind, Refusal, Reply, Request, SizeLimits};
 use crate::storage::{Manifest, Storage};
 
 /// A started brick. Dropping this stops it.
@@ -117,7 +115,8 @@ impl Brick {
             faults: faults.clone(),
             on_own_thread: host.has_threads,
         };
-        let record_bytes = storage.manifest().scheme.capacity();
+        let manifest = storage.manifest();
+        let record_bytes = manifest.scheme.capacity();
         let limits = SizeLimits { record_bytes, ..config.limits.sizes() };
         let keeper = Keeper { storage: storage.clone(), faults: faults.clone() };
         let mut brick = Brick {
@@ -129,7 +128,7 @@ impl Brick {
             vitals: Vitals::new(&host),
             faults: faults.clone(),
             faults_allowed: config.recovery.faults_allowed(),
-            manifest: storage.manifest(),
+            manifest: manifest.clone(),
             host,
             storage,
             limits,
@@ -141,7 +140,7 @@ impl Brick {
             stopped: stopped.clone(),
             cause: Some(cause),
         };
-        brick.adopt(brick.storage.manifest());
+        brick.adopt(manifest);
         let actor = brick.start().recipient();
         BrickHandle { service: Service { actor, cluster, stopped }, faults, cause: stopped_because }
     }
@@ -268,99 +267,6 @@ impl Brick {
             return Err(Refusal::NotNow("another brick is at its address".into()));
         }
         self.desk.push(caller, id, upkeep)
-    }
-
-    fn serve_data(
-        &mut self,
-        caller: &Arc<Caller>,
-        id: u64,
-        stamp: &Stamp,
-        op: Op,
-    ) -> Option<Reply> {
-        let admitted = self.check(caller, stamp, &op);
-        let cached = admitted.is_ok().then(|| self.answer_from_cache(&op)).flatten();
-        let work = if cached.is_some() { 0.0 } else { 1.0 };
-        let cached = cached.filter(|_| !self.faults.wastes_on_every_request());
-        let queue = &mut self.queues[op.queue() as usize];
-        let admitted = admitted.and_then(|rgid| match cached {
-            None if queue.is_full() => Err(queue.shed()),
-            _ => Ok(rgid),
-        });
-        if op.exposes()
-            && let Err(reply) = caller.admit(id, admitted.clone().map(drop))
-        {
-            return Some(reply);
-        }
-        match (admitted, cached) {
-            (Err(refusal), _) => Some(Reply::Refused(refusal)),
-            (Ok(_), Some(reply)) => {
-                queue.count_hit();
-                Some(reply)
-            }
-            (Ok(rgid), None) => {
-                if let Op::Settle { call, .. } = op {
-                    self.voided.insert(call);
-                }
-                let mut job =
-                    Job::new(caller.clone(), id, rgid, op, work, self.desk.cohort.clone());
-                job.has_room = self.health.check_room(false).is_ok();
-                queue.push(job);
-                None
-            }
-        }
-    }
-
-    /// The RGID under which `op` may be served.
-    fn check(&self, caller: &Caller, stamp: &Stamp, op: &Op) -> Result<Rgid, Refusal> {
-        let place =
-            self.place.as_ref().filter(|place| caller.cluster == Some(place.ledger().cluster));
-        let place = place.ok_or(Refusal::WrongReplicaGroup)?;
-        let rgid = place.admit(stamp, op.position())?;
-        if self.offline_until.is_some() {
-            return Err(Refusal::Offline);
-        }
-        match op {
-            // A repair is exempt from these limits: its value may predate them.
-            Op::Write { key, record, call: Some(call) } => {
-                self.limits.check(key, record.kind, &record.value).map_err(Refusal::Invalid)?;
-                self.voided.check(*call, caller)?;
-                if record.kind != Kind::Tombstone {
-                    self.health.check_room(true)?;
-                }
-                place.check_floor(record.version.time)?;
-            }
-            // A promise that was purged must still hold against what it would have refused.
-            Op::Prepare { ballot, .. } => place.check_floor(ballot.time.min(stamp.floor_us))?,
-            Op::Accept { record, grows, .. } => {
-                place.check_floor(record.version.time.min(stamp.floor_us))?;
-                if *grows {
-                    self.health.check_room(true)?;
-                }
-            }
-            _ => place.check_floor(stamp.floor_us)?,
-        }
-        if let Some((key, record)) = op.key().zip(op.record()) {
-            self.limits.check_fit(key, &record.value).map_err(Refusal::Invalid)?;
-        }
-        Ok(rgid)
-    }
-
-    /// The cache has only synced versions, so its answers need no disk.
-    fn answer_from_cache(&mut self, op: &Op) -> Option<Reply> {
-        match op {
-            Op::ReadTs(key) => self.cache.head(key).map(Reply::Head),
-            Op::ReadVal(key) => self.cache.record(key).map(Reply::Record),
-            Op::Write { key, record, call } => {
-                // Δts is for puts: the steps of atomic updates all have one time.
-                let tolerance_us = if call.is_some() { self.tolerance_us } else { 0 };
-                match record.version.judge(self.cache.head(key)?.version, tolerance_us) {
-                    WriteVerdict::Store => None,
-                    WriteVerdict::Acknowledge => Some(Reply::Done),
-                    WriteVerdict::Newer(version) => Some(Reply::Newer(version)),
-                }
-            }
-            _ => None,
-        }
     }
 
     /// Gives each idle worker all that waits for it. Writes that arrive during one sync thus

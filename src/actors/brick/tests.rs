@@ -8,7 +8,9 @@ use super::*;
 use crate::bridge::local::LocalNetwork;
 use crate::bridge::{ClientEnd, Port, connection};
 use crate::protocol::upkeep::Outcome;
-use crate::protocol::{CallId, Founding, Head, Hello, Key, Membership, Record, Seat, Tenure, Term};
+use crate::protocol::{
+    CallId, Founding, Head, Hello, Key, Membership, Op, Record, Seat, Stamp, Tenure, Term,
+};
 use crate::storage::memory::MemoryDisk;
 
 struct Rig {

@@ -118,7 +118,7 @@ impl Worker {
             };
             answered.push((job, reply));
         }
-        self.storage.ready(Access::Answer).await;
+        self.storage.ready(Access::Answer(self.kind)).await;
         (answered, jobs.collect())
     }
 

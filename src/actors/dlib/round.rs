@@ -174,13 +174,13 @@ impl<'a> Round<'a> {
         self.holder(slot)?.usable()
     }
 
-    /// All slots, those with the lowest recent latency first.
+    /// All slots, those that should answer soonest first.
     pub fn by_latency(&self) -> Vec<Slot> {
         let mut slots: Vec<Slot> = self.quorum.slots().collect();
         slots.rotate_left(self.core.host.random(..self.quorum.replicas() as u64) as usize);
         if self.core.host.random(..EXPLORE_ONE_IN) != 0 {
             slots.sort_by_cached_key(|&slot| {
-                self.holder(slot).map_or(Duration::MAX, |p| p.read_latency.get())
+                self.holder(slot).map_or(Duration::MAX, |peer| peer.read_cost())
             });
         }
         slots
@@ -201,8 +201,8 @@ impl<'a> Round<'a> {
         );
         match self.holder(slot).and_then(|peer| Ok((peer.call(stamp, op)?, peer))) {
             Ok((reply, peer)) => {
-                let patience =
-                    (peer.read_latency.get() * LATE_FACTOR).clamp(LATE_AT_LEAST, LATE_AT_MOST);
+                let patience = (peer.read_latency(queue).get() * LATE_FACTOR)
+                    .clamp(LATE_AT_LEAST, LATE_AT_MOST);
                 self.asks.push(Ask {
                     slot,
                     peer,
@@ -372,7 +372,9 @@ impl<'a> Round<'a> {
 
     fn observe_latency(&self, ask: &Ask) {
         if ask.queue != QueueKind::Put {
-            ask.peer.read_latency.update(|average| (average * 7 + (self.now - ask.sent)) / 8);
+            ask.peer
+                .read_latency(ask.queue)
+                .update(|average| (average * 7 + (self.now - ask.sent)) / 8);
         }
     }
 

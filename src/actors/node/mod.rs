@@ -4,6 +4,7 @@ mod admin;
 mod bookkeeping;
 mod detector;
 mod driver;
+mod errand;
 mod events;
 mod founding;
 mod orders;
@@ -28,11 +29,12 @@ use tokio_util::task::AbortOnDropHandle;
 pub use self::admin::{Admin, Pulse};
 use self::detector::Detector;
 pub use self::driver::{BrickDriver, HostDriver, InProcess, RunningBrick, StartError};
+use self::errand::Errand;
 use self::events::EventLog;
 pub use self::repartitioner::Grower;
-use self::repartitioner::{Progress, Repartitioner, Reshaping, Survivors};
+use self::repartitioner::{Progress, Repartitioner, Survivors};
 pub use self::restart::ORDER_PATIENCE;
-use self::restart::{Asked, Restarter};
+use self::restart::Restarter;
 use self::supervisor::{Command, Phase, Supervisor};
 use super::Host;
 use super::dlib::{Core, Peer, Settings};
@@ -254,7 +256,7 @@ impl Handler<Requests> for Node {
                 Request::Ping => Reply::Done,
                 Request::Beacon(_) => Reply::NodeBeacon(Box::new(self.state.beacon())),
                 Request::Recovery(request) => {
-                    self.restarter.do_send(Asked {
+                    self.restarter.do_send(Errand {
                         request: *request,
                         caller: caller.clone(),
                         id: frame.id,
@@ -262,7 +264,7 @@ impl Handler<Requests> for Node {
                     continue;
                 }
                 Request::Reshape(request) => {
-                    self.repartitioner.do_send(Reshaping {
+                    self.repartitioner.do_send(Errand {
                         request,
                         caller: caller.clone(),
                         id: frame.id,

@@ -8,11 +8,12 @@ use std::time::Duration;
 
 use actix::prelude::*;
 use futures_util::future::join_all;
+use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::State;
+use super::errand::Errand;
 use crate::actors::dlib::Peer;
-use crate::bridge::Caller;
 use crate::protocol::recovery::{Order, Recovery, Testimony};
 use crate::protocol::{Refusal, Reply, Request};
 
@@ -20,20 +21,9 @@ const MAX_CALLS: usize = 256;
 /// Longer than any order takes its brick's node.
 pub const ORDER_PATIENCE: Duration = Duration::from_secs(40);
 
-/// A request, and whom to answer.
-pub struct Asked {
-    pub request: Recovery,
-    pub caller: Arc<Caller>,
-    pub id: u64,
-}
-
-impl Message for Asked {
-    type Result = ();
-}
-
 pub struct Restarter {
     desk: Rc<Desk>,
-    calls: usize,
+    places: Arc<Semaphore>,
 }
 
 /// When a report came, and what became of it.
@@ -51,7 +41,7 @@ impl Restarter {
     pub fn new(state: Rc<State>) -> Restarter {
         Restarter {
             desk: Rc::new(Desk { state, cases: RefCell::default(), commanded: RefCell::default() }),
-            calls: 0,
+            places: Arc::new(Semaphore::new(MAX_CALLS)),
         }
     }
 }
@@ -60,25 +50,12 @@ impl Actor for Restarter {
     type Context = Context<Self>;
 }
 
-impl Handler<Asked> for Restarter {
+impl Handler<Errand<Recovery>> for Restarter {
     type Result = ();
 
-    fn handle(&mut self, Asked { request, caller, id }: Asked, ctx: &mut Context<Self>) {
-        if self.calls >= MAX_CALLS {
-            return caller.reply(
-                id,
-                Reply::Refused(Refusal::NotNow("its node has too many requests".into())),
-            );
-        }
-        self.calls += 1;
+    fn handle(&mut self, errand: Errand<Recovery>, _: &mut Context<Self>) {
         let desk = self.desk.clone();
-        let answer = async move {
-            if let Some(reply) = desk.state.stopped.run_until_cancelled(desk.answer(request)).await
-            {
-                caller.reply(id, reply.unwrap_or_else(Reply::Refused));
-            }
-        };
-        ctx.spawn(answer.into_actor(self).map(|(), actor, _| actor.calls -= 1));
+        errand.run(&self.desk.state, &self.places, async move |request| desk.answer(request).await);
     }
 }
 

@@ -15,7 +15,10 @@ use crate::storage::{StorageError, directory};
 
 /// Nobody reads an old snapshot, so every superseded version may go.
 const NO_SNAPSHOTS: SeqNo = SeqNo::MAX;
-const TABLE_BYTES: u64 = 64 << 20;
+/// Flushes are small, since journals are short, and each merge of them rewrites all of the first
+/// level. That level holds the product of these two.
+const FLUSHES_PER_MERGE: u8 = 10;
+const TABLE_BYTES: u64 = 16 << 20;
 /// About the most that one merge of tables writes.
 const MERGE_BYTES: u64 = 512 << 20;
 /// Flushes wait, and so in the end do writes, while compaction is this far behind.
@@ -166,7 +169,14 @@ impl Shared {
             self.change(|work| (work.compact, reclaim) = (false, work.reclaim && !work.flush));
             let compact = |tree: &AnyTree| {
                 if !reclaim {
-                    return tree.compact(Arc::new(Leveled::default()), NO_SNAPSHOTS);
+                    return tree.compact(
+                        Arc::new(
+                            Leveled::default()
+                                .with_l0_threshold(FLUSHES_PER_MERGE)
+                                .with_table_target_size(TABLE_BYTES),
+                        ),
+                        NO_SNAPSHOTS,
+                    );
                 }
                 // The first pass finds which values are dead, and the second drops them.
                 tree.major_compact(TABLE_BYTES, NO_SNAPSHOTS)?;

@@ -15,12 +15,13 @@ use std::sync::Arc;
 
 use actix::prelude::*;
 use futures_util::future::LocalBoxFuture;
+use tokio::sync::Semaphore;
 
 use self::mover::Mover;
 pub use self::progress::Progress;
 pub use self::rebuild::Survivors;
 use super::State;
-use crate::bridge::Caller;
+use super::errand::Errand;
 use crate::protocol::founding::name_order;
 use crate::protocol::member::Standing;
 use crate::protocol::upkeep::{NewNode, Reshape};
@@ -36,25 +37,14 @@ fn mover_id(brick: BrickId) -> BrickId {
     BrickId(!brick.0)
 }
 
-/// A request, and whom to answer.
-pub struct Reshaping {
-    pub request: Reshape,
-    pub caller: Arc<Caller>,
-    pub id: u64,
-}
-
-impl Message for Reshaping {
-    type Result = ();
-}
-
 pub struct Repartitioner {
     state: Rc<State>,
-    calls: usize,
+    places: Arc<Semaphore>,
 }
 
 impl Repartitioner {
     pub fn new(state: Rc<State>) -> Repartitioner {
-        Repartitioner { state, calls: 0 }
+        Repartitioner { state, places: Arc::new(Semaphore::new(MAX_CALLS)) }
     }
 }
 
@@ -66,24 +56,12 @@ impl Actor for Repartitioner {
     }
 }
 
-impl Handler<Reshaping> for Repartitioner {
+impl Handler<Errand<Reshape>> for Repartitioner {
     type Result = ();
 
-    fn handle(&mut self, Reshaping { request, caller, id }: Reshaping, ctx: &mut Context<Self>) {
-        if self.calls >= MAX_CALLS {
-            return caller.reply(
-                id,
-                Reply::Refused(Refusal::NotNow("its node has too many requests".into())),
-            );
-        }
-        self.calls += 1;
+    fn handle(&mut self, errand: Errand<Reshape>, _: &mut Context<Self>) {
         let state = self.state.clone();
-        let answer = async move {
-            if let Some(reply) = state.stopped.run_until_cancelled(reshape(&state, request)).await {
-                caller.reply(id, reply.unwrap_or_else(Reply::Refused));
-            }
-        };
-        ctx.spawn(answer.into_actor(self).map(|(), actor, _| actor.calls -= 1));
+        errand.run(&self.state, &self.places, async move |request| reshape(&state, request).await);
     }
 }
 

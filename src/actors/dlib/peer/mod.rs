@@ -1,26 +1,24 @@
 //! What a Dlib knows of one node and its brick, and its links to them.
 
+mod beacons;
+
 use std::cell::{Cell, Ref, RefCell};
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
-use futures_util::future::join;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
 use super::Core;
-use super::poller::{Heard, Poller};
 use crate::bridge::{Link, Pending};
 use crate::protocol::upkeep::Upkeep;
 use crate::protocol::{
-    Address, Beacon, BrickId, ClockSample, Hello, Holding, LatencyBeacon, NodeBeacon, Op, Refusal,
-    Reply, Request, Stamp,
+    Address, Beacon, BrickId, ClockSample, Holding, LatencyBeacon, NodeBeacon, Op, QueueKind,
+    Refusal, Reply, Request, Stamp,
 };
 
 /// A refresh waits no longer than this for a peer that has only just stopped answering.
 const REFRESH_PATIENCE: Duration = Duration::from_millis(250);
-/// A clock reading whose round trip took longer is too vague to replace an earlier one.
-const MAX_CLOCK_ROUND_TRIP: Duration = Duration::from_secs(1);
 
 const BOOT_PATIENCE: Duration = Duration::from_secs(120);
 pub(super) const UPKEEP_PATIENCE: Duration = Duration::from_secs(10);
@@ -56,8 +54,9 @@ pub struct Peer {
     /// Why the brick that answers here is not listened to.
     stranger: RefCell<Option<Rc<str>>>,
     pub(super) clock: Cell<Option<ClockSample>>,
-    /// A moving average over reads, which decides who is asked first.
-    pub(super) read_latency: Cell<Duration>,
+    /// Moving averages over reads of values and of versions. A brick that must go to its disk for
+    /// the first may have the second in memory.
+    read_latencies: [Cell<Duration>; 2],
     /// The moving average of its latency beacon.
     latency_us: Cell<u64>,
     /// The highest floor that its brick has told of.
@@ -81,7 +80,7 @@ impl Peer {
             brick: RefCell::default(),
             stranger: RefCell::default(),
             clock: Cell::default(),
-            read_latency: Cell::default(),
+            read_latencies: Default::default(),
             latency_us: Cell::default(),
             floor_us: Cell::default(),
             expected: RefCell::default(),
@@ -170,6 +169,17 @@ impl Peer {
     /// Whether its brick can be sent data requests, or why not.
     pub fn usable(&self) -> Result<(), Rc<str>> {
         self.with_data_link(Link::health)
+    }
+
+    pub(super) fn read_latency(&self, queue: QueueKind) -> &Cell<Duration> {
+        &self.read_latencies[usize::from(queue == QueueKind::Ts)]
+    }
+
+    /// Decides who is asked first. By latency alone, all reads would go to one brick until its
+    /// answers showed that.
+    pub(super) fn read_cost(&self) -> Duration {
+        let waiting = self.with_data_link(|link| Ok(link.in_flight())).unwrap_or(0) as u32;
+        self.read_latencies.iter().map(Cell::get).sum::<Duration>().saturating_mul(waiting + 1)
     }
 
     /// An error means that `op` was certainly not sent.
@@ -274,131 +284,6 @@ impl Peer {
         self.node_health()?;
         reply_within(self.node_link.call(request)?, patience).await
     }
-
-    /// Fetches both beacons now, from whichever of the two is not silent.
-    pub async fn refresh(&self) {
-        let asked = Instant::now();
-        let hear = |reply: Result<Reply, _>| reply.map(|reply| self.hear(asked, reply));
-        let node = async {
-            hear(self.ask_node(Request::Beacon(Default::default()), REFRESH_PATIENCE).await)
-        };
-        let brick = async {
-            self.brick_health()?;
-            hear(self.ask_brick(Request::Beacon(Default::default()), REFRESH_PATIENCE).await)
-        };
-        let _ = join(node, brick).await;
-    }
-
-    /// Keeps the sightings up to date, for ever.
-    pub(super) async fn watch(self: Rc<Self>) {
-        let brick = async {
-            loop {
-                let links = self.brick_links.borrow().clone();
-                tokio::select! {
-                    biased;
-                    () = self.brick_moved.notified() => {}
-                    Some(()) = async { self.poll(&links?.control, &self.brick, &self.brick_missed_beacons, || self.latency_beacon()).await } => {}
-                }
-            }
-        };
-        join(
-            self.poll(&self.node_link, &self.node, &self.node_missed_beacons, Default::default),
-            brick,
-        )
-        .await;
-    }
-
-    async fn poll<B>(
-        &self,
-        link: &Link,
-        sighting: &RefCell<Option<Sighting<B>>>,
-        missed: &Cell<bool>,
-        latency: impl Fn() -> LatencyBeacon,
-    ) -> Option<()> {
-        let mut poller = Poller::new(link);
-        loop {
-            let period = self.core.upgrade()?.beacon_period.get();
-            match poller.next(period, &latency).await {
-                Heard::Beacon { asked, reply } => self.hear(asked, reply),
-                news => {
-                    if matches!(news, Heard::Silence) {
-                        missed.set(true);
-                    }
-                    if let Some(seen) = &mut *sighting.borrow_mut() {
-                        seen.silent = true;
-                    }
-                    self.core.upgrade()?.outdate_map();
-                }
-            }
-        }
-    }
-
-    fn hear(&self, asked: Instant, reply: Reply) {
-        let Some(core) = self.core.upgrade() else { return };
-        match reply {
-            Reply::NodeBeacon(beacon) => self.hear_node(&core, asked, *beacon),
-            Reply::Beacon(beacon) => self.hear_brick(&core, asked, *beacon),
-            _ => {}
-        }
-    }
-
-    fn hear_node(&self, core: &Rc<Core>, asked: Instant, beacon: NodeBeacon) {
-        self.node_missed_beacons.set(false);
-        let port = beacon.brick_port;
-        let period = Duration::from_millis(beacon.beacon_period_ms.clamp(10, 10_000).into());
-        let tells_news =
-            beacon.peers.iter().any(|told| core.peer(&told.as_told_by(&self.address)).is_none());
-        if replace(&self.node, asked, beacon, |_, _| false).is_none() {
-            return;
-        }
-        core.beacon_period.set(period);
-        if self.brick_links.borrow().as_ref().is_none_or(|links| links.port != port) {
-            let control = link(core, &self.address, port);
-            self.brick_links.replace(Some(Rc::new(BrickLinks {
-                port,
-                control,
-                data: None.into(),
-            })));
-            self.brick_moved.notify_one();
-        }
-        if tells_news {
-            core.update_peers();
-        }
-    }
-
-    fn hear_brick(&self, core: &Rc<Core>, asked: Instant, beacon: Beacon) {
-        self.brick_missed_beacons.set(false);
-        // The handshake cannot have checked this if either side had no cluster at the time.
-        let theirs = beacon.cluster.map(|(cluster, _)| cluster);
-        let ours = theirs.map(|theirs| *core.cluster.get_or_init(|| theirs));
-        let stranger = Hello::new(ours).check(&Hello::new(theirs)).err();
-        self.stranger.replace(stranger.as_deref().map(Rc::from));
-        if stranger.is_some() {
-            return;
-        }
-        let at = |instant| core.host.monotonic_us(instant);
-        let sample = ClockSample::new(beacon.clock_us, at(asked), at(Instant::now()));
-        let differs = |a: &Beacon, b: &Beacon| {
-            (a.brick, &a.holdings, a.withdrawn, a.limits, a.cluster.is_some())
-                != (b.brick, &b.holdings, b.withdrawn, b.limits, b.cluster.is_some())
-        };
-        let (is_same, floor_us, ledger) =
-            (self.id() == Some(beacon.brick), beacon.floor_us, beacon.cluster);
-        let Some(changed) = replace(&self.brick, asked, beacon, differs) else { return };
-        self.floor_us.update(|known| if is_same { known.max(floor_us) } else { floor_us });
-        if let Some((_, digest)) = ledger {
-            core.fetch_ledger(self, digest);
-        }
-        if self.clock.get().is_none() || asked.elapsed() < MAX_CLOCK_ROUND_TRIP {
-            self.clock.set(Some(sample));
-        }
-        // A brick that was slow gets another chance as the memory of that fades.
-        self.read_latency.update(|latency| latency / 2);
-        if let Some(links) = self.brick_links.borrow().as_ref().filter(|_| theirs.is_some()) {
-            links.data.borrow_mut().get_or_insert_with(|| link(core, &self.address, links.port));
-        }
-        if changed { core.outdate_map() } else { core.outdate_clock() }
-    }
 }
 
 async fn reply_within(pending: Pending, patience: Duration) -> Result<Reply, Rc<str>> {
@@ -419,21 +304,4 @@ fn heard<B>(sighting: &Option<Sighting<B>>) -> Result<(), Rc<str>> {
         Some(_) => Err("it misses its beacons".into()),
         None => Err("no beacon from it yet".into()),
     }
-}
-
-/// Keeps `beacon` unless a later one is known, and says whether it brings news.
-fn replace<B>(
-    sighting: &RefCell<Option<Sighting<B>>>,
-    asked: Instant,
-    beacon: B,
-    differs: impl Fn(&B, &B) -> bool,
-) -> Option<bool> {
-    let mut sighting = sighting.borrow_mut();
-    let news = match &*sighting {
-        Some(seen) if seen.asked > asked => return None,
-        Some(seen) => seen.silent || differs(&seen.beacon, &beacon),
-        None => true,
-    };
-    *sighting = Some(Sighting { beacon, asked, silent: false });
-    Some(news)
 }

@@ -1,0 +1,103 @@
+//! What a brick does with a request for data: refuses it, answers it from the cache, or queues it.
+
+use std::sync::Arc;
+
+use super::Brick;
+use super::queue::Job;
+use crate::bridge::Caller;
+use crate::protocol::{Kind, Op, Refusal, Reply, Rgid, Stamp, WriteVerdict};
+
+impl Brick {
+    pub(super) fn serve_data(
+        &mut self,
+        caller: &Arc<Caller>,
+        id: u64,
+        stamp: &Stamp,
+        op: Op,
+    ) -> Option<Reply> {
+        let admitted = self.check(caller, stamp, &op);
+        let cached = admitted.is_ok().then(|| self.answer_from_cache(&op)).flatten();
+        let work = if cached.is_some() { 0.0 } else { 1.0 };
+        let cached = cached.filter(|_| !self.faults.wastes_on_every_request());
+        let queue = &mut self.queues[op.queue() as usize];
+        let admitted = admitted.and_then(|rgid| match cached {
+            None if queue.is_full() => Err(queue.shed()),
+            _ => Ok(rgid),
+        });
+        if op.exposes()
+            && let Err(reply) = caller.admit(id, admitted.clone().map(drop))
+        {
+            return Some(reply);
+        }
+        match (admitted, cached) {
+            (Err(refusal), _) => Some(Reply::Refused(refusal)),
+            (Ok(_), Some(reply)) => {
+                queue.count_hit();
+                Some(reply)
+            }
+            (Ok(rgid), None) => {
+                if let Op::Settle { call, .. } = op {
+                    self.voided.insert(call);
+                }
+                let mut job =
+                    Job::new(caller.clone(), id, rgid, op, work, self.desk.cohort.clone());
+                job.has_room = self.health.check_room(false).is_ok();
+                queue.push(job);
+                None
+            }
+        }
+    }
+
+    /// The RGID under which `op` may be served.
+    fn check(&self, caller: &Caller, stamp: &Stamp, op: &Op) -> Result<Rgid, Refusal> {
+        let place =
+            self.place.as_ref().filter(|place| caller.cluster == Some(place.ledger().cluster));
+        let place = place.ok_or(Refusal::WrongReplicaGroup)?;
+        let rgid = place.admit(stamp, op.position())?;
+        if self.offline_until.is_some() {
+            return Err(Refusal::Offline);
+        }
+        match op {
+            // A repair is exempt from these limits: its value may predate them.
+            Op::Write { key, record, call: Some(call) } => {
+                self.limits.check(key, record.kind, &record.value).map_err(Refusal::Invalid)?;
+                self.voided.check(*call, caller)?;
+                if record.kind != Kind::Tombstone {
+                    self.health.check_room(true)?;
+                }
+                place.check_floor(record.version.time)?;
+            }
+            // A promise that was purged must still hold against what it would have refused.
+            Op::Prepare { ballot, .. } => place.check_floor(ballot.time.min(stamp.floor_us))?,
+            Op::Accept { record, grows, .. } => {
+                place.check_floor(record.version.time.min(stamp.floor_us))?;
+                if *grows {
+                    self.health.check_room(true)?;
+                }
+            }
+            _ => place.check_floor(stamp.floor_us)?,
+        }
+        if let Some((key, record)) = op.key().zip(op.record()) {
+            self.limits.check_fit(key, &record.value).map_err(Refusal::Invalid)?;
+        }
+        Ok(rgid)
+    }
+
+    /// The cache has only synced versions, so its answers need no disk.
+    fn answer_from_cache(&mut self, op: &Op) -> Option<Reply> {
+        match op {
+            Op::ReadTs(key) => self.cache.head(key).map(Reply::Head),
+            Op::ReadVal(key) => self.cache.record(key).map(Reply::Record),
+            Op::Write { key, record, call } => {
+                // Δts is for puts: the steps of atomic updates all have one time.
+                let tolerance_us = if call.is_some() { self.tolerance_us } else { 0 };
+                match record.version.judge(self.cache.head(key)?.version, tolerance_us) {
+                    WriteVerdict::Store => None,
+                    WriteVerdict::Acknowledge => Some(Reply::Done),
+                    WriteVerdict::Newer(version) => Some(Reply::Newer(version)),
+                }
+            }
+            _ => None,
+        }
+    }
+}
