@@ -26,6 +26,7 @@
 //! | `storage` | the `Storage` trait, its engines, and the data directory |
 //! | `detect` | judging bricks, and the rules for rebooting them: pure |
 //! | `security` | passwords, certificates and TLS |
+//! | `sockets` | dialling, binding and accepting |
 //! | `bridge` | connections between actors, in one process or over TCP |
 //! | `actors` | the brick and its workers, the Dlib, and the node with its detector, restart actor, repartitioner and repair |
 //! | `client` | the public handle to a Dlib |
@@ -37,6 +38,8 @@
 //! | `sim` | the same actors under virtual time and seeded faults |
 //! | `bench` | the load generator |
 //! | `cli` | the commands |
+//! | `logging` | the format of logs |
+//! | `fuzz` | the bodies of the targets in `fuzz/` |
 
 mod actors;
 mod bench;
@@ -55,6 +58,7 @@ mod protocol;
 mod resp;
 mod security;
 mod sim;
+mod sockets;
 mod storage;
 mod transfer;
 

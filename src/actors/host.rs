@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::hash::{BuildHasher, RandomState};
 use std::ops::RangeBounds;
 use std::rc::Rc;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
 use rustix::time::{ClockId, clock_gettime};
 use tokio::time::Instant;
@@ -21,8 +21,13 @@ struct SystemClock;
 
 impl Clock for SystemClock {
     fn wall_us(&self) -> u64 {
-        SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_micros() as u64)
+        unix_us()
     }
+}
+
+/// This machine's own clock.
+pub fn unix_us() -> u64 {
+    UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64)
 }
 
 /// A number that no other process will draw. The standard library seeds it from the system.

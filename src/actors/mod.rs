@@ -9,4 +9,4 @@ pub mod dlib;
 mod host;
 pub mod node;
 
-pub use host::{Clock, Host, entropy, resident_bytes};
+pub use host::{Clock, Host, entropy, resident_bytes, unix_us};

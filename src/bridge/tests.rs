@@ -13,6 +13,7 @@ use super::local::LocalNetwork;
 use super::tcp::TcpNetwork;
 use super::*;
 use crate::protocol::{Hello, Key, Op, Record, Refusal, Stamp};
+use crate::sockets;
 
 /// Answers a write with its record, a batch in reverse, and never a read.
 struct Echo;
@@ -49,7 +50,8 @@ struct Rig {
 
 impl Rig {
     fn new(over_tcp: bool) -> Rig {
-        let (port, listener) = (Port::default(), tcp::bind(([127, 0, 0, 1], 0).into()).unwrap());
+        let (port, listener) =
+            (Port::default(), sockets::bind(([127, 0, 0, 1], 0).into()).unwrap());
         let endpoint =
             Endpoint { host: "localhost".into(), port: listener.local_addr().unwrap().port() };
         let local = LocalNetwork::default();
@@ -181,11 +183,11 @@ fn a_caller_that_does_not_read_is_refused_values_rather_than_buffered_for() {
 #[test]
 fn memory_toward_a_frozen_peer_is_bounded() {
     run(async {
-        let listener = tcp::bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let listener = sockets::bind(([127, 0, 0, 1], 0).into()).unwrap();
         let endpoint =
             Endpoint { host: "127.0.0.1".into(), port: listener.local_addr().unwrap().port() };
         let link = Link::new(Rc::new(TcpNetwork::default()), endpoint, cluster(1), 0);
-        let (mut frozen, mut hello) = (tcp::accept(&listener).await, Vec::new());
+        let (mut frozen, mut hello) = (sockets::accept(&listener).await, Vec::new());
         Frame { id: 0, body: Reply::Hello(Hello::new(None)) }.encode(&mut hello).unwrap();
         frozen.write_all(&hello).await.unwrap();
         connected(&link).await;

@@ -35,8 +35,19 @@ pub struct Settings {
 pub fn config(command: ConfigCommand) -> Result<(), Failure> {
     match command {
         ConfigCommand::Check(Settings { file, node }) => {
-            cluster::check(&complete(node.layer(file)?)?).map_err(Failure::usage)?;
-            print("the settings are valid\n")
+            let config = complete(node.layer(file)?)?;
+            cluster::check(&config).map_err(Failure::usage)?;
+            let needs = [
+                (config.name.is_none(), " --name"),
+                (config.dir.is_none(), " --dir"),
+                (config.peers.is_empty(), " --peers"),
+            ];
+            let lacking: String =
+                needs.iter().filter(|(lacks, _)| *lacks).map(|(_, flag)| *flag).collect();
+            print(match &*lacking {
+                "" => "the settings are valid\n".into(),
+                _ => format!("the settings are valid; `dstore node` also needs{lacking}\n"),
+            })
         }
         ConfigCommand::Show { json, settings } => show(settings.node.layer(settings.file)?, json),
     }

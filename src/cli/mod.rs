@@ -11,8 +11,8 @@ mod reshape;
 mod servers;
 mod simulate;
 mod status;
-mod table;
 mod target;
+mod terminal;
 mod transfer;
 mod verify;
 
@@ -30,7 +30,7 @@ Start with `dstore up --demo`. `dstore COMMAND --help` has examples.
 
 Exit codes:
   0  success
-  1  no such key, or a failed check
+  1  no such key, a failed check, or a restore that left keys out
   2  wrong usage, setting, credentials or file
   3  the cluster is unavailable, and nothing was changed; or a move is held up
   4  a write's outcome is unknown, or only some keys were written";

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::table::printable;
+use super::terminal::printable;
 
 const STEPS: u64 = 1000;
 const DRAW_EVERY: Duration = Duration::from_millis(100);

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use clap::{Args, ValueEnum};
 
-use super::table::{table, time};
+use super::terminal::{table, time};
 use super::{Exit, Failure, Target, json, print};
 use crate::actors::node::ORDER_PATIENCE;
 use crate::protocol::recovery::{Event, Fault, Order, Recovery};

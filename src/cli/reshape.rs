@@ -7,7 +7,7 @@ use clap::Args;
 
 use super::progress::Progress;
 use super::recovery::give;
-use super::table::printable;
+use super::terminal::printable;
 use super::{Exit, Failure, Target, json, print};
 use crate::protocol::recovery::Order;
 use crate::protocol::upkeep::{NewNode, Reshape};
@@ -170,6 +170,13 @@ impl Watching {
         }
     }
 
+    async fn until_filled(&self, name: &str) -> Result<(), Failure> {
+        let done = async |status: &Status| {
+            Ok(find(status, name).filter(|_| is_filled(status, name)).map(holds))
+        };
+        self.until(Some(name), done).await
+    }
+
     async fn accept_data_loss(&self, name: &str) -> Result<(), Failure> {
         give(&self.target, "rebuild", name, Order::AcceptDataLoss, HELD_UP).await
     }
@@ -194,11 +201,7 @@ pub async fn add(AddArgs { zone, weight, watching }: AddArgs) -> Result<(), Fail
     if !watching.json {
         print(format!("{} is started\n", printable(&name)))?;
     }
-    watching
-        .until(Some(&name), async |status| {
-            Ok(find(status, &name).filter(|_| is_filled(status, &name)).map(holds))
-        })
-        .await
+    watching.until_filled(&name).await
 }
 
 pub async fn remove(RemoveArgs { name, gone, watching }: RemoveArgs) -> Result<(), Failure> {
@@ -243,9 +246,5 @@ pub async fn rebalance(RebalanceArgs { watching }: RebalanceArgs) -> Result<(), 
 
 pub async fn rebuild(RebuildArgs { name, watching, .. }: RebuildArgs) -> Result<(), Failure> {
     watching.accept_data_loss(&name).await?;
-    watching
-        .until(Some(&name), async |status| {
-            Ok(find(status, &name).filter(|_| is_filled(status, &name)).map(holds))
-        })
-        .await
+    watching.until_filled(&name).await
 }

@@ -44,7 +44,7 @@ struct ServerArgs {
 
 #[derive(Args)]
 pub struct ClusterArgs {
-    /// How many bricks [default: 3, or as many as the directory has]
+    /// How many bricks [default: as many as the directory has; else 3, or --replicas if more]
     #[arg(long, value_name = "N")]
     bricks: Option<usize>,
     /// Where the data is kept [default: ./dstore-data]

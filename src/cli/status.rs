@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use clap::{Args, ValueEnum};
 
-use super::table::{printable, table};
+use super::terminal::{printable, table};
 use super::{Exit, Failure, Target, json, print, print_while_read};
 use crate::{BrickStatus, Status};
 

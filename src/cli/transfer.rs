@@ -2,16 +2,16 @@
 
 use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
-use std::time::UNIX_EPOCH;
 
 use bytesize::ByteSize;
 use clap::Args;
 use futures_util::future::join;
 
 use super::progress::Progress;
-use super::table::{printable, time};
+use super::terminal::{printable, time};
 use super::{Exit, Failure, Target, json, print};
 use crate::Client;
+use crate::actors::unix_us;
 use crate::config::Limits;
 use crate::resp::remote::{RedisUrl, Remote};
 use crate::transfer::archive::Writer;
@@ -160,7 +160,7 @@ pub async fn backup(args: BackupArgs) -> Result<(), Failure> {
 }
 
 fn own_unix_ms() -> u64 {
-    UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+    unix_us() / 1000
 }
 
 impl Loading {

@@ -3,7 +3,7 @@
 use clap::Args;
 
 use super::progress::Progress;
-use super::table::printable;
+use super::terminal::printable;
 use super::{Exit, Failure, Target, json, print};
 use crate::actors::dlib::Verification;
 use crate::protocol::upkeep::Upkeep;

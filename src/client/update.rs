@@ -1,7 +1,6 @@
 //! Atomic updates.
 
 use std::any::Any;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -50,8 +49,7 @@ impl Client {
     ) -> Result<R, Error> {
         let run = move |mut draft: Draft| {
             let old = string_of(&draft)?;
-            let (update, reply) = catch_unwind(AssertUnwindSafe(|| function(old.as_ref())))
-                .map_err(|_| Error::Invalid("the update's function panicked".into()))?;
+            let (update, reply) = function(old.as_ref());
             match update {
                 Update::Keep => {}
                 Update::Put(value) => draft.set_value(Kind::String, value),

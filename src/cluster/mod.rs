@@ -16,7 +16,7 @@ pub mod up;
 pub use child::die_with_parent;
 pub use serve::raise_file_limit;
 
-/// Finds what would keep a server from starting with `config`, short of its ports and directory.
+/// Finds the settings that would keep any server from starting. It opens no port or data directory.
 pub fn check(config: &crate::config::Config) -> Result<(), String> {
     let mut config = config.clone();
     config.name.get_or_insert_default();

@@ -8,13 +8,13 @@ use tokio::net::TcpListener;
 
 use crate::actors::entropy;
 use crate::actors::node::NodePlan;
-use crate::bridge::tcp;
 use crate::config::{Config, Engine};
 use crate::protocol::member::UNIT_WEIGHT;
 use crate::protocol::{
     Address, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, BrickId, Endpoint, HTTP_PORT_OFFSET,
     derive_port,
 };
+use crate::sockets;
 use crate::storage::directory::{self, DirectoryLock, Owner};
 use crate::storage::{DiskSettings, DiskStorage, Scheme, StorageError};
 
@@ -94,7 +94,7 @@ impl Site {
             Door::Brick => (self.brick_port, "the brick's bridge", ", or set brick_port"),
         };
         let address = SocketAddr::new(self.bind, port);
-        tcp::bind(address).map_err(|error| match error.kind() {
+        sockets::bind(address).map_err(|error| match error.kind() {
             std::io::ErrorKind::AddrInUse => format!(
                 "{address}, the port for {role}, is already in use; \
                  stop what listens there or choose another --port{setting}"

@@ -14,8 +14,8 @@ use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Console, api, history, metrics, page, probes};
-use crate::bridge::tcp;
 use crate::security::{Accepted, Certificates, Lobby, Stream};
+use crate::sockets;
 
 /// No connection is ever trusted: each stays in the lobby, and ends after this long at the latest.
 const MAX_CONNECTIONS: usize = 128;
@@ -54,7 +54,7 @@ impl Console {
         };
         let lobby = Lobby::new(MAX_CONNECTIONS, MAX_CONNECTION_AGE);
         loop {
-            let socket = tcp::accept(&listener).await;
+            let socket = sockets::accept(&listener).await;
             let (guest, service) = (lobby.enter(), service.clone());
             let accepting = Stream::accept(socket, tls.as_ref().and_then(|tls| tls.public()));
             let answer = async move {

@@ -49,7 +49,10 @@ pub use quorum::{Quorum, Slot, SlotSet};
 pub use read_tally::{ReadTally, Verdict};
 pub use record::{Head, Kind, Record, VALUE_CEILING_BYTES};
 pub use rgid::{Holding, Rgid};
-pub use scan::{Page, ScanRange, cursor_after, cursor_start, merge_pages, page_boundary};
+pub use scan::{
+    PAGE_BYTES, PAGE_CEILING_BYTES, Page, ScanRange, cursor_after, cursor_start, merge_pages,
+    page_boundary,
+};
 pub use stamp::Stamp;
 pub use statistics::{QueueStatistics, Statistics};
 pub use tenure::{Membership, Sealed, Tenure};

@@ -6,6 +6,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{Head, Key, Position, Table};
 
+/// A page ends once it has this much in keys.
+pub const PAGE_BYTES: usize = 1 << 20;
+/// Only keys made to collide can stretch a page this far past its end.
+pub const PAGE_CEILING_BYTES: usize = 64 << 20;
+
 /// A cursor drops this many low bits of a position, so that it survives clients that keep it in a
 /// double or a signed integer. Pages end only where such a cursor can point.
 const CURSOR_SHIFT: u32 = 16;

@@ -31,10 +31,10 @@ use self::session::Identity;
 use self::threads::{Arrival, Threads};
 pub use self::value::Value;
 use crate::Client;
-use crate::bridge::tcp;
 use crate::config::Limits;
 use crate::protocol::Secret;
 use crate::security::{Certificates, Lobby};
+use crate::sockets;
 
 /// A number that all threads of the gateway add to.
 #[derive(Default)]
@@ -118,7 +118,7 @@ impl Gateway {
         stopping: CancellationToken,
     ) {
         let (threads, connections) = (Threads::start(self.clone(), threads), TaskTracker::new());
-        while let Some(socket) = stopping.run_until_cancelled(tcp::accept(&listener)).await {
+        while let Some(socket) = stopping.run_until_cancelled(sockets::accept(&listener)).await {
             self.connections_received.add(1);
             let Ok(mut socket) = socket.into_std() else { continue };
             if connections.len() >= self.limits.max_clients && !self.lobby.evict_oldest() {

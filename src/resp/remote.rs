@@ -1,4 +1,4 @@
-//! The client's side of RESP2, for reading from a Redis.
+//! The client's side of RESP2, for `import` and `bench`.
 
 use std::fmt;
 use std::io;
@@ -12,9 +12,9 @@ use tokio::time::timeout;
 
 use super::decoder::parse_integer;
 use super::value::{Value, blob, header};
-use crate::bridge::tcp;
 use crate::protocol::{Endpoint, Secret};
 use crate::security::{Certificates, Stream};
+use crate::sockets;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
 const REPLY_PATIENCE: Duration = Duration::from_secs(120);
@@ -91,7 +91,7 @@ impl Remote {
         let tls =
             url.tls.then(|| Certificates::trusting(ca)).transpose().map_err(io::Error::other)?;
         let tls = tls.map(|config| (config, url.endpoint.host.as_str()));
-        let opening = async { Stream::connect(tcp::dial(&url.endpoint).await?, tls).await };
+        let opening = async { Stream::connect(sockets::dial(&url.endpoint).await?, tls).await };
         let stream = BufReader::new(within(CONNECT_PATIENCE, opening).await?);
         let mut remote = Remote { stream, queued: BytesMut::new() };
         if let Some(password) = &url.password {
@@ -209,11 +209,11 @@ mod tests {
     #[test]
     fn a_large_reply_is_skipped_and_garbage_is_an_error() {
         let replies = async |bytes: &'static [u8]| {
-            let listener = tcp::bind(([127, 0, 0, 1], 0).into()).unwrap();
+            let listener = sockets::bind(([127, 0, 0, 1], 0).into()).unwrap();
             let url = RedisUrl::parse(&format!("redis://{}", listener.local_addr().unwrap()), None)
                 .unwrap();
             let mut remote = Remote::connect(&url, Path::new("")).await.unwrap();
-            Stream::Plain(tcp::accept(&listener).await).send(bytes).await.unwrap();
+            Stream::Plain(sockets::accept(&listener).await).send(bytes).await.unwrap();
             let mut replies = Vec::new();
             while let Ok(reply) = remote.reply(2 * size_of::<Value>() + 5).await {
                 replies.push(reply);

@@ -122,7 +122,11 @@ fn the_effective_config_is_checked_and_shown_without_its_secrets() {
     );
     fs::write(sandbox.path("b.toml"), &shown).unwrap();
     assert_eq!(sandbox.run("config show b.toml").stdout, shown.as_bytes());
-    sandbox.expect("config check b.toml", 0, "valid");
+    sandbox.expect(
+        "config check b.toml --dir d",
+        0,
+        "valid; `dstore node` also needs --name --peers",
+    );
     for (flags, cause) in [
         ("--bind 0.0.0.0", "needs certificates"),
         ("--certs nowhere", "there is no ca.crt"),

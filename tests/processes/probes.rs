@@ -12,7 +12,7 @@ fn the_probes_follow_a_cluster_from_before_its_founding_to_the_loss_of_its_quoru
         || ["/healthz", "/readyz", "/readyz?brick", "/safe-to-stop"].map(|path| probe(path).0);
     let _first = Server::spawn(&mut sandbox.node(0));
     until("it answers", || sandbox.outcome("status").0 == 0);
-    assert_eq!(codes(), [200, 503, 503, 503]);
+    until("it knows that it holds nothing", || codes() == [200, 503, 503, 200]);
     sandbox.expect("status --check available", 1, "the cluster is not available");
 
     let [second, third] = [1, 2].map(|index| Server::spawn(&mut sandbox.node(index)));

@@ -4,20 +4,17 @@ use std::ops::{ControlFlow, RangeInclusive};
 use std::sync::Arc;
 
 use actix::prelude::*;
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::faults::Faults;
 use crate::protocol::upkeep::{Detail, Survey};
-use crate::protocol::{Head, Key, Position, Record, Rgid};
+use crate::protocol::{Head, Key, PAGE_BYTES, PAGE_CEILING_BYTES, Position, Record, Rgid};
 use crate::storage::{Access, Change, Manifest, Storage, StorageError};
 
-/// A page ends after this many records, or this much in keys, or in values that are read.
+/// A page ends after this many records, or [`PAGE_BYTES`] of keys or of values that are read.
 const PAGE_RECORDS: u64 = 2048;
 /// A listing is for copying, which goes quicker the further ahead it can read.
 const LISTED_RECORDS: u64 = 8192;
-const PAGE_BYTES: usize = 1 << 20;
-/// Only keys made to collide can stretch a page this far past its end.
-const PAGE_CEILING_BYTES: usize = 64 << 20;
 
 pub enum Task {
     Nothing,
@@ -199,10 +196,11 @@ impl Keeper {
     }
 }
 
-/// A version is never given to two different records, so it stands for the value.
+/// A version is never given to two different records, so it stands for the value. A key's promise
+/// and its decree do share ballots, which the tag tells apart.
 fn digest(key: &Key, head: &Head) -> u64 {
     let fields = [key.position(), head.version.time, head.version.writer, head.version.step];
-    xxh3_64(fields.map(u64::to_be_bytes).as_flattened())
+    xxh3_64_with_seed(fields.map(u64::to_be_bytes).as_flattened(), key.tag().into())
 }
 
 impl Actor for Keeper {
@@ -215,5 +213,18 @@ impl Handler<Task> for Keeper {
     fn handle(&mut self, task: Task, _: &mut Context<Self>) -> Self::Result {
         let keeper = self.clone();
         Box::pin(fut::wrap_future(async move { keeper.work(task).await }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::Aspect;
+
+    #[test]
+    fn a_promise_does_not_pass_for_a_decree_with_the_same_ballot() {
+        let (key, head) = (Key::of("k"), Record::of(1, "").head());
+        let [promise, decree] = [Aspect::Promise, Aspect::Decree].map(|aspect| key.with(aspect));
+        assert_ne!(digest(&promise, &head), digest(&decree, &head));
     }
 }

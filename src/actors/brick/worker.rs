@@ -12,7 +12,8 @@ use super::commit::{Commit, Unread};
 use super::faults::Faults;
 use super::queue::Job;
 use crate::protocol::{
-    Aspect, Head, Key, Op, Page, QueueKind, Refusal, Reply, Rgid, ScanRange, page_boundary,
+    Aspect, Head, Key, Op, PAGE_BYTES, PAGE_CEILING_BYTES, Page, QueueKind, Record, Refusal, Reply,
+    Rgid, ScanRange, VALUE_CEILING_BYTES, page_boundary,
 };
 use crate::storage::{Access, Storage, StorageError};
 
@@ -23,11 +24,8 @@ const READ_BATCH_BYTES: usize = 4 << 20;
 /// A read that has waited this long has been sent elsewhere or given up, and is shed.
 const READ_PATIENCE: Duration = Duration::from_secs(1);
 
-/// A page ends after this many records of any table, or this much in keys.
+/// A page ends after this many records of any table, if not sooner.
 const PAGE_RECORDS: usize = 4096;
-const PAGE_BYTES: usize = 1 << 20;
-/// Only keys made to collide can stretch a page this far past its end.
-const PAGE_CEILING_BYTES: usize = 64 << 20;
 
 /// Jobs of one queue, in the order of their arrival.
 pub struct Batch {
@@ -128,9 +126,8 @@ impl Worker {
             Op::ReadVal(key) | Op::Settle { key, .. } => get(key).map(Reply::Record),
             Op::ReadTs(key) => self.storage.head(key).map(Reply::Head).map_err(Unread::of(key)),
             Op::Scan(range) => self.scan(range, job.rgid).map_err(|error| Unread(None, error)),
-            Op::Prepare { key, .. } => get(&key.with(Aspect::Record)).and_then(|record| {
-                Ok(Reply::Promised(Box::new([record, get(&key.with(Aspect::Decree))?])))
-            }),
+            Op::Prepare { key, .. } => get(&key.with(Aspect::Record))
+                .and_then(|record| Ok(promised(record, get(&key.with(Aspect::Decree))?))),
             _ => Ok(Reply::Refused(Refusal::Unsupported)),
         };
         reply.unwrap_or_else(|unread| failed(job, unread))
@@ -183,6 +180,15 @@ impl Worker {
         };
         Ok(jobs.into_iter().zip(replies).map(finish).collect())
     }
+}
+
+/// A put may have left a record that does not fit in one frame with the last decree.
+fn promised(record: Record, decree: Record) -> Reply {
+    const RECEIPTS_BYTES: usize = 64 << 10;
+    if record.value.len() + decree.value.len() > VALUE_CEILING_BYTES + RECEIPTS_BYTES {
+        return Reply::Failed("its value is too large for an atomic update; overwrite it".into());
+    }
+    Reply::Promised(Box::new([record, decree]))
 }
 
 fn failed(job: &mut Job, Unread(key, error): Unread) -> Reply {

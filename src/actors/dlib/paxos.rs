@@ -5,9 +5,11 @@
 
 use std::any::Any;
 use std::ops::ControlFlow::{Break, Continue};
+use std::panic::AssertUnwindSafe;
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::time::Instant;
 
 use super::Core;
@@ -47,8 +49,6 @@ pub struct Proposal<'a> {
     exposed: Vec<(Version, Outcomes)>,
     /// Get a decree chosen even if nothing changes, which ends every earlier attempt by anyone.
     pub settles: bool,
-    /// Apply nothing anew.
-    pub gives_up: bool,
     /// How long the functions took when they last ran.
     pub function_time: Duration,
 }
@@ -66,14 +66,7 @@ struct Promises {
 
 impl<'a> Proposal<'a> {
     pub fn new(core: &'a Rc<Core>, key: &'a Key) -> Self {
-        Proposal {
-            core,
-            key,
-            exposed: Vec::new(),
-            settles: false,
-            gives_up: false,
-            function_time: Duration::ZERO,
-        }
+        Proposal { core, key, exposed: Vec::new(), settles: false, function_time: Duration::ZERO }
     }
 
     /// While this is false, nothing of the batch can ever take effect.
@@ -189,10 +182,12 @@ impl<'a> Proposal<'a> {
         limits.record_bytes = limits.record_bytes.map(|bytes| bytes.saturating_sub(overhead_bytes));
         let (mut result, mut outcomes) = (None, Vec::with_capacity(batch.len()));
         let (began, too_late) = (Instant::now(), || {
-            Error::Unavailable("other updates of the key kept coming first".into())
+            Error::Unavailable(
+                "its turn came too late; the key is busy or its bricks are slow".into(),
+            )
         });
         for waiter in batch {
-            if self.gives_up || waiter.stage.get() == Stage::Abandoned {
+            if waiter.is_out_of_time() {
                 outcomes.push(Err(too_late()));
                 continue;
             }
@@ -206,7 +201,9 @@ impl<'a> Proposal<'a> {
             } else {
                 current.version
             };
-            let outcome = (waiter.function)(draft).await.and_then(|(draft, reply)| {
+            let ran = AssertUnwindSafe(async { (waiter.function)(draft).await }).catch_unwind();
+            let panicked = |_| Err(Error::Invalid("the update's function panicked".into()));
+            let outcome = ran.await.unwrap_or_else(panicked).and_then(|(draft, reply)| {
                 if waiter.stage.get() == Stage::Abandoned {
                     return Err(too_late());
                 } else if draft.changed {

@@ -55,6 +55,14 @@ pub struct Waiter {
     answer: oneshot::Sender<Result<Box<dyn Any>, Error>>,
 }
 
+impl Waiter {
+    /// The last of its time goes to finding out whether an earlier attempt has counted.
+    pub fn is_out_of_time(&self) -> bool {
+        self.stage.get() == Stage::Abandoned
+            || Instant::now() + self.deadline.timeout / 8 >= self.deadline.at
+    }
+}
+
 /// The updates of one key that are not yet in a proposal. The client bounds them.
 pub type Queue = VecDeque<Waiter>;
 
@@ -180,7 +188,7 @@ impl Lane {
         higher: Version,
         began: Instant,
         function_time: Duration,
-        deadline: Deadline,
+        due: Instant,
     ) -> (Version, Duration) {
         let took = began.elapsed();
         let lease = if function_time > SLOW_ATTEMPT {
@@ -191,7 +199,7 @@ impl Lane {
         let most = (took * BACK_OFF_ATTEMPTS).clamp(*BACK_OFF.start(), *BACK_OFF.end());
         let asked = Duration::from_millis(higher.step >> 32).min(MAX_LEASE);
         let wait = (most * self.core.host.random(10..=100) as u32 / 100).max(asked);
-        sleep(wait.min(deadline.at.saturating_duration_since(Instant::now()) / 2)).await;
+        sleep(wait.min(due.saturating_duration_since(Instant::now()) / 2)).await;
         // The rival's clock has gone on meanwhile, and may be ahead of ours.
         let lead = (began.elapsed() + lease).saturating_sub(asked);
         (Version { time: higher.time.saturating_add(lead.as_micros() as u64), ..higher }, lease)
@@ -221,9 +229,6 @@ impl Lane {
                 },
             };
             let began = Instant::now();
-            // The last of the time goes to finding out whether an earlier attempt has counted.
-            proposal.gives_up =
-                proposal.is_exposed() && began + deadline.timeout / 8 >= deadline.at;
             let attempt = proposal.attempt(&mut round, ballot, batch).await;
             if attempt.is_err() && !proposal.is_exposed() {
                 let proposed = batch.iter().filter(|waiter| waiter.stage.get() == Stage::Proposed);
@@ -238,8 +243,12 @@ impl Lane {
                 Err(Stop::Halt(Halt::Late(why))) => break why,
                 Err(Stop::Forgotten) => break "it took so long that its receipt is gone".into(),
                 Err(Stop::Preempted(higher)) => {
+                    // Whoever is in doubt must learn the outcome within their own time.
+                    let in_doubt =
+                        batch.iter().filter(|waiter| waiter.stage.get() == Stage::Proposed);
+                    let due = in_doubt.map(|waiter| waiter.deadline.at).fold(deadline.at, Ord::min);
                     (rival, lease) =
-                        self.back_off(higher, began, proposal.function_time, deadline).await;
+                        self.back_off(higher, began, proposal.function_time, due).await;
                 }
             }
         };

@@ -1,4 +1,4 @@
-//! The Redis commands. [`table`] lists them, and each other file has one family.
+//! The Redis commands. [`table`] lists them, and most other files have one family each.
 
 mod batch;
 mod connection;

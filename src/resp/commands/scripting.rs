@@ -68,10 +68,7 @@ pub fn call_from_script(draft: &mut Draft, key: Option<&Bytes>, arguments: &[Byt
             let run = |(_, arguments): &(Bytes, Vec<Bytes>)| (key_command.run)(draft, arguments);
             Ok(combine.of(parts.iter().map(run).collect::<Result<_, _>>()?))
         }
-        (_, "time") => {
-            let parts = [draft.time.late_us / 1_000_000, draft.time.late_us % 1_000_000];
-            Ok(Value::Array(parts.map(|part| Value::text(part.to_string())).into()))
-        }
+        (_, "time") => Ok(super::server::time_reply(draft.time.late_us)),
         (_, "ping" | "echo") => {
             Ok(arguments.get(1).cloned().map_or(Value::Simple("PONG"), Value::Bulk))
         }

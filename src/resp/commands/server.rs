@@ -5,7 +5,7 @@ use std::fmt::Write;
 use bytes::Bytes;
 
 use super::{Failure, Outcome, StoreCall, help, is};
-use crate::actors::resident_bytes;
+use crate::actors::{resident_bytes, unix_us};
 use crate::protocol::TABLES;
 use crate::resp::session::Session;
 use crate::resp::value::Value;
@@ -109,12 +109,12 @@ fn store_section(section: &str, status: &Status) -> Fields {
 }
 
 pub fn time(_: &mut Session, _: &[Bytes]) -> Outcome {
-    let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
-    Ok(Value::Array(
-        [now.as_secs(), now.subsec_micros().into()]
-            .map(|part| Value::text(part.to_string()))
-            .into(),
-    ))
+    Ok(time_reply(unix_us()))
+}
+
+pub fn time_reply(unix_us: u64) -> Value {
+    let parts = [unix_us / 1_000_000, unix_us % 1_000_000];
+    Value::Array(parts.map(|part| Value::text(part.to_string())).into())
 }
 
 pub fn config(session: &mut Session, arguments: &[Bytes]) -> Outcome {

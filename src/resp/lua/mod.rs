@@ -132,7 +132,7 @@ impl Invocation {
     }
 
     pub async fn run_without_key(self: &Arc<Self>) -> Result<Value, Failure> {
-        let now_us = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+        let now_us = crate::actors::unix_us();
         let time = ClusterTime { early_us: now_us, late_us: now_us };
         self.run(&mut Draft::new(Head::ABSENT, Bytes::new(), time, 0)).await
     }

@@ -1,6 +1,7 @@
 //! Atomic updates.
 
 use std::cell::Cell;
+use std::panic::resume_unwind;
 
 use futures_util::future::{join, join_all};
 
@@ -198,5 +199,69 @@ fn an_impatient_caller_does_not_take_its_batch_with_it() {
             matches!(first, Err(Error::Unavailable(_))) && second == Ok(1),
             "{first:?} {second:?}"
         );
+    });
+}
+
+#[test]
+fn an_impatient_caller_that_is_preempted_learns_its_outcome_in_its_own_time() {
+    for seed in 0..5 {
+        with_seeded_cluster(seed, 3, Config::default(), async |world| {
+            let [patient, rival] = world.clients([0, 0]).await;
+            let hasty = patient.with_timeout(Duration::from_millis(100));
+            let held_back = Rc::new(Cell::new(true));
+            let holding = held_back.clone();
+            world.script(move |from, to, op| match op {
+                Op::Accept { .. } if from == "app-0" && to != "node-0" && holding.get() => {
+                    Fate::Delay(Duration::from_millis(40))
+                }
+                _ => Fate::Pass,
+            });
+            let overtake = async {
+                pass(20).await;
+                held_back.set(false);
+                increment(&rival, "n").await
+            };
+            let ours = join(increment(&hasty, "n"), increment(&patient, "n"));
+            let ((first, second), third) = join(ours, overtake).await;
+            assert_eq!(first.unwrap() + second.unwrap() + third.unwrap(), 1 + 2 + 3);
+        });
+    }
+}
+
+#[test]
+fn a_function_that_panics_fails_alone() {
+    with_three(async |world| {
+        let client = world.gateway(0);
+        // Unlike `panic!`, this passes by the hook with which the simulator fails a run.
+        let broken = client.transact::<(), _>("n", 0, async |_| resume_unwind(Box::new(())));
+        let (broken, sound) = join(broken, increment(&client, "n")).await;
+        assert!(matches!(broken, Err(Error::Invalid(_))) && sound == Ok(1), "{broken:?} {sound:?}");
+    });
+}
+
+#[test]
+fn deleted_keys_and_the_state_of_updates_are_purged_beside_a_full_disk() {
+    with_three(async |world| {
+        let client = world.gateway(0);
+        world.machines[2].disk.borrow().behave(|disk| disk.full = true);
+        pass(1000).await;
+        increment(&client, "lock").await.unwrap();
+        client.delete("lock").await.unwrap();
+        pass(200_000).await;
+        until("nothing is left", async || records(&world) == 0).await.unwrap();
+    });
+}
+
+#[test]
+fn a_value_that_would_not_fit_in_a_frame_beside_its_decree_is_refused() {
+    let mut config = Config::default();
+    config.limits.max_value = crate::config::Size(128 << 20);
+    with_cluster(3, config, async |world| {
+        let (client, value) = (world.gateway(0), Bytes::from(vec![0; 128 << 20]));
+        client.compare_and_swap("k", None, Some(value.slice(..1 << 20))).await.unwrap();
+        client.put("k", value).await.unwrap();
+        assert!(unavailable(client.compare_and_swap("k", None, None).await).contains("too large"));
+        client.put("k", "1").await.unwrap();
+        assert_eq!(increment(&client, "k").await, Ok(2));
     });
 }

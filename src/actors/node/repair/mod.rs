@@ -7,16 +7,17 @@ mod purge;
 use std::rc::Rc;
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
+use futures_util::future::{join_all, try_join_all};
 use tokio::time::{Instant, sleep};
 
 pub use self::mend::look_after_disk;
 use self::purge::Purger;
 use super::State;
 use super::pace::{Pace, RECORD_BYTES};
-use crate::actors::dlib::Replica;
+use crate::actors::dlib::{Deadline, Replica};
+use crate::client::DEFAULT_TIMEOUT;
 use crate::protocol::upkeep::{Detail, Survey, align};
-use crate::protocol::{Aspect, Head, Key, Op, Position};
+use crate::protocol::{Aspect, Head, Key, Kind, Op, Position};
 
 /// Comparing takes one part in this many of the time. A busy brick answers later, and so rests longer.
 const DUTY_DIVISOR: u32 = 25;
@@ -127,6 +128,7 @@ impl<'a> Pass<'a> {
         let page = own.survey(from, rgid.last(), detail).await?;
         let (mut everywhere, mut through, mut lacking) =
             (page.heads.clone(), page.through, Vec::new());
+        let (mut refused, mut decrees) = (0, Vec::new());
         // A record waits for its decree to go first, which could otherwise bring an older value back.
         let has_decree = |key: &Key| {
             page.heads.binary_search_by(|(other, _)| other.cmp(&key.with(Aspect::Decree))).is_ok()
@@ -155,18 +157,29 @@ impl<'a> Pass<'a> {
                     && !is_young(head)
                     && !is_being_updated(key)
                 {
-                    lacking[source].push(key.clone());
+                    match (beacon.full, head.kind) {
+                        (true, _) if key.is(Aspect::Decree) => {
+                            decrees.push(key.with(Aspect::Record))
+                        }
+                        (true, kind) if kind != Kind::Tombstone => refused += 1,
+                        _ => lacking[source].push(key.clone()),
+                    }
                 }
             }
         }
         let rest = (began.elapsed() * DUTY_DIVISOR).min(LONGEST_REST);
         let count: u64 = lacking.iter().map(|keys| keys.len() as u64).sum();
-        self.lacked += count;
+        self.lacked += count + refused;
+        self.unrepaired += refused;
         self.compared += (through - from) as f64 / Position::MAX as f64;
         self.report(count);
         for (source, keys) in replicas.iter().zip(lacking) {
-            self.unrepaired +=
-                if beacon.full { keys.len() as u64 } else { self.pull(own, source, keys).await? };
+            self.unrepaired += self.pull(own, source, keys).await?;
+        }
+        // A decree is purged only once it is everywhere. These give way to ones without a value.
+        for keys in decrees.chunks(WINDOW) {
+            let deadline = Deadline::after(DEFAULT_TIMEOUT);
+            join_all(keys.iter().map(|key| state.dlib.settle_updates(key.clone(), deadline))).await;
         }
         self.report(0);
         if purges {
