@@ -7,6 +7,9 @@ use tokio::sync::Notify;
 
 use super::frame::{Frame, Wire};
 
+/// More turns would leave the peer idle for longer than their larger batches save.
+const GATHER_TURNS: usize = 3;
+
 struct State<T> {
     frames: Vec<Frame<T>>,
     bytes: usize,
@@ -100,20 +103,34 @@ impl<T: Wire> Sender<T> {
 }
 
 impl<T> Receiver<T> {
+    /// Like [`recv`](Self::recv), but first lets the thread's other tasks add to the batch, for as
+    /// long as they do and it is under `enough_bytes`. An idle thread loses one poll by this.
+    pub async fn gather(&mut self, enough_bytes: usize) -> Option<Vec<Frame<T>>> {
+        self.until_readable().await;
+        let mut before = 0;
+        for _ in 0..GATHER_TURNS {
+            let bytes = self.0.state.lock().bytes;
+            if bytes == std::mem::replace(&mut before, bytes) || bytes >= enough_bytes {
+                break;
+            }
+            tokio::task::yield_now().await;
+        }
+        self.recv().await
+    }
+
     /// Every frame that is waiting; `None` once the pipe is closed and empty. Cancel-safe.
     pub async fn recv(&mut self) -> Option<Vec<Frame<T>>> {
-        loop {
-            {
-                let mut state = self.0.state.lock();
-                if !state.frames.is_empty() {
-                    if std::mem::take(&mut state.bytes) >= self.0.limit_bytes {
-                        self.0.writable.notify_waiters();
-                    }
-                    return Some(std::mem::take(&mut state.frames));
-                } else if state.closed {
-                    return None;
-                }
-            }
+        self.until_readable().await;
+        let mut state = self.0.state.lock();
+        if std::mem::take(&mut state.bytes) >= self.0.limit_bytes {
+            self.0.writable.notify_waiters();
+        }
+        Some(std::mem::take(&mut state.frames)).filter(|frames| !frames.is_empty())
+    }
+
+    async fn until_readable(&self) {
+        let must_wait = |state: &State<T>| state.frames.is_empty() && !state.closed;
+        while must_wait(&self.0.state.lock()) {
             self.0.readable.notified().await;
         }
     }
@@ -129,5 +146,31 @@ impl<T> Drop for Receiver<T> {
     fn drop(&mut self) {
         self.0.close();
         self.0.state.lock().frames = Vec::new();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::Request;
+
+    #[tokio::test]
+    async fn frames_that_keep_coming_share_a_batch_but_do_not_hold_it_for_ever() {
+        let (sender, mut receiver) = new(usize::MAX);
+        let feed = async {
+            loop {
+                sender.send(Frame { id: 0, body: Request::Ping }).unwrap();
+                tokio::task::yield_now().await;
+            }
+        };
+        let sizes = async {
+            [receiver.gather(1).await, receiver.gather(usize::MAX).await]
+                .map(|batch| batch.unwrap().len())
+        };
+        tokio::select! {
+            biased;
+            () = feed => {}
+            sizes = sizes => assert_eq!(sizes, [1, 1 + GATHER_TURNS]),
+        }
     }
 }

@@ -99,7 +99,7 @@ async fn write_frames<T: Wire>(
     from: &mut pipe::Receiver<T>,
 ) -> io::Result<()> {
     let mut buffer = Vec::new();
-    while let Some(frames) = from.recv().await {
+    while let Some(frames) = from.gather(WRITE_BYTES).await {
         let last = frames.len() - 1;
         for (index, frame) in frames.into_iter().enumerate() {
             frame.encode(&mut buffer)?;
