@@ -170,7 +170,7 @@ def figure_9(binary: str, _: int) -> None:
         ("reads", BLUE, "--readers {}"),
         ("writes", GREEN, "--readers 0 --writers {}"),
     ):
-        flags = [f"--bricks {size} --seconds 3 {clients.format(8 * size)}" for size in sizes]
+        flags = [f"--bricks {size} --keys 5000 --seconds 3 {clients.format(8 * size)}" for size in sizes]
         rates = [steady(simulate(binary, one), kind) for one in flags]
         axes.plot(sizes, rates, "o-", color=colour, label=kind)
         axes.plot(

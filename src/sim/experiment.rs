@@ -15,7 +15,6 @@ use crate::protocol::{Key, Table};
 use crate::storage::memory::ServiceTimes;
 use crate::{BrickState, Client};
 
-const KEYS: u64 = 400;
 /// The part of the calls that go to the hot keys, if there are any.
 const HOT_PERCENT: u64 = 80;
 const STEP: Duration = Duration::from_millis(500);
@@ -31,6 +30,8 @@ pub struct Experiment {
     add_at: Vec<u16>,
     #[arg(long, default_value_t = 5)]
     seconds: u16,
+    #[arg(long, default_value_t = 400, value_parser = value_parser!(u64).range(100..=100_000))]
+    keys: u64,
     #[arg(long, default_value_t = 24)]
     readers: u16,
     #[arg(long, default_value_t = 0)]
@@ -70,7 +71,7 @@ impl Experiment {
             world.power_on_all().await?;
             let client = world.start_app(0, 0).client;
             world.until_healthy().await?;
-            for key in 0..KEYS {
+            for key in 0..self.keys {
                 client.put(key.to_string(), "value").await.map_err(|error| error.to_string())?;
             }
             let times = ServiceTimes {
@@ -91,12 +92,12 @@ impl Experiment {
             Key::new(Table::default(), key.to_string().into())
                 .is_ok_and(|key| key.position() >> 62 == 0)
         };
-        let hot: Vec<u64> = (0..KEYS).filter(is_hot).collect();
+        let hot: Vec<u64> = (0..self.keys).filter(is_hot).collect();
         let caller = async |writes: bool| {
             loop {
                 let goes_hot = self.hot_spot && world.random(..100) < HOT_PERCENT;
-                let key =
-                    if goes_hot { *world.pick(&hot) } else { world.random(..KEYS) }.to_string();
+                let key = if goes_hot { *world.pick(&hot) } else { world.random(..self.keys) }
+                    .to_string();
                 let outcome = if writes {
                     client.put(key, "value").await
                 } else {
@@ -148,5 +149,30 @@ impl Experiment {
             failure = grow => failure,
             _ = join_all(callers) => Err("there are no clients".into()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn more_readers_of_saturated_disks_do_not_get_less_done() {
+        let [few, many] = [24, 192].map(|readers| {
+            let (add_at, hot_spot, read_one) = (Vec::new(), false, false);
+            let experiment = Experiment {
+                bricks: 3,
+                add_at,
+                seconds: 4,
+                keys: 100,
+                readers,
+                writers: 0,
+                hit_rate: 85,
+                hot_spot,
+                read_one,
+            };
+            experiment.run().unwrap()[4..].iter().map(|step| step.reads).sum::<u64>()
+        });
+        assert!(many * 10 >= few * 9, "{many} reads by many, and {few} by few");
     }
 }

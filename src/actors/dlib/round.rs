@@ -21,7 +21,8 @@ const FIRST_RETRY: Duration = Duration::from_millis(4);
 const LAST_RETRY: Duration = Duration::from_millis(64);
 /// An unanswered request is sent again after this share of the time-out.
 const RESEND_DIVISOR: u32 = 4;
-/// A read is late after this many times its brick's recent latency, within the bounds below.
+/// A read is late after this many times its brick's recent latency, within the bounds below
+/// if any slot is that quick.
 const LATE_FACTOR: u32 = 4;
 const LATE_AT_LEAST: Duration = Duration::from_millis(3);
 const LATE_AT_MOST: Duration = Duration::from_millis(40);
@@ -201,8 +202,7 @@ impl<'a> Round<'a> {
         );
         match self.holder(slot).and_then(|peer| Ok((peer.call(stamp, op)?, peer))) {
             Ok((reply, peer)) => {
-                let patience = (peer.read_latency(queue).get() * LATE_FACTOR)
-                    .clamp(LATE_AT_LEAST, LATE_AT_MOST);
+                let patience = self.patience(&peer, queue);
                 self.asks.push(Ask {
                     slot,
                     peer,
@@ -222,6 +222,18 @@ impl<'a> Round<'a> {
                 false
             }
         }
+    }
+
+    /// How long a read may take before it is late. Where every slot is as slow, asking another
+    /// would only lengthen all their queues.
+    fn patience(&self, asked: &Peer, queue: QueueKind) -> Duration {
+        let usual = |peer: &Peer| peer.read_latency(queue).get() * LATE_FACTOR;
+        if usual(asked) <= LATE_AT_MOST {
+            return usual(asked).max(LATE_AT_LEAST);
+        }
+        let holders = self.quorum.slots().filter_map(|slot| self.holder(slot).ok());
+        let quickest = holders.filter(|peer| peer.usable().is_ok()).map(|peer| usual(&peer)).min();
+        quickest.unwrap_or_default().max(LATE_AT_MOST)
     }
 
     /// Gives the reads of a value more time before they count as late, now that its size is known.

@@ -169,14 +169,10 @@ impl Shared {
             self.change(|work| (work.compact, reclaim) = (false, work.reclaim && !work.flush));
             let compact = |tree: &AnyTree| {
                 if !reclaim {
-                    return tree.compact(
-                        Arc::new(
-                            Leveled::default()
-                                .with_l0_threshold(FLUSHES_PER_MERGE)
-                                .with_table_target_size(TABLE_BYTES),
-                        ),
-                        NO_SNAPSHOTS,
-                    );
+                    let levels = Leveled::default()
+                        .with_l0_threshold(FLUSHES_PER_MERGE)
+                        .with_table_target_size(TABLE_BYTES);
+                    return tree.compact(Arc::new(levels), NO_SNAPSHOTS);
                 }
                 // The first pass finds which values are dead, and the second drops them.
                 tree.major_compact(TABLE_BYTES, NO_SNAPSHOTS)?;

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Buf;
-use lsm_tree::config::CompressionPolicy;
+use lsm_tree::config::{CompressionPolicy, PartitioningPolicy};
 use lsm_tree::{AbstractTree, AnyTree, Cache, CompressionType, Config, KvSeparationOptions, SeqNo};
 use xxhash_rust::xxh3::xxh3_128;
 
@@ -52,6 +52,10 @@ impl Trees {
             }
             let config = Config::new(dir.join(name), Default::default(), Default::default())
                 .use_cache(cache.clone())
+                // Below the first level, indexes and filters outgrow the cache. In one piece, each
+                // would be read whole for a single key.
+                .index_block_partitioning_policy(PartitioningPolicy::new([false, true]))
+                .filter_block_partitioning_policy(PartitioningPolicy::new([false, true]))
                 .data_block_compression_policy(CompressionPolicy::new([
                     CompressionType::None,
                     CompressionType::None,
