@@ -65,7 +65,7 @@ def rate(step: Json, *kinds: str) -> float:
 
 
 def steady(steps: list[Json], *kinds: str) -> float:
-    return statistics.mean(rate(step, *kinds) for step in steps[-4:])
+    return statistics.median(rate(step, *kinds) for step in steps[-4:])
 
 
 @dataclass
@@ -147,11 +147,14 @@ def figure_8(binary: str, port: int) -> None:
     ]
     rates: dict[str, list[float]] = {label: [] for label, *_ in kinds}
     for hit_rate in hit_rates[::2]:
-        for label, _, settings, _ in kinds:
-            with Servers(binary, port) as servers:
+        with Servers(binary, port) as first, Servers(binary, port + 10) as second:
+            for servers, (_, _, settings, _) in zip((first, second), kinds):
                 servers.start_nodes(3, settings | cache_for(hit_rate / (3 if settings else 1)))
-                report = measure(servers.bench(f"--keys {KEYS} --mix c --duration 3s"))
-                rates[label].append(report["per_second"])
+                measure(servers.bench(f"--keys {KEYS} --mix c --duration 1s"))
+            load = f"--keys {KEYS} --no-fill --mix c --duration 1s"
+            turns = [[measure(one.bench(load)) for one in (first, second)] for _ in range(5)]
+        for own, reports in zip(rates.values(), zip(*turns)):
+            own.append(statistics.median(report["per_second"] for report in reports))
     for label, colour, _, flag in kinds:
         model = [
             steady(simulate(binary, f"--hit-rate {hit} --seconds 3 {flag}"), "reads")
@@ -170,7 +173,9 @@ def figure_9(binary: str, _: int) -> None:
         ("reads", BLUE, "--readers {}"),
         ("writes", GREEN, "--readers 0 --writers {}"),
     ):
-        flags = [f"--bricks {size} --keys 5000 --seconds 3 {clients.format(8 * size)}" for size in sizes]
+        flags = [
+            f"--bricks {size} --keys 5000 --seconds 3 {clients.format(8 * size)}" for size in sizes
+        ]
         rates = [steady(simulate(binary, one), kind) for one in flags]
         axes.plot(sizes, rates, "o-", color=colour, label=kind)
         axes.plot(
@@ -227,6 +232,7 @@ def figure_11(binary: str, port: int) -> None:
         draw(axes, run)
         axes.axvline(
             next(event["at"] for event in run.events if event["kind"] == "fault"),
+            ymax=0.78,
             color=RED,
             linewidth=1,
             label="fault",
