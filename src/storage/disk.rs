@@ -132,7 +132,8 @@ fn load(dir: &Path, settings: DiskSettings<'_>) -> Result<Loaded, StorageError> 
     let open = || -> Result<(Box<dyn Engine>, Totals), StorageError> {
         Ok(match manifest.scheme {
             Scheme::Lsm => {
-                let (engine, totals) = LsmEngine::open(&engine_dir, fresh, least, cache_bytes)?;
+                let (engine, totals) =
+                    LsmEngine::open(&engine_dir, manifest.brick, fresh, least, cache_bytes)?;
                 (Box::new(engine), totals)
             }
             Scheme::Fixed { record_bytes } => {

@@ -8,6 +8,7 @@
 
 mod background;
 mod journal;
+mod sealing;
 mod trees;
 
 use std::ops::RangeInclusive;
@@ -20,18 +21,15 @@ use parking_lot::Mutex;
 
 use self::background::Background;
 use self::journal::Journal;
+use self::sealing::{JOURNAL_BYTES, Sealing, percent_full};
 use self::trees::{LATEST, Trees, flushed_totals};
 use super::disk::{Engine, lost_writes};
 use super::{Change, StorageError, Totals, Visitor, codec};
-use crate::protocol::{Aspect, Head, Key, Kind, Position, Record};
+use crate::protocol::{Aspect, BrickId, Head, Key, Kind, Position, Record};
 
-/// A journal is sealed at either size. They bound what a restart replays, whatever the amount of
-/// data. While the last one is still being flushed, it may grow to twice as much.
-const JOURNAL_BYTES: u64 = 16 << 20;
-const JOURNAL_ENTRIES: usize = 24_000;
 const RESERVED_BYTES: u64 = 4 << 20;
-/// While the disk is too full for a flush, deletes may grow it to this many times its size.
-const MAX_FILL: u64 = 8;
+/// While the disk is too full for a flush, deletes may grow a journal this far.
+const MAX_PERCENT_FULL: u64 = 800;
 /// Under steady writes, less garbage than this is left to compaction.
 const BUSY_GARBAGE_BYTES: u64 = 512 << 20;
 /// Less garbage than this is not worth rewriting the trees for.
@@ -45,6 +43,7 @@ struct Writer {
     /// The one being written comes first.
     journals: [Journal; 2],
     entries: usize,
+    sealing: Sealing,
     totals: Totals,
     /// The size of what was deleted since the trees were last rewritten.
     deleted_bytes: u64,
@@ -67,6 +66,7 @@ impl LsmEngine {
     /// Replays what the trees lack. There must be `least_commits` in all, without a gap.
     pub fn open(
         dir: &Path,
+        brick: BrickId,
         fresh: bool,
         least_commits: u64,
         cache_bytes: u64,
@@ -112,6 +112,7 @@ impl LsmEngine {
         let writer = Writer {
             journals,
             entries,
+            sealing: Sealing::new(brick),
             totals,
             deleted_bytes: 0,
             tidied_at: 0,
@@ -137,6 +138,7 @@ impl LsmEngine {
             writer.journals[1].start_over(2 * JOURNAL_BYTES)?;
             writer.journals.swap(0, 1);
             writer.entries = 0;
+            writer.sealing.draw();
             self.trees.seal(&writer.totals);
         }
         self.background.flush(reclaim);
@@ -181,11 +183,10 @@ impl Engine for LsmEngine {
 
     fn commit(&self, changes: &[Change], totals: &Totals) -> Result<(), StorageError> {
         let writer = &mut *self.writer.lock();
-        let fill = (writer.journals[0].bytes / JOURNAL_BYTES)
-            .max((writer.entries / JOURNAL_ENTRIES) as u64);
-        if fill >= 1 && self.background.is_flushed(fill >= 2)? {
+        let percent = percent_full(writer.journals[0].bytes, writer.entries);
+        if percent >= writer.sealing.at_percent && self.background.is_flushed(percent >= 200)? {
             self.turn(writer, false)?;
-        } else if fill >= MAX_FILL {
+        } else if percent >= MAX_PERCENT_FULL {
             return Err(StorageError::Io("the journal is full, and cannot be flushed".into()));
         }
         let size = |c: &Change| codec::ENTRY_BYTES + c.key.name().len() + c.record.value.len();
@@ -253,5 +254,29 @@ impl Engine for LsmEngine {
         let mut sealed = self.trees.records.get(&key, LATEST).unwrap().unwrap().to_vec();
         sealed[5] ^= 1;
         self.trees.records.insert(key, sealed, self.writer.lock().totals.commits);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn replicas_that_get_the_same_writes_flush_at_different_ones() {
+        let record = Record::of(1, &"v".repeat(128 << 10));
+        let firsts = [1, 2, 3].map(|brick| {
+            let dir = tempfile::tempdir().unwrap();
+            let (engine, mut totals) =
+                LsmEngine::open(dir.path(), BrickId(brick), true, 0, 1 << 20).unwrap();
+            (1..=130).find(|&count| {
+                let (key, record) = (Key::of(&count.to_string()), record.clone());
+                let changes = [Change { key, record, replaces: Head::ABSENT }];
+                totals = totals.after(&changes);
+                engine.commit(&changes, &totals).unwrap();
+                engine.writer.lock().entries < count
+            })
+        });
+        let [a, b, c] = firsts.map(|first| first.expect("a full journal is sealed"));
+        assert!(a != b && b != c && a != c, "{firsts:?}");
     }
 }
