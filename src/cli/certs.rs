@@ -60,5 +60,11 @@ pub fn certs(args: &CertsArgs) -> Result<(), Failure> {
         kept_a_node |= !makes && ![ADMIN, CLIENT].contains(&name);
         report(makes, name, purpose)?;
     }
-    if kept_a_node { print("--renew replaces the certificates that were kept\n") } else { Ok(()) }
+    print(match (kept_a_node, args.also.is_empty()) {
+        (false, _) => "",
+        (true, true) => "--renew replaces the certificates that were kept\n",
+        (true, false) => {
+            "--also added no name to those that were kept; it takes --renew for that\n"
+        }
+    })
 }

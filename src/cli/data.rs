@@ -15,7 +15,7 @@ use crate::{Client, Cookie, PutOptions, WriteMode};
 #[derive(Args)]
 struct TableArgs {
     /// The table, which Redis calls a database
-    #[arg(long, default_value_t = 0, value_parser = clap::value_parser!(u8).range(0..16))]
+    #[arg(long, default_value_t = 0, value_parser = clap::value_parser!(u8).range(0..=15))]
     table: u8,
     #[command(flatten)]
     target: Target,

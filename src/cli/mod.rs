@@ -54,6 +54,7 @@ enum Command {
     /// Print the value of a key
     Get(data::GetArgs),
     /// Store a value
+    #[command(alias = "set")]
     Put(data::PutArgs),
     /// Delete keys, and print how many existed
     Del(data::DelArgs),
@@ -85,7 +86,7 @@ enum Command {
     Resume(recovery::ResumeArgs),
     /// Show what the cluster has decided about its bricks, and why
     Events(recovery::EventsArgs),
-    /// Make a brick sick, to watch the cluster heal
+    /// Make a brick sick, to watch the cluster heal; needs `up`, or recovery.allow_faults
     Fault(recovery::FaultArgs),
     /// Measure throughput and latency, and check what is read
     Bench(Box<bench::BenchArgs>),
@@ -142,7 +143,7 @@ impl From<Error> for Failure {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let mut syntax = examples::add_to(Cli::command());
+    let mut syntax = without_empty_variables(examples::add_to(Cli::command()));
     let command =
         match syntax.clone().try_get_matches().and_then(|found| Cli::from_arg_matches(&found)) {
             Ok(cli) => cli.command,
@@ -198,6 +199,14 @@ pub fn main() -> ExitCode {
     };
     let Err(Failure(exit, message)) = result else { return ExitCode::SUCCESS };
     fail(exit, &format!("error: {message}"))
+}
+
+/// An empty variable counts as unset, as it does for the settings.
+fn without_empty_variables(command: clap::Command) -> clap::Command {
+    let is_empty = |name| std::env::var_os(name).is_some_and(|text| text.is_empty());
+    command.mut_subcommands(without_empty_variables).mut_args(|arg| {
+        if arg.get_env().map(ToOwned::to_owned).is_some_and(is_empty) { arg.env(None) } else { arg }
+    })
 }
 
 /// Prints `message`, without the password of any URL that was given in the wrong place.

@@ -209,7 +209,7 @@ pub async fn remove(RemoveArgs { name, gone, watching }: RemoveArgs) -> Result<(
     let is_done = |status: &Status| find(status, &name).is_none() && status.moving == 0.0;
     watching
         .until(Some(&name), async |status| {
-            Ok(is_done(status).then(|| format!("{name} is removed, and can be stopped")))
+            Ok(is_done(status).then(|| format!("{name} is removed; its node holds no keys")))
         })
         .await
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use clap::{Args, ValueEnum};
 
-use super::terminal::{printable, table};
+use super::terminal::{fitting_table, printable};
 use super::{Exit, Failure, Target, json, print, print_while_read};
 use crate::{BrickStatus, Status};
 
@@ -20,7 +20,7 @@ const POLL: Duration = Duration::from_millis(100);
 enum Condition {
     /// Every key can be read and written
     Available,
-    /// Every copy of every key is online, and nothing is moving
+    /// Every copy of every key is online for every node, and nothing is moving
     Healthy,
 }
 
@@ -29,7 +29,7 @@ pub struct StatusArgs {
     /// Print JSON
     #[arg(long)]
     json: bool,
-    /// Keep showing it; with --json, as one line each second
+    /// Keep showing it until Ctrl-C; with --json, as one line each second
     #[arg(long, conflicts_with = "check")]
     watch: bool,
     /// Exit with 1 unless the cluster is so
@@ -117,7 +117,7 @@ fn render(status: &Status) -> String {
         status.bricks.iter().filter(|brick| !has_chore(&brick.name)).filter_map(note).collect(),
     );
     let chores = section("Needs a person:\n", status.needs_person.clone());
-    format!("{}\n\n{}{notes}{chores}", printable(&status.verdict), table(&rows))
+    format!("{}\n\n{}{notes}{chores}", printable(&status.verdict), fitting_table(&rows))
 }
 
 /// What is wrong with a brick, or how far it is with a copy.

@@ -1,14 +1,14 @@
 //! `backup`, `restore` and `import`.
 
 use std::io::{IsTerminal, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
 use clap::Args;
 use futures_util::future::join;
 
 use super::progress::Progress;
-use super::terminal::{printable, time};
+use super::terminal::{counted, printable, time};
 use super::{Exit, Failure, Target, json, print};
 use crate::Client;
 use crate::actors::unix_us;
@@ -106,12 +106,14 @@ fn failure(doing: &str, written: Option<u64>, stop: Stop) -> Failure {
 }
 
 fn so_far(report: &Report) -> String {
-    format!("{} keys, {}", report.keys(), ByteSize(report.bytes))
+    format!("{}, {}", counted(report.keys(), "key", "keys"), ByteSize(report.bytes))
 }
 
 fn render(verb: &str, report: &Report) -> String {
     let Report { strings, hashes, expired, kept, .. } = *report;
-    let mut text = format!("{verb} {}: {strings} strings and {hashes} hashes\n", so_far(report));
+    let (strings, hashes) =
+        (counted(strings, "string", "strings"), counted(hashes, "hash", "hashes"));
+    let mut text = format!("{verb} {}: {strings} and {hashes}\n", so_far(report));
     for (count, what) in [(expired, "had expired"), (kept, "existed, and were kept as they are")] {
         if count > 0 {
             text += &format!("{count} more {what}\n");
@@ -239,14 +241,29 @@ pub async fn restore(RestoreArgs { file, loading }: RestoreArgs) -> Result<(), F
     }
 }
 
+fn looks_like_a_server(source: &Path) -> bool {
+    let port = source.to_str().and_then(|text| text.rsplit_once(':'));
+    port.is_some_and(|(_, port)| port.parse::<u16>().is_ok())
+}
+
 pub async fn import(ImportArgs { source, access, loading }: ImportArgs) -> Result<(), Failure> {
     let (mut report, left_out) = match source.to_str().filter(|text| text.contains("://")) {
         Some(url) => {
             let url = RedisAccess::url(url)?;
+            let into = if loading.dry_run {
+                None
+            } else {
+                loading.target.status().await.ok().and_then(|(_, status)| status.cluster)
+            };
             let read = async |feed, unix_ms: &dyn Fn() -> u64| {
-                live::read(access.connect(&url).await?, url.database, feed, unix_ms).await
+                let remote = access.connect(&url).await?;
+                live::read(remote, url.database, into.as_deref(), feed, unix_ms).await
             };
             loading.pass(&format!("import {url}"), !loading.dry_run, read).await?
+        }
+        None if !source.exists() && looks_like_a_server(&source) => {
+            let why = "there is no such file; for a server, write redis://HOST:PORT";
+            return Err(Failure::usage(format!("cannot import it: {why}")));
         }
         None => {
             let (doing, progress) = (format!("import {}", source.display()), Progress::new());

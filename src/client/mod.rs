@@ -319,9 +319,9 @@ fn count<T>(calls: &mut CallStatistics, outcome: &Result<T, Error>, deadline: De
 
 fn string_of(draft: &Draft) -> Result<Option<Bytes>, Error> {
     match draft.entry() {
-        Some(entry) if entry.kind != Kind::String => {
-            Err(Error::Invalid("the key holds a hash; read it with a Redis client".into()))
-        }
+        Some(entry) if entry.kind != Kind::String => Err(Error::Invalid(
+            "the key holds a hash; read it with a Redis client or `dstore get --json`".into(),
+        )),
         entry => Ok(entry.map(|entry| entry.value.clone())),
     }
 }

@@ -71,7 +71,7 @@ pub async fn run(mut config: Config, demo: bool) -> Result<(), String> {
     let ready = async {
         nodes[0].available().await;
         let healthy = async {
-            while !nodes[0].dlib().is_healthy() {
+            while !nodes[0].admin().fresh_status().await.healthy {
                 tokio::time::sleep(Duration::from_millis(5)).await;
             }
         };

@@ -78,7 +78,18 @@ fn parse(bytes: &[u8]) -> Result<Config, String> {
     toml::from_str(&text).map_err(|error| {
         let line = line_of(text.as_bytes(), error.span().map_or(0, |span| span.start));
         let source = text.lines().nth(line - 1).unwrap_or("");
-        format!("line {line}{}: {}", quote(source), error.message())
+        let hint = look_alike(source).map(|what| format!("; retype the line, which has {what}"));
+        format!("line {line}{}: {}{}", quote(source), error.message(), hint.unwrap_or_default())
+    })
+}
+
+/// What text from a web page or a word processor may have in place of a space or a quote.
+fn look_alike(line: &str) -> Option<&'static str> {
+    let outside_strings = line.split(['"', '\'']).step_by(2).flat_map(str::chars);
+    outside_strings.take_while(|&c| c != '#').find_map(|c| match c {
+        '\u{2018}'..='\u{201f}' => Some("curly quotes"),
+        '\u{200b}'..='\u{200d}' | '\u{2060}' | '\u{feff}' => Some("an invisible character"),
+        _ => (c.is_whitespace() && !c.is_ascii()).then_some("a space that is not a plain one"),
     })
 }
 
@@ -217,6 +228,20 @@ mod tests {
         let error = parse(b"port = 1\n[brick]\nput_wokers = 2\n").unwrap_err();
         assert!(error.starts_with("line 3") && error.contains("put_wokers"), "{error}");
         assert!(error.contains("`put_workers`") && !error.contains('\n'), "{error}");
+    }
+
+    #[test]
+    fn a_pasted_character_that_looks_right_is_named() {
+        for (line, what) in [
+            ("password\u{a0}= \"x\"", "not a plain one"),
+            ("name = \u{201c}x\u{201d}", "curly quotes"),
+            ("port =\u{200b} 1", "invisible"),
+        ] {
+            let error = parse(line.as_bytes()).unwrap_err();
+            assert!(error.contains(what), "{error}");
+        }
+        let error = parse("port = '\u{a0}' # \u{201c}".as_bytes()).unwrap_err();
+        assert!(!error.contains("retype"), "{error}");
     }
 
     #[test]

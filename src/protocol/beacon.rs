@@ -150,6 +150,9 @@ pub struct NodeBeacon {
     pub trouble: Option<String>,
     #[serde(default)]
     pub quarantined: bool,
+    /// It is part of an `up` or a `launch`, so nobody is asked to stop it once it is removed.
+    #[serde(default)]
+    pub launched: bool,
     /// How many anomalies its detector finds in its brick.
     #[serde(default)]
     pub anomaly_score: usize,

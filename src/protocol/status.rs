@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Status {
-    /// Every slot of every key is online, and nothing is moving or rebuilding.
+    /// Every slot of every key is online for every node, and nothing is moving or rebuilding.
     pub healthy: bool,
     /// Every key has enough slots online to be read and written.
     pub available: bool,

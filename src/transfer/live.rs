@@ -36,9 +36,11 @@ struct Source<'a> {
 }
 
 /// Feeds the strings and hashes of one database or of all, and returns what else there is.
+/// The server must not be of the cluster `into`.
 pub async fn read(
     mut remote: Remote,
     only: Option<u32>,
+    into: Option<&str>,
     feed: Feed,
     unix_ms: &dyn Fn() -> u64,
 ) -> Result<Report, Stop> {
@@ -46,7 +48,10 @@ pub async fn read(
         Value::Bulk(text) => String::from_utf8_lossy(&text).into_owned(),
         other => return Err(unexpected("INFO", &other)),
     };
-    if info.lines().any(|line| line == "cluster_enabled:1") {
+    if into.is_some() && info.lines().any(|line| line.strip_prefix("dstore_cluster:") == into) {
+        let why = "that is a node of this very cluster; name the Redis server to copy from";
+        return Err(Stop::Outside(why.into()));
+    } else if info.lines().any(|line| line == "cluster_enabled:1") {
         tracing::warn!(
             "this is one node of a Redis Cluster; import from each of its primaries in turn"
         );

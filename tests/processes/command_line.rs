@@ -60,6 +60,17 @@ fn without_a_cluster_they_say_so() {
 }
 
 #[test]
+fn an_empty_variable_is_unset() {
+    let mut sandbox = Sandbox::new();
+    let _cluster = sandbox.start("up");
+    sandbox.variables =
+        ["DSTORE_CERTS", "DSTORE_CONFIG", "SSL_CERT_FILE"].map(|name| (name, String::new())).into();
+    sandbox.expect("set k v", 0, "OK");
+    sandbox.expect("config check", 0, "valid");
+    sandbox.expect("import old-redis:6379", 2, "write redis://");
+}
+
+#[test]
 fn simulate_replays_its_seeds() {
     let sandbox = Sandbox::new();
     let first = sandbox.outcome("simulate --seed 40 --runs 4");

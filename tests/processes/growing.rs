@@ -48,6 +48,7 @@ fn a_cluster_goes_from_3_to_6_to_3_bricks_under_load_and_remembers_it() {
     for index in [1, 2, 4] {
         sandbox.expect(&format!("remove node-{index} --patience 90s"), 0, "is removed");
     }
+    assert_eq!(sandbox.until_healthy().needs_person, [""; 0], "`launch` looks after its nodes");
     sandbox.expect("remove node-3", 2, "2 bricks would remain");
     load.advance();
     assert_eq!(load.stop(), [""; 0]);

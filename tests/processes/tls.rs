@@ -73,6 +73,7 @@ fn certs_keeps_what_it_has_made_and_its_keys_are_private() {
     let (ca, node) = (read("ca.crt"), read("a/tls.crt"));
     sandbox.expect("certs a b", 0, "kept certs/a: for that node's --certs\nmade certs/b");
     assert!(read("a/tls.crt") == node && read("b/ca.crt") == ca && read("client/ca.crt") == ca);
+    sandbox.expect("certs a --also lb", 0, "--also added no name");
     sandbox.expect("certs a --renew", 0, "kept certs/ca.key");
     assert!(read("a/tls.crt") != node && read("ca.crt") == ca);
     assert_eq!(fs::read_dir(sandbox.path("certs/client")).unwrap().count(), 1);
@@ -163,7 +164,7 @@ fn redis_clients_and_http_get_tls_where_it_is_asked_for() {
         (400, "this port needs TLS; use https://\n".into())
     );
     let import = format!("import rediss://:{PASSWORD}@{} --dry-run --redis-ca", sandbox.address(0));
-    sandbox.expect(&format!("{import} public/ca.crt"), 0, "1 strings");
+    sandbox.expect(&format!("{import} public/ca.crt"), 0, "1 string and");
     sandbox.expect(&format!("{import} certs/ca.crt"), 2, "invalid peer certificate");
 }
 

@@ -190,3 +190,13 @@ fn a_live_redis_is_imported() {
         sandbox.redis(0).expect("SELECT 3 => +OK\nDBSIZE => :5000\nFLUSHDB => +OK");
     }
 }
+
+#[test]
+fn a_cluster_is_imported_into_another_but_not_into_itself() {
+    let (old, new) = (Sandbox::new(), Sandbox::new());
+    let _clusters = [old.start("up"), new.start("up")];
+    old.redis(0).expect("SET k v => +OK");
+    let import = format!("import redis://{}", old.address(0));
+    old.expect(&import, 2, "this very cluster");
+    new.expect(&import, 0, "1 string and 0 hashes");
+}

@@ -23,13 +23,23 @@ impl Core {
         };
         let notes = ledger.as_ref().map_or_else(Vec::new, |ledger| self.notes(ledger));
         let silence = |name| named.get(name)?.node_health().err();
-        let chores =
-            bricks.iter().filter_map(|brick| chore(brick, silence(&brick.name).as_deref()));
+        let chores = bricks
+            .iter()
+            .filter_map(|brick| chore(brick, silence(&brick.name).as_deref(), ledger.is_some()));
+        let reaches_all = |peer: &Rc<Peer>| {
+            let is_listed = |name| named.contains_key(name);
+            let node = peer.node();
+            peer.node_health().is_ok()
+                && node.as_ref().is_some_and(|seen| !seen.beacon.unusable.iter().any(is_listed))
+        };
         let status = Status {
             verdict: String::new(),
             needs_person: chores.chain(notes.iter().cloned()).collect(),
             moves: ledger.as_deref().map_or_else(Vec::new, moves),
-            healthy: self.is_healthy() && moving == 0.0 && !bricks.iter().any(is_awaited),
+            healthy: self.is_healthy()
+                && moving == 0.0
+                && !bricks.iter().any(is_awaited)
+                && named.values().all(reaches_all),
             moving,
             notes,
             available: self.is_available(),
@@ -55,7 +65,10 @@ impl Core {
     }
 
     fn notes(&self, ledger: &Ledger) -> Vec<String> {
-        let running = self.peers().into_iter().filter(|peer| peer.node_health().is_ok());
+        let runs_alone = |peer: &Rc<Peer>| {
+            peer.node_health().is_ok() && peer.node().as_ref().is_some_and(|n| !n.beacon.launched)
+        };
+        let running = self.peers().into_iter().filter(runs_alone);
         let mut notes: Vec<_> = running.filter_map(|peer| ledger.why_retired(peer.id()?)).collect();
         notes.sort();
         notes.dedup();

@@ -9,6 +9,9 @@ pub fn verdict(status: &Status) -> &'static str {
         (_, true, _) if is_only_moving(status) => {
             "moving: every key is served, and some are changing bricks"
         }
+        (_, true, _) if status.bricks.iter().all(|brick| brick.state == BrickState::Online) => {
+            "degraded: every copy is online, but not every node answers and reaches them all"
+        }
         (_, true, _) => "degraded: every key is served, but some copies are not online",
         (_, _, Some(_)) => "unavailable: some keys have too few copies online",
         (_, _, None) => "waiting: the cluster has not been founded yet",
@@ -25,13 +28,12 @@ fn is_only_moving(status: &Status) -> bool {
 }
 
 /// What the cluster cannot do for this brick by itself, if anything.
-pub fn chore(brick: &BrickStatus, node_silence: Option<&str>) -> Option<String> {
+pub fn chore(brick: &BrickStatus, node_silence: Option<&str>, is_founded: bool) -> Option<String> {
     let (name, detail) = (&brick.name, brick.detail.as_deref().unwrap_or_default());
     let held_up = brick.activity.as_ref().filter(|activity| Activity::needs_word(activity));
     Some(if let Some(why) = node_silence {
-        format!(
-            "{name}: its node does not answer ({why}); start it, or if it is gone for good, use `dstore replace`"
-        )
+        let or = if is_founded { ", or if it is gone for good, use `dstore replace`" } else { "" };
+        format!("{name}: its node does not answer ({why}); start it{or}")
     } else if let Some(Activity { waiting: Some(why), .. }) = held_up {
         format!("{name}: {why}")
     } else if brick.state == BrickState::Quarantined {

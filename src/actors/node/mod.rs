@@ -134,6 +134,7 @@ impl State {
             http_port: self.plan.http_port,
             anomaly_threshold: self.plan.recovery.anomaly_threshold,
             quarantined: self.phase.get() == Phase::Quarantined,
+            launched: self.plan.grower.is_some(),
             unusable: self.dlib.unusable_bricks(),
             zone: self.plan.zone.clone(),
             weight: self.plan.weight.unwrap_or(UNIT_WEIGHT),

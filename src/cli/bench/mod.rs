@@ -20,7 +20,7 @@ pub struct BenchArgs {
     #[command(flatten)]
     workload: Workload,
     /// The table whose bench:N keys are overwritten, and left behind
-    #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u8).range(0..16))]
+    #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u8).range(0..=15))]
     table: u8,
     /// Use the Redis protocol at this redis:// URL; of several, the next after each error
     #[arg(long, value_name = "URL", value_delimiter = ',')]

@@ -101,6 +101,7 @@ fn store_section(section: &str, status: &Status) -> Fields {
             .collect();
     }
     fields! {
+        dstore_cluster: status.cluster.as_deref().unwrap_or_default(),
         dstore_healthy: u8::from(status.healthy),
         dstore_available: u8::from(status.available),
         dstore_bricks: status.bricks.len(),

@@ -6,7 +6,7 @@ use super::{Failure, is, quote};
 use crate::resp::session::Session;
 
 /// What is missing, and the commands that need it.
-const MISSING: [(&str, &str); 8] = [
+const MISSING: [(&str, &str); 9] = [
     ("atomic changes to several keys", "rename renamenx msetnx copy move swapdb lcs"),
     (
         "lists",
@@ -39,6 +39,10 @@ const MISSING: [(&str, &str); 8] = [
                      pfmerge geoadd geopos geodist geohash geosearch geosearchstore georadius georadiusbymember",
     ),
     ("functions", "fcall fcall_ro"),
+    (
+        "dumps, since every write is synced (for a copy, use `dstore backup`)",
+        "save bgsave bgrewriteaof",
+    ),
 ];
 
 /// The error for a command that is not in the table.

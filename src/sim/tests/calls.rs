@@ -192,3 +192,18 @@ fn a_scan_lists_each_live_key_once_although_every_brick_missed_some() {
         });
     }
 }
+
+/// A rolling upgrade waits for `healthy` on one node, and then stops another.
+#[test]
+fn no_node_says_healthy_while_another_lacks_a_brick() {
+    with_three(async |world| {
+        let cut = world.network.cut("node-1", "node-2");
+        pass(3000).await;
+        let status = world.gateway(0).status().await.unwrap();
+        assert!(!status.healthy && status.verdict.contains("not every node"), "{}", status.verdict);
+        drop(cut);
+        world.until_healthy().await.unwrap();
+        pass(3000).await;
+        assert!(world.gateway(0).status().await.unwrap().healthy);
+    });
+}
