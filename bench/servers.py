@@ -16,6 +16,7 @@ from typing import Any, Self
 PATIENCE = 120.0
 HOST = "127.0.0.1"
 MB = 1e6
+PORT_OFFSETS = (0, 1000, 10000, 11000)
 FAULTS = {"DSTORE_RECOVERY_ALLOW_FAULTS": "true"}
 
 
@@ -27,7 +28,7 @@ def server_options(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def until(holds: Callable[[], object]) -> None:
+def until(holds: Callable[[], object], failure: str = "a server did not get ready") -> None:
     """A refused connection counts as "not yet"."""
     deadline = time.monotonic() + PATIENCE
     while time.monotonic() < deadline:
@@ -35,7 +36,13 @@ def until(holds: Callable[[], object]) -> None:
             if holds():
                 return
         time.sleep(0.02)
-    raise TimeoutError("a server did not get ready")
+    raise TimeoutError(failure)
+
+
+def is_free(port: int) -> bool:
+    with contextlib.suppress(OSError), socket.create_server((HOST, port)):
+        return True
+    return False
 
 
 def ask_redis(port: int, command: str) -> str:
@@ -58,6 +65,9 @@ class Servers:
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
 
     def __enter__(self) -> Self:
+        """Waits for the ports, which the children of a run that was just killed may still hold."""
+        ports = [self.port + offset + index for offset in PORT_OFFSETS for index in range(6)]
+        until(lambda: all(map(is_free, ports)), f"ports from {self.port} are in use; try --port")
         return self
 
     def __exit__(self, *_: object) -> None:
