@@ -226,10 +226,10 @@ pub async fn call_once(
     network: &dyn Network,
     to: &Endpoint,
     request: Request,
-    patience: Duration,
+    time_limit: Duration,
 ) -> io::Result<Reply> {
     let mut end = handshake(network, to, Hello::new(None)).await?;
-    match timeout(patience, exchange(&mut end, 1, request)).await.map_err(|_| silence())? {
+    match timeout(time_limit, exchange(&mut end, 1, request)).await.map_err(|_| silence())? {
         Some(Reply::Refused(Refusal::Denied(why))) => Err(login::denied(why)),
         reply => reply.ok_or_else(|| io::Error::other("the connection closed")),
     }

@@ -12,7 +12,7 @@ use tokio_util::codec::FramedRead;
 use super::frame::{FrameDecoder, READ_BYTES, Wire};
 use super::{ClientEnd, End, Network, Port, connection, login, pipe};
 use crate::protocol::Endpoint;
-use crate::security::{Credentials, Lobby, Stream};
+use crate::security::{Credentials, PendingLogins, Stream};
 use crate::sockets::{accept, dial};
 
 /// Frames that are ready together share a write of up to about this size.
@@ -20,8 +20,8 @@ const WRITE_BYTES: usize = 256 << 10;
 /// How long a closed connection may take to send its last frames.
 const LINGER: Duration = Duration::from_secs(1);
 /// Callers that have yet to log in.
-const MAX_GUESTS: usize = 1024;
-const LOGIN_PATIENCE: Duration = Duration::from_secs(5);
+const MAX_PENDING_LOGINS: usize = 1024;
+const LOGIN_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Dials over TCP, resolving the name each time, and logs in.
 #[derive(Default)]
@@ -41,13 +41,15 @@ impl Network for TcpNetwork {
 
 /// Hands every connection on `listener` to `port`, once its caller has logged in.
 pub async fn listen(listener: TcpListener, port: Port, credentials: Credentials) {
-    let lobby = Lobby::new(MAX_GUESTS, LOGIN_PATIENCE);
+    let pending_logins = PendingLogins::new(MAX_PENDING_LOGINS, LOGIN_TIMEOUT);
     loop {
         let socket = accept(&listener).await;
-        let (guest, port, credentials) = (lobby.enter(), port.clone(), credentials.clone());
+        let (pending_login, port, credentials) =
+            (pending_logins.enter(), port.clone(), credentials.clone());
         actix_rt::spawn(async move {
-            let admitted = guest.until_dismissed(login::admit(socket, &credentials)).await?;
-            drop(guest);
+            let admitted =
+                pending_login.until_dismissed(login::admit(socket, &credentials)).await?;
+            drop(pending_login);
             let (stream, role, hello) =
                 admitted.inspect_err(|why| tracing::debug!("refused a caller: {why}")).ok()?;
             let (client, server) = connection();

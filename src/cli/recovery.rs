@@ -6,7 +6,7 @@ use clap::{Args, ValueEnum};
 
 use super::terminal::{table, time};
 use super::{Exit, Failure, Target, json, print};
-use crate::actors::node::ORDER_PATIENCE;
+use crate::actors::node::ORDER_TIMEOUT;
 use crate::protocol::recovery::{Event, Fault, Order, Recovery};
 use crate::protocol::{Refusal, Reply, Request};
 
@@ -94,7 +94,7 @@ pub async fn give(
         Err(Failure(exit, format!("cannot {verb} {brick}: {why}")))
     };
     loop {
-        match target.ask(node, request.clone(), ORDER_PATIENCE + BRIEF_WAIT).await? {
+        match target.ask(node, request.clone(), ORDER_TIMEOUT + BRIEF_WAIT).await? {
             Reply::Done => return Ok(()),
             Reply::Refused(Refusal::NotNow(_)) if started.elapsed() < wait => {
                 tokio::time::sleep(RETRY).await

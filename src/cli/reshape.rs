@@ -14,7 +14,7 @@ use crate::protocol::upkeep::{NewNode, Reshape};
 use crate::protocol::{Refusal, Reply, Request};
 use crate::{Activity, BrickState, BrickStatus, Status};
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(100);
 /// A rebuild that an operator's word could free is reported once it has been held up for this long.
 const HELD_UP: Duration = Duration::from_secs(5);
@@ -26,7 +26,7 @@ struct Watching {
     no_wait: bool,
     /// Stop watching once nothing has moved for this long
     #[arg(long, default_value = "30s", value_parser = humantime::parse_duration, value_name = "TIME")]
-    patience: Duration,
+    time_limit: Duration,
     /// At the end, print the brick's name and the cluster's status as JSON
     #[arg(long)]
     json: bool,
@@ -108,7 +108,7 @@ impl Watching {
         let fail = |exit, why: &dyn std::fmt::Display| {
             Err(Failure(exit, printable(&format!("cannot {verb}: {why}"))))
         };
-        match self.target.ask(node, Request::Reshape(wish), PATIENCE).await? {
+        match self.target.ask(node, Request::Reshape(wish), TIMEOUT).await? {
             Reply::Refused(Refusal::NotNow(why)) => fail(Exit::Unavailable, &why),
             Reply::Refused(refusal) => fail(Exit::Usage, &refusal),
             Reply::Failed(why) => fail(Exit::Unknown, &why),
@@ -146,12 +146,12 @@ impl Watching {
             let lines: Vec<_> = activities()
                 .map(|(brick, _)| super::status::note(brick).unwrap_or_default())
                 .collect();
-            let patience = if status.bricks.iter().any(needs_word) {
-                HELD_UP.min(self.patience)
+            let time_limit = if status.bricks.iter().any(needs_word) {
+                HELD_UP.min(self.time_limit)
             } else {
-                self.patience
+                self.time_limit
             };
-            if moved.elapsed() > patience {
+            if moved.elapsed() > time_limit {
                 let why =
                     if lines.is_empty() { "see `dstore status`".into() } else { lines.join("; ") };
                 return Err(Failure(

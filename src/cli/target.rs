@@ -19,7 +19,7 @@ use crate::protocol::{Address, Reply, Request, Secret};
 use crate::security::{Certificates, Credentials, Purpose};
 use crate::{Client, Status};
 
-const STATUS_PATIENCE: Duration = Duration::from_secs(3);
+const STATUS_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Args)]
 #[command(next_help_heading = "Connection")]
@@ -89,7 +89,7 @@ impl Target {
 
     /// The first node to answer, and the cluster as it sees it.
     pub async fn status(&self) -> Result<(&Address, Status), Failure> {
-        let fetch = async |node| match self.ask(node, Request::Status, STATUS_PATIENCE).await? {
+        let fetch = async |node| match self.ask(node, Request::Status, STATUS_TIMEOUT).await? {
             Reply::Status(status) => Ok((node, *status)),
             _ => Err(Failure(
                 Exit::Unavailable,
@@ -103,10 +103,10 @@ impl Target {
         &self,
         node: &Address,
         request: Request,
-        patience: Duration,
+        time_limit: Duration,
     ) -> Result<Reply, Failure> {
         let (network, bridge) = (TcpNetwork(self.credentials()?), node.bridge());
-        call_once(&network, &bridge, request, patience).await.map_err(|why| match why.kind() {
+        call_once(&network, &bridge, request, time_limit).await.map_err(|why| match why.kind() {
             ErrorKind::PermissionDenied => Failure::usage(format!("{node} refuses us: {why}")),
             _ => Failure(
                 Exit::Unavailable,

@@ -12,7 +12,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::process::Child;
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::site::{Door, Site};
+use super::site::{PortKind, Site};
 use super::{child, serve};
 use crate::actors::Host;
 use crate::actors::brick::{Brick, BrickHandle};
@@ -58,7 +58,7 @@ fn start(config: &Config, certificates: Option<Files>) -> Result<BrickHandle, St
     let credentials = Credentials::of_node(config, certificates).map_err(StartError::Failed)?;
     // In this order: once the lock is ours, a brick that was just killed has let go of the port.
     let storage = Arc::new(site.open_storage(config)?);
-    let listener = site.listen(Door::Brick).map_err(StartError::NeedsPerson)?;
+    let listener = site.listen(PortKind::Brick).map_err(StartError::NeedsPerson)?;
     let brick = Brick::spawn(Host::real(Rc::new(TcpNetwork(credentials.clone()))), config, storage);
     let port = Port::default();
     port.open(brick.service.clone());

@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::demo;
 use super::serve::{self, StopSignals};
-use super::site::{Door, Site};
+use super::site::{PortKind, Site};
 use crate::Client;
 use crate::actors::node::NodeHandle;
 use crate::config::{Config, Limits};
@@ -38,7 +38,7 @@ pub struct Front {
 impl Front {
     pub fn open(config: &Config, site: &Site) -> Result<Front, String> {
         let (credentials, public) = load_credentials(config)?;
-        let (clients, http) = (site.listen(Door::Clients)?, site.listen(Door::Http)?);
+        let (clients, http) = (site.listen(PortKind::Clients)?, site.listen(PortKind::Http)?);
         Ok(Front { credentials, demo: None, config: config.clone(), public, clients, http })
     }
 
@@ -51,7 +51,7 @@ impl Front {
         ready: impl Future<Output = String>,
     ) {
         let Front { credentials, demo, config, public, clients, http } = self;
-        warn_of_open_doors(&config);
+        warn_of_open_ports(&config);
         let client = Client::new(node.dlib().clone(), None)
             .with_timeout(config.client.timeout)
             .with_write_mode(config.client.write_mode);
@@ -121,7 +121,7 @@ fn hosts(config: &Config) -> Vec<String> {
     nodes.chain(&config.name).chain(&config.http_hosts).cloned().collect()
 }
 
-fn warn_of_open_doors(config: &Config) {
+fn warn_of_open_ports(config: &Config) {
     if let Some(lacking) = config.unguarded() {
         tracing::warn!(bind = %config.bind, "running without {lacking}: keep these ports on a trusted network");
     }

@@ -16,8 +16,8 @@ use super::child;
 use super::front::load_credentials;
 use super::growing::{grower, listen_to_child};
 use super::layout::Layout;
-use super::serve::{self, STRAGGLER_PATIENCE, StopSignals};
-use super::site::{Door, Site};
+use super::serve::{self, STRAGGLER_TIMEOUT, StopSignals};
+use super::site::{PortKind, Site};
 use crate::actors::node::Grower;
 use crate::bridge::call_once;
 use crate::bridge::tcp::TcpNetwork;
@@ -26,7 +26,7 @@ use crate::logging::LogFormat;
 use crate::protocol::{Reply, Request};
 use crate::security::random_secret;
 
-const STOP_PATIENCE: Duration = Duration::from_secs(3);
+const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
 struct Node {
     site: Site,
@@ -86,8 +86,8 @@ pub async fn run(mut config: Config, config_file: Option<&Path>) -> Result<(), S
 /// Tried here first, so that a mistake gets one message and not one from each node.
 fn try_out(config: &Config) -> Result<Site, String> {
     let site = Site::new(config)?;
-    for door in [Door::Clients, Door::Http, Door::Bridge, Door::Brick] {
-        site.listen(door)?;
+    for kind in [PortKind::Clients, PortKind::Http, PortKind::Bridge, PortKind::Brick] {
+        site.listen(kind)?;
     }
     site.claim(config).map(|_| site)
 }
@@ -152,11 +152,9 @@ async fn announce(
         (&mut node.ready).await.map_err(|_| format!("{} did not start", node.site.name))
     };
     try_join_all(nodes.iter_mut().map(ready)).await?;
-    let _ = timeout(
-        STRAGGLER_PATIENCE,
-        join_all(nodes.iter().map(|node| healthy(&node.site, network))),
-    )
-    .await;
+    let _ =
+        timeout(STRAGGLER_TIMEOUT, join_all(nodes.iter().map(|node| healthy(&node.site, network))))
+            .await;
     let addresses: Vec<_> =
         nodes.iter().map(|node| node.site.address().at(node.site.port).to_string()).collect();
     let (count, addresses, dir) = (nodes.len(), addresses.join(", "), dir.display());
@@ -168,8 +166,7 @@ async fn announce(
 
 async fn healthy(site: &Site, network: &TcpNetwork) {
     loop {
-        match call_once(network, &site.address().bridge(), Request::Status, STRAGGLER_PATIENCE)
-            .await
+        match call_once(network, &site.address().bridge(), Request::Status, STRAGGLER_TIMEOUT).await
         {
             Ok(Reply::Status(status)) if status.healthy => return,
             _ => sleep(Duration::from_millis(10)).await,
@@ -181,7 +178,7 @@ async fn stop(node: &mut Node) {
     child::signal(&node.process, Signal::TERM);
     // A frozen node must wake to see that.
     child::signal(&node.process, Signal::CONT);
-    if timeout(STOP_PATIENCE, node.process.wait()).await.is_err() {
+    if timeout(STOP_TIMEOUT, node.process.wait()).await.is_err() {
         let _ = node.process.kill().await;
     }
 }

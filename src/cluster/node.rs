@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::brick::ChildProcess;
 use super::front::Front;
 use super::serve::StopSignals;
-use super::site::{Door, Site};
+use super::site::{PortKind, Site};
 use crate::actors::Host;
 use crate::actors::node::NodeHandle;
 use crate::bridge::Port;
@@ -33,7 +33,7 @@ pub async fn run(config: Config, launched: bool) -> Result<(), String> {
     }
     let (credentials, port) = (front.credentials.clone(), Port::default());
     let host = Host::real(Rc::new(TcpNetwork(credentials.clone())));
-    actix_rt::spawn(tcp::listen(site.listen(Door::Bridge)?, port.clone(), credentials.clone()));
+    actix_rt::spawn(tcp::listen(site.listen(PortKind::Bridge)?, port.clone(), credentials.clone()));
     let driver = Box::new(ChildProcess(config.clone(), credentials));
     let node = tokio::select! {
         node = NodeHandle::start(host, plan, &port, driver) => node?,

@@ -10,7 +10,7 @@ use crate::actors::node::HostDriver;
 use crate::config::check_name;
 use crate::protocol::Address;
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// `None` if no command is configured.
 pub fn driver(words: &[String]) -> Option<HostDriver> {
@@ -41,11 +41,11 @@ async fn run(words: Vec<String>) -> Result<(), String> {
     command.env_remove("DSTORE_PASSWORD").env_remove("DSTORE_ADMIN_PASSWORD");
     // Its stderr joins our log. Our stdout is for the `ready` line alone.
     command.args(&words[1..]).stdin(Stdio::null()).stdout(Stdio::null()).kill_on_drop(true);
-    match tokio::time::timeout(PATIENCE, command.status()).await {
+    match tokio::time::timeout(TIMEOUT, command.status()).await {
         Ok(Ok(status)) if status.success() => Ok(()),
         Ok(Ok(status)) => Err(format!("it ended with {status}")),
         Ok(Err(error)) => Err(format!("cannot run {:?}: {error}", words[0])),
-        Err(_) => Err(format!("it was killed after {} s", PATIENCE.as_secs())),
+        Err(_) => Err(format!("it was killed after {} s", TIMEOUT.as_secs())),
     }
 }
 

@@ -7,7 +7,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 /// `up` and `launch` wait this long for the last bricks once clients can be served.
-pub const STRAGGLER_PATIENCE: Duration = Duration::from_secs(3);
+pub const STRAGGLER_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Ctrl-C and SIGTERM. None is missed from the moment that this is made.
 pub struct StopSignals([Signal; 2]);

@@ -32,7 +32,7 @@ pub struct Site {
 
 /// A node's four listening ports.
 #[derive(Clone, Copy)]
-pub enum Door {
+pub enum PortKind {
     Clients,
     Http,
     Bridge,
@@ -86,12 +86,12 @@ impl Site {
         Address { host: host.to_string(), ..self.address() }
     }
 
-    pub fn listen(&self, door: Door) -> Result<TcpListener, String> {
-        let (port, role, setting) = match door {
-            Door::Clients => (self.port, "Redis clients", ""),
-            Door::Http => (self.http_port, "HTTP", ", or set http_port"),
-            Door::Bridge => (self.bridge_port, "the node's bridge", ", or set bridge_port"),
-            Door::Brick => (self.brick_port, "the brick's bridge", ", or set brick_port"),
+    pub fn listen(&self, kind: PortKind) -> Result<TcpListener, String> {
+        let (port, role, setting) = match kind {
+            PortKind::Clients => (self.port, "Redis clients", ""),
+            PortKind::Http => (self.http_port, "HTTP", ", or set http_port"),
+            PortKind::Bridge => (self.bridge_port, "the node's bridge", ", or set bridge_port"),
+            PortKind::Brick => (self.brick_port, "the brick's bridge", ", or set brick_port"),
         };
         let address = SocketAddr::new(self.bind, port);
         sockets::bind(address).map_err(|error| match error.kind() {

@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use super::front::Front;
 use super::growing::grower;
 use super::layout::Layout;
-use super::serve::{self, STRAGGLER_PATIENCE, StopSignals};
-use super::site::{Door, Site};
+use super::serve::{self, STRAGGLER_TIMEOUT, StopSignals};
+use super::site::{PortKind, Site};
 use crate::actors::Host;
 use crate::actors::node::{Grower, InProcess, NodeHandle, NodePlan};
 use crate::bridge::local::LocalNetwork;
@@ -27,7 +27,7 @@ use crate::storage::directory::DirectoryLock;
 use crate::storage::{Storage, StorageError};
 
 /// How long a killed brick's workers get to let go of its storage.
-const CLOSE_PATIENCE: Duration = Duration::from_secs(5);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// With `demo`, it is under a gentle load.
 pub async fn run(mut config: Config, demo: bool) -> Result<(), String> {
@@ -39,12 +39,12 @@ pub async fn run(mut config: Config, demo: bool) -> Result<(), String> {
     let mut front = Front::open(&config, &first)?;
     front.demo = demo.then(Rc::default);
     let network = Rc::new(LocalNetwork::default());
-    let doors = Doors { network: network.clone(), credentials: front.credentials.clone() };
+    let listeners = Listeners { network: network.clone(), credentials: front.credentials.clone() };
     let places = layout
         .nodes
         .iter()
         .enumerate()
-        .map(|(index, node)| Place::open(&doors, node, config.port, index == 0));
+        .map(|(index, node)| Place::open(&listeners, node, config.port, index == 0));
     let places = places.collect::<Result<Vec<_>, _>>()?;
     let (grower, mut wishes) = grower();
     let peers = places.iter().map(|place| place.site.address()).collect();
@@ -58,7 +58,7 @@ pub async fn run(mut config: Config, demo: bool) -> Result<(), String> {
     let grow = async {
         while let Some((wish, answer)) = wishes.recv().await {
             let started = async {
-                let place = Place::open(&doors, &layout.next_node(wish)?, config.port, false)?;
+                let place = Place::open(&listeners, &layout.next_node(wish)?, config.port, false)?;
                 let (lock, plan) = shared.claim(&place)?;
                 layout.count_next_node();
                 locks.push(lock);
@@ -75,7 +75,7 @@ pub async fn run(mut config: Config, demo: bool) -> Result<(), String> {
                 tokio::time::sleep(Duration::from_millis(5)).await;
             }
         };
-        let _ = tokio::time::timeout(STRAGGLER_PATIENCE, healthy).await;
+        let _ = tokio::time::timeout(STRAGGLER_TIMEOUT, healthy).await;
         let address = places[0].site.address().at(config.port);
         format!(
             "ready: {} bricks serve Redis clients on {address}, with data in {}; watch them at {}",
@@ -104,7 +104,7 @@ struct Place {
 
 impl Place {
     fn open(
-        doors: &Doors,
+        listeners: &Listeners,
         config: &Config,
         client_port: u16,
         is_first: bool,
@@ -113,8 +113,8 @@ impl Place {
         if !is_first {
             (site.bridge_port, site.brick_port) = (0, 0);
         }
-        let (bridge_number, node_port) = doors.open(&site, Door::Bridge)?;
-        let (brick_number, brick_port) = doors.open(&site, Door::Brick)?;
+        let (bridge_number, node_port) = listeners.open(&site, PortKind::Bridge)?;
+        let (brick_number, brick_port) = listeners.open(&site, PortKind::Brick)?;
         (site.bridge_port, site.brick_port) = (bridge_number, brick_number);
         Ok(Place { config: config.clone(), site, is_first, node_port, brick_port })
     }
@@ -143,15 +143,15 @@ impl Shared {
 }
 
 /// The two ways to a node or a brick: from within the process, and over TCP.
-struct Doors {
+struct Listeners {
     network: Rc<LocalNetwork>,
     credentials: Credentials,
 }
 
-impl Doors {
+impl Listeners {
     /// A port that both lead to, and its number.
-    fn open(&self, site: &Site, door: Door) -> Result<(u16, Port), String> {
-        let (listener, port) = (site.listen(door)?, Port::default());
+    fn open(&self, site: &Site, kind: PortKind) -> Result<(u16, Port), String> {
+        let (listener, port) = (site.listen(kind)?, Port::default());
         let number =
             listener.local_addr().map_err(|error| format!("cannot listen: {error}"))?.port();
         self.network.listen(site.address().at(number), port.clone());
@@ -168,7 +168,7 @@ fn driver(host: &Host, config: &Config, site: &Site, port: &Port) -> InProcess {
         let (settings, last) = (settings.clone(), last.clone());
         let opening = actix_rt::task::spawn_blocking(move || {
             let mut last = last.lock();
-            let deadline = Instant::now() + CLOSE_PATIENCE;
+            let deadline = Instant::now() + CLOSE_TIMEOUT;
             while last.as_ref().is_some_and(|old| Arc::strong_count(old) > 1)
                 && Instant::now() < deadline
             {

@@ -8,7 +8,7 @@ use serde::Serialize;
 use tokio::time::Instant;
 
 use super::Console;
-use crate::actors::node::Pulse;
+use crate::actors::node::Counters;
 use crate::{CallStatistics, Traffic};
 
 const PERIOD: Duration = Duration::from_secs(1);
@@ -72,7 +72,7 @@ pub struct History {
 
 pub async fn keep(console: web::Data<Console>) {
     loop {
-        console.history.borrow_mut().add(console.node.unix_ms(), console.node.pulses());
+        console.history.borrow_mut().add(console.node.unix_ms(), console.node.counters());
         tokio::time::sleep(PERIOD).await;
     }
 }
@@ -112,11 +112,11 @@ impl History {
         self.points.iter().filter(move |point| point.time_ms > time_ms)
     }
 
-    fn add(&mut self, time_ms: u64, pulses: Vec<Pulse>) {
+    fn add(&mut self, time_ms: u64, nodes: Vec<Counters>) {
         let (mut point, mut earlier) =
             (Point { time_ms, ..Point::default() }, std::mem::take(&mut self.watches));
         let mut sums = vec![0.0; counters(&Traffic::default()).len()];
-        for Pulse { name, serves, restarts, traffic, requests } in pulses {
+        for Counters { name, serves, restarts, traffic, requests } in nodes {
             let mut watch = earlier.remove(&name).unwrap_or_default();
             let rates = watch.traffic.read(traffic.map(|(at, traffic)| (at, counters(&traffic))));
             sums.iter_mut().zip(rates).for_each(|(sum, rate)| *sum += rate);
@@ -163,7 +163,7 @@ mod tests {
                 ((count > 0).then_some((at, traffic)), (count > 0).then_some((at, count)));
             history.add(
                 1 + index as u64,
-                vec![Pulse { name: "a".into(), serves: count > 0, restarts, traffic, requests }],
+                vec![Counters { name: "a".into(), serves: count > 0, restarts, traffic, requests }],
             );
         }
         let seen: Vec<_> = history

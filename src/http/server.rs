@@ -14,15 +14,15 @@ use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Console, api, history, metrics, page, probes};
-use crate::security::{Accepted, Certificates, Lobby, Stream};
+use crate::security::{Accepted, Certificates, PendingLogins, Stream};
 use crate::sockets;
 
-/// No connection is ever trusted: each stays in the lobby, and ends after this long at the latest.
+/// No connection is ever trusted: each counts as a pending login, and ends after this long at the latest.
 const MAX_CONNECTIONS: usize = 128;
 const MAX_CONNECTION_AGE: Duration = Duration::from_secs(60);
 /// A connection is for one request. actix-http would buffer replies without a body without limit.
 const MAX_REQUEST_BYTES: u64 = 32 << 10;
-const REQUEST_PATIENCE: Duration = Duration::from_secs(5);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// The page loads nothing from elsewhere, and no other site can frame it to steer a click.
 const POLICY: &str =
     "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
@@ -46,19 +46,19 @@ impl Console {
             .route("/metrics", web::get().to(metrics::serve));
         let factory = HttpService::build()
             .keep_alive(KeepAlive::Disabled)
-            .client_request_timeout(REQUEST_PATIENCE)
-            .client_disconnect_timeout(REQUEST_PATIENCE)
+            .client_request_timeout(REQUEST_TIMEOUT)
+            .client_disconnect_timeout(REQUEST_TIMEOUT)
             .h1(map_config(app, |()| AppConfig::default()));
         let Ok(service) = factory.new_service(()).await.map(Rc::new) else {
             return tracing::error!("cannot serve HTTP");
         };
-        let lobby = Lobby::new(MAX_CONNECTIONS, MAX_CONNECTION_AGE);
+        let pending_logins = PendingLogins::new(MAX_CONNECTIONS, MAX_CONNECTION_AGE);
         loop {
             let socket = sockets::accept(&listener).await;
-            let (guest, service) = (lobby.enter(), service.clone());
+            let (pending_login, service) = (pending_logins.enter(), service.clone());
             let accepting = Stream::accept(socket, tls.as_ref().and_then(|tls| tls.public()));
             let answer = async move {
-                match tokio::time::timeout(REQUEST_PATIENCE, accepting).await.ok()?.ok()? {
+                match tokio::time::timeout(REQUEST_TIMEOUT, accepting).await.ok()?.ok()? {
                     Accepted::Ready(stream) => {
                         let (reader, writer) = tokio::io::split(stream);
                         service
@@ -69,7 +69,7 @@ impl Console {
                     Accepted::LacksTls(mut stream) => stream.close_with(NEEDS_TLS).await.ok(),
                 }
             };
-            actix_rt::spawn(async move { guest.until_dismissed(answer).await });
+            actix_rt::spawn(async move { pending_login.until_dismissed(answer).await });
         }
     }
 }

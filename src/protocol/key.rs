@@ -42,18 +42,18 @@ impl TryFrom<u8> for Table {
 /// The two that atomic updates use are stored, moved, repaired and purged like any tombstone, with a
 /// ballot for their version. Keeping the highest of each is just what Paxos asks of an acceptor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Aspect {
+pub enum KeyPart {
     Record = 0,
     Promise = 1,
-    Decree = 2,
+    Accepted = 2,
 }
 
-/// A table, a byte string and an aspect. Keys sort in storage order.
+/// A table, a byte string and a part. Keys sort in storage order.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize)]
 #[serde(try_from = "(u8, Bytes)")]
 pub struct Key {
     position: Position,
-    /// The aspect in the high four bits, and the table in the low ones.
+    /// The part in the high four bits, and the table in the low ones.
     tag: u8,
     name: Bytes,
 }
@@ -87,13 +87,13 @@ impl Key {
         self.tag
     }
 
-    pub fn is(&self, aspect: Aspect) -> bool {
-        self.tag >> 4 == aspect as u8
+    pub fn is(&self, part: KeyPart) -> bool {
+        self.tag >> 4 == part as u8
     }
 
     /// Another record of the same user's key, at the same position.
-    pub fn with(&self, aspect: Aspect) -> Key {
-        Key { tag: (aspect as u8) << 4 | self.table().0, ..self.clone() }
+    pub fn with(&self, part: KeyPart) -> Key {
+        Key { tag: (part as u8) << 4 | self.table().0, ..self.clone() }
     }
 
     pub fn name(&self) -> &Bytes {
@@ -111,7 +111,7 @@ impl TryFrom<(u8, Bytes)> for Key {
     type Error = String;
 
     fn try_from((tag, name): (u8, Bytes)) -> Result<Self, String> {
-        if tag >> 4 > Aspect::Decree as u8 {
+        if tag >> 4 > KeyPart::Accepted as u8 {
             return Err(format!("unknown kind of key {tag}"));
         }
         Ok(Key { tag, ..Key::new(Table(tag & 15), name)? })

@@ -16,7 +16,7 @@ use super::{BrickId, ClusterId, Holding, Position, Quorum, Rgid, Slot};
 pub const MAX_MEMBERS: usize = 4096;
 pub const MAX_GROUPS: usize = 16_384;
 
-/// Names one spell of one holder in a slot.
+/// Names one period in which one brick holds a slot.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Term {
     /// Raised by a replacement: a count in the high half, and part of the claimant's id in the low
@@ -42,13 +42,14 @@ impl Term {
 pub struct Seat {
     pub term: Term,
     pub brick: BrickId,
-    /// Read it through [`Ledger::heir`].
-    pub heir: Revised<Option<BrickId>>,
+    /// Read it through [`Ledger::successor`].
+    #[serde(rename = "heir")]
+    pub successor: Revised<Option<BrickId>>,
 }
 
 impl Seat {
     pub fn new(term: Term, brick: BrickId) -> Seat {
-        Seat { term, brick, heir: Revised::default() }
+        Seat { term, brick, successor: Revised::default() }
     }
 }
 
@@ -152,17 +153,19 @@ impl Ledger {
     }
 
     /// Who is to take a seat, unless that plan has become impossible.
-    pub fn heir(&self, group: &Group, slot: Slot) -> Option<BrickId> {
-        let heir = (*group.seats.get(slot.index())?.heir.get())?;
-        let twice = group.seats[..slot.index()].iter().any(|seat| *seat.heir.get() == Some(heir));
-        (self.is_active(heir) && group.slot_of(heir).is_none() && !twice).then_some(heir)
+    pub fn successor(&self, group: &Group, slot: Slot) -> Option<BrickId> {
+        let successor = (*group.seats.get(slot.index())?.successor.get())?;
+        let twice =
+            group.seats[..slot.index()].iter().any(|seat| *seat.successor.get() == Some(successor));
+        (self.is_active(successor) && group.slot_of(successor).is_none() && !twice)
+            .then_some(successor)
     }
 
-    /// Every seat that is to change hands: the seat, its holder and its heir.
+    /// Every seat that is to change hands: the seat, its holder and its successor.
     pub fn moves(&self) -> impl Iterator<Item = (Holding, &Seat, BrickId)> {
         self.groups.iter().flat_map(move |group| {
             group.slots().filter_map(move |(slot, seat)| {
-                Some((Holding { rgid: group.rgid, slot }, seat, self.heir(group, slot)?))
+                Some((Holding { rgid: group.rgid, slot }, seat, self.successor(group, slot)?))
             })
         })
     }
@@ -189,7 +192,7 @@ impl Ledger {
     pub fn is_newcomer(&self, brick: BrickId) -> bool {
         self.is_active(brick)
             && self.holdings_of(brick).next().is_none()
-            && self.moves().all(|(.., heir)| heir != brick)
+            && self.moves().all(|(.., successor)| successor != brick)
     }
 
     pub fn name(&self, brick: BrickId) -> &str {
@@ -206,10 +209,10 @@ impl Ledger {
     /// Why a retired brick serves nothing.
     pub fn why_retired(&self, brick: BrickId) -> Option<String> {
         let why = match self.standing(brick).filter(|_| self.is_retired(brick))? {
-            Standing::Lost { successor: Some(next) } if self.name(next) == self.name(brick) => {
+            Standing::Lost { replacement: Some(next) } if self.name(next) == self.name(brick) => {
                 "was replaced by a newer brick of the same name".into()
             }
-            Standing::Lost { successor: Some(next) } => {
+            Standing::Lost { replacement: Some(next) } => {
                 format!("was replaced by {}", self.name(next))
             }
             _ => "was removed".into(),
@@ -248,11 +251,11 @@ impl Ledger {
         self.members.entry(brick).and_modify(|member| member.standing.set(standing));
     }
 
-    /// Gives `brick` up for lost. Its seats go to `successor`, whatever was planned for them.
-    pub fn lose(&mut self, brick: BrickId, successor: Option<BrickId>) {
-        self.set_standing(brick, Standing::Lost { successor });
+    /// Gives `brick` up for lost. Its seats go to `replacement`, whatever was planned for them.
+    pub fn lose(&mut self, brick: BrickId, replacement: Option<BrickId>) {
+        self.set_standing(brick, Standing::Lost { replacement });
         for holding in self.holdings_of(brick).collect::<Vec<_>>() {
-            self.edit(holding, |seat| seat.heir.set(successor));
+            self.edit(holding, |seat| seat.successor.set(replacement));
         }
     }
 
@@ -298,7 +301,7 @@ mod tests {
             ledger.edit(Holding { rgid, slot: Slot(random.u8(..3)) }, |seat| match kind {
                 0 => *seat = Seat::new(seat.term.handed_over(), brick),
                 1 => *seat = Seat::new(seat.term.claimed_by(brick), brick),
-                _ => seat.heir.set(Some(brick)),
+                _ => seat.successor.set(Some(brick)),
             });
         }
         ledger.set_standing(BrickId(random.u64(..5)), Standing::Leaving);

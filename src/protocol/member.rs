@@ -45,9 +45,10 @@ pub enum Standing {
     Active,
     /// It hands them over.
     Leaving,
-    /// They are rebuilt from the other slots, by its successor where that can hold them.
+    /// They are rebuilt from the other slots, by its replacement where that can hold them.
     Lost {
-        successor: Option<BrickId>,
+        #[serde(rename = "successor")]
+        replacement: Option<BrickId>,
     },
 }
 

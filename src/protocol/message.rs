@@ -8,7 +8,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::recovery::{Event, Fault, Recovery, Testimony};
+use super::recovery::{Event, Fault, ProbeResult, Recovery};
 use super::status::Status;
 use super::upkeep::{Outcome, Reshape, Upkeep};
 use super::{
@@ -78,13 +78,13 @@ pub enum Op {
         key: Key,
         version: Version,
     },
-    /// Paxos's first phase, on a key's promise. Answered with its record and its decree.
+    /// Paxos's first phase, on a key's promise. Answered with its record and its accepted value.
     #[serde(rename = "p")]
     Prepare {
         key: Key,
         ballot: Version,
     },
-    /// The second phase, on a key's decree. Without `grows`, a full disk takes it too.
+    /// The second phase, on a key's accepted value. Without `grows`, a full disk takes it too.
     #[serde(rename = "a")]
     Accept {
         key: Key,
@@ -210,7 +210,7 @@ pub enum Reply {
     #[serde(rename = "t")]
     Head(Head),
     Page(Page),
-    /// A key's record and its decree.
+    /// A key's record and its accepted value.
     #[serde(rename = "p")]
     Promised(Box<[Record; 2]>),
     Beacon(Box<Beacon>),
@@ -219,7 +219,8 @@ pub enum Reply {
     Upkeep(Box<Outcome>),
     Name(String),
     Status(Box<Status>),
-    Testimony(Testimony),
+    #[serde(rename = "Testimony")]
+    ProbeResult(ProbeResult),
     Events(Vec<Event>),
     /// The request had no effect and never will.
     Refused(Refusal),

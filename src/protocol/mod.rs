@@ -2,11 +2,12 @@
 //!
 //! Nothing here does I/O, reads a clock or knows of actix.
 
+mod accepted;
 mod access;
 mod address;
+mod assignment;
 mod beacon;
 mod cluster_clock;
-mod decree;
 mod draft;
 pub mod founding;
 pub mod hash;
@@ -26,22 +27,22 @@ mod scan;
 mod stamp;
 mod statistics;
 pub mod status;
-mod tenure;
 mod traffic;
 pub mod upkeep;
 mod version;
 
+pub use accepted::AcceptedValue;
 pub use access::{Role, Secret};
 pub use address::{
     Address, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, Endpoint, HTTP_PORT_OFFSET, derive_port,
 };
+pub use assignment::{Assignment, Membership, Sealed};
 pub use beacon::{Beacon, KeyCounts, LatencyBeacon, Load, NodeBeacon, SizeLimits};
 pub use cluster_clock::{ClockSample, ClusterClock, ClusterTime};
-pub use decree::Decree;
 pub use draft::{Draft, Entry};
 pub use founding::Founding;
 pub use ids::{BrickId, CallId, ClusterId};
-pub use key::{Aspect, KEY_CEILING_BYTES, Key, Position, TABLES, Table};
+pub use key::{KEY_CEILING_BYTES, Key, KeyPart, Position, TABLES, Table};
 pub use ledger::{Group, Ledger, Seat, Term};
 pub use map::RgidMap;
 pub use message::{Hello, Op, QueueKind, Refusal, Reply, Request};
@@ -55,6 +56,5 @@ pub use scan::{
 };
 pub use stamp::Stamp;
 pub use statistics::{QueueStatistics, Statistics};
-pub use tenure::{Membership, Sealed, Tenure};
 pub use traffic::{CallStatistics, Traffic};
 pub use version::{HybridClock, Version, WriteVerdict};

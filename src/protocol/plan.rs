@@ -1,4 +1,4 @@
-//! Decides which seats should change hands, and writes that into a ledger as heirs.
+//! Decides which seats should change hands, and writes that into a ledger as successors.
 //!
 //! Any node may plan at any time. Plans that clash merge into one that is at worst uneven, since
 //! every move is checked again by the two bricks that make it.
@@ -42,7 +42,7 @@ impl<'a> Draft<'a> {
     fn new(ledger: &'a Ledger) -> Draft<'a> {
         let part = |group: &Group| {
             let owner =
-                |(slot, seat): (Slot, &Seat)| ledger.heir(group, slot).unwrap_or(seat.brick);
+                |(slot, seat): (Slot, &Seat)| ledger.successor(group, slot).unwrap_or(seat.brick);
             Part {
                 rgid: group.rgid,
                 seats: group.seats.clone(),
@@ -108,7 +108,7 @@ impl<'a> Draft<'a> {
         let part = &mut self.parts[index];
         let from = std::mem::replace(&mut part.owners[slot], to);
         // A brick never has two slots of a key, not even for a moment. So one that was to give up
-        // another keeps that, and its heir takes this one.
+        // another keeps that, and its successor takes this one.
         if let Some(own) = part.seats.iter().position(|seat| seat.brick == to) {
             part.owners.swap(slot, own);
         }
@@ -128,9 +128,9 @@ impl<'a> Draft<'a> {
     }
 
     /// The active brick that has taken over from `brick`, perhaps at several removes.
-    fn successor(&self, brick: BrickId) -> Option<BrickId> {
+    fn replacement(&self, brick: BrickId) -> Option<BrickId> {
         let next = |&brick: &BrickId| match self.ledger.standing(brick)? {
-            Standing::Lost { successor } => successor,
+            Standing::Lost { replacement } => replacement,
             _ => None,
         };
         let line = std::iter::successors(Some(brick), next).take(self.ledger.members.len());
@@ -141,7 +141,8 @@ impl<'a> Draft<'a> {
         let ledger = self.ledger;
         for (index, slot) in self.places() {
             let (part, owner) = (&self.parts[index], self.parts[index].owners[slot]);
-            if let Some(next) = self.successor(owner).filter(|&next| !part.owners.contains(&next)) {
+            if let Some(next) = self.replacement(owner).filter(|&next| !part.owners.contains(&next))
+            {
                 self.give(index, slot, next);
             }
         }
@@ -194,13 +195,13 @@ impl<'a> Draft<'a> {
         }
     }
 
-    /// The ledger with the heirs of this plan; or with them seated at once.
+    /// The ledger with the successors of this plan; or with them seated at once.
     fn finish(self, seated: bool) -> Ledger {
         let settle = |Part { rgid, mut seats, owners }| {
             for (seat, owner) in seats.iter_mut().zip(owners) {
                 match seated {
                     true => seat.brick = owner,
-                    false => seat.heir.set(Some(owner).filter(|&owner| owner != seat.brick)),
+                    false => seat.successor.set(Some(owner).filter(|&owner| owner != seat.brick)),
                 }
             }
             (rgid, seats)
@@ -212,11 +213,11 @@ impl<'a> Draft<'a> {
 }
 
 impl Ledger {
-    /// The seats of bricks that are leaving or lost, for which there is no heir.
+    /// The seats of bricks that are leaving or lost, for which there is no successor.
     pub fn orphans(&self) -> impl Iterator<Item = (Holding, &Seat)> {
         self.groups().iter().flat_map(move |group| {
             let is_orphan = move |&(slot, seat): &(Slot, &Seat)| {
-                !self.is_active(seat.brick) && self.heir(group, slot).is_none()
+                !self.is_active(seat.brick) && self.successor(group, slot).is_none()
             };
             group
                 .slots()
@@ -225,14 +226,14 @@ impl Ledger {
         })
     }
 
-    /// With heirs for all the orphans that can have one.
+    /// With successors for all the orphans that can have one.
     pub fn with_orphans_adopted(&self) -> Ledger {
         let mut draft = Draft::new(self);
         draft.adopt_orphans();
         draft.finish(false)
     }
 
-    /// With heirs that put each key's slots in different zones, and make shares follow weights.
+    /// With successors that put each key's slots in different zones, and make shares follow weights.
     pub fn rebalanced(&self) -> Ledger {
         let mut draft = Draft::new(self);
         draft.adopt_orphans();
@@ -319,8 +320,8 @@ mod tests {
     /// Makes all moves, and checks that no brick has two slots of a key.
     fn carried_out(plan: Ledger) -> Ledger {
         let mut done = plan.clone();
-        for (holding, _, heir) in plan.moves() {
-            done.edit(holding, |seat| *seat = Seat::new(seat.term.handed_over(), heir));
+        for (holding, _, successor) in plan.moves() {
+            done.edit(holding, |seat| *seat = Seat::new(seat.term.handed_over(), successor));
         }
         for group in done.groups() {
             assert!(group.slots().all(|(slot, seat)| group.slot_of(seat.brick) == Some(slot)));
@@ -411,7 +412,7 @@ mod tests {
     }
 
     #[test]
-    fn a_lost_seat_takes_the_heir_of_a_move_that_can_wait() {
+    fn a_lost_seat_takes_the_successor_of_a_move_that_can_wait() {
         let mut ledger = Founding::of(3).ledger();
         add(&mut ledger, 3, None, 1000);
         (_, ledger) =
@@ -421,7 +422,7 @@ mod tests {
     }
 
     #[test]
-    fn a_lost_bricks_seats_go_to_the_last_of_its_successors() {
+    fn a_lost_bricks_seats_go_to_the_last_of_its_replacements() {
         let mut ledger = Founding::of(6).ledger();
         for (old, new) in [(0, 10), (10, 11)] {
             add(&mut ledger, new, None, 1000);

@@ -10,7 +10,8 @@ pub enum Recovery {
     /// From a Dlib: this brick has missed two beacons.
     Suspect { brick: String },
     /// From another restart actor: do you hear this brick, or its node?
-    Witness { brick: String },
+    #[serde(rename = "Witness")]
+    Probe { brick: String },
     /// Any node passes this on to the brick's own, unless it is `relayed` already.
     Order { brick: String, order: Order, relayed: bool },
     /// This node's events, or those of all nodes that it can reach.
@@ -64,9 +65,9 @@ impl fmt::Display for Fault {
     }
 }
 
-/// The answer to [`Recovery::Witness`].
+/// The answer to [`Recovery::Probe`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Testimony {
+pub struct ProbeResult {
     pub hears_brick: bool,
     pub hears_node: bool,
 }

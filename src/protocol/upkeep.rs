@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{BrickId, Head, Holding, Key, Ledger, Position, Record, Rgid, Stamp, Tenure, Term};
+use super::{Assignment, BrickId, Head, Holding, Key, Ledger, Position, Record, Rgid, Stamp, Term};
 
 /// By what right a range is read.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -53,7 +53,12 @@ pub enum Upkeep {
     /// Overwrites records, or removes them with absent ones. The next token is one higher.
     Store { token: u64, records: Vec<(Key, Record)> },
     /// The intake is complete.
-    Seal { token: u64, tenure: Tenure, floor_us: u64 },
+    Seal {
+        token: u64,
+        #[serde(rename = "tenure")]
+        assignment: Assignment,
+        floor_us: u64,
+    },
     /// The giver did not yield, and never will for this copy.
     Unseal { token: u64 },
     /// The position of the first record from here on that the brick does not need.

@@ -23,7 +23,7 @@ use super::flow::{Flow, RATION_BYTES};
 use super::pipeline::Pipeline;
 use super::session::Session;
 use super::value::Value;
-use crate::security::{Accepted, Guest, Stream};
+use crate::security::{Accepted, PendingLogin, Stream};
 
 const READ_BYTES: usize = 16 << 10;
 /// A client that is at a limit and moves no byte for this long is dropped.
@@ -52,22 +52,23 @@ struct Connection {
 pub async fn serve(gateway: Arc<Gateway>, id: u64, socket: TcpStream, stopping: CancellationToken) {
     let _ = sockopt::set_socket_keepalive(&socket, true)
         .and_then(|()| sockopt::set_tcp_keepidle(&socket, KEEPALIVE));
-    let (peer, guest) = (socket.peer_addr().ok(), gateway.lobby.enter());
+    let (peer, pending_login) = (socket.peer_addr().ok(), gateway.pending_logins.enter());
     let tls = gateway.tls.as_ref().and_then(|certificates| certificates.public());
     // Boxed, so that the size of a handshake is not kept for the life of the connection.
-    let mut socket = match guest.until_dismissed(Box::pin(Stream::accept(socket, tls))).await {
-        Some(Ok(Accepted::Ready(stream))) => stream,
-        Some(Ok(Accepted::LacksTls(mut stream))) => {
-            return drop(timeout(LINGER, stream.close_with(NEEDS_TLS)).await);
-        }
-        Some(Err(error)) => return tracing::debug!(id, %error, "a client's handshake failed"),
-        None => return,
-    };
-    let guest = gateway.password.is_some().then_some(guest);
+    let mut socket =
+        match pending_login.until_dismissed(Box::pin(Stream::accept(socket, tls))).await {
+            Some(Ok(Accepted::Ready(stream))) => stream,
+            Some(Ok(Accepted::LacksTls(mut stream))) => {
+                return drop(timeout(LINGER, stream.close_with(NEEDS_TLS)).await);
+            }
+            Some(Err(error)) => return tracing::debug!(id, %error, "a client's handshake failed"),
+            None => return,
+        };
+    let pending_login = gateway.password.is_some().then_some(pending_login);
     let flow = Rc::new(Flow::new(gateway.clone()));
     let mut connection = Connection {
         decoder: Decoder::new(gateway.limits),
-        session: Session::new(gateway, id, peer, guest),
+        session: Session::new(gateway, id, peer, pending_login),
         pipeline: Pipeline::new(flow.clone()),
         flow,
         input: BytesMut::new(),
@@ -100,7 +101,7 @@ impl Connection {
             }
             let closing = self.session.closing;
             let may_stall = self.counted_bytes > RATION_BYTES || self.flow.output_is_full();
-            let dismissal = self.session.guest.as_ref().map(Guest::dismissal);
+            let dismissal = self.session.pending_login.as_ref().map(PendingLogin::dismissal);
             tokio::select! {
                 biased;
                 Some(()) = OptionFuture::from(dismissal) => return Err(io::ErrorKind::TimedOut.into()),
@@ -114,7 +115,7 @@ impl Connection {
     /// Starts the commands that have arrived. Returns whether more input is wanted.
     fn start_commands(&mut self) -> bool {
         while !self.session.closing && self.pipeline.has_room() {
-            self.decoder.is_guest = self.session.guest.is_some();
+            self.decoder.before_login = self.session.pending_login.is_some();
             let error = match self.decoder.decode(&mut self.input, self.flow.ration()) {
                 Ok(None) => return true,
                 Ok(Some(Decoded::Command(arguments))) => {

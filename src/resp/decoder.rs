@@ -18,8 +18,8 @@ const LEAST_ARGUMENT_BYTES: usize = 1 << 10;
 /// Larger arguments take their part of the buffer with them rather than being copied.
 const COPY_BYTES: usize = 64 << 10;
 /// All that a command may have before the password has been given.
-const GUEST_ARGUMENTS: usize = 10;
-const GUEST_BYTES: usize = 16 << 10;
+const MAX_ARGUMENTS_BEFORE_LOGIN: usize = 10;
+const MAX_BYTES_BEFORE_LOGIN: usize = 16 << 10;
 pub const ARGUMENT_OVERHEAD_BYTES: usize = size_of::<Bytes>();
 
 #[derive(Debug, PartialEq)]
@@ -45,7 +45,7 @@ pub struct Decoder {
     bulk: Option<usize>,
     skipping: bool,
     /// It has yet to give the password, so what is over a limit ends the connection.
-    pub is_guest: bool,
+    pub before_login: bool,
 }
 
 impl Decoder {
@@ -57,7 +57,7 @@ impl Decoder {
             awaited: 0,
             bulk: None,
             skipping: false,
-            is_guest: false,
+            before_login: false,
         }
     }
 
@@ -73,8 +73,8 @@ impl Decoder {
         ration: Option<usize>,
     ) -> Result<Option<Decoded>, ProtocolError> {
         loop {
-            if self.is_guest {
-                self.check_guest()?;
+            if self.before_login {
+                self.check_before_login()?;
             }
             if let Some(left) = self.bulk {
                 if let Some(refusal) = self.check_bulk(left, ration) {
@@ -113,11 +113,11 @@ impl Decoder {
         }
     }
 
-    fn check_guest(&self) -> Result<(), ProtocolError> {
+    fn check_before_login(&self) -> Result<(), ProtocolError> {
         let what = match (self.awaited + self.arguments.len(), self.bytes + self.bulk.unwrap_or(0))
         {
-            (arguments, _) if arguments > GUEST_ARGUMENTS => "multibulk",
-            (_, bytes) if bytes > GUEST_BYTES => "bulk",
+            (arguments, _) if arguments > MAX_ARGUMENTS_BEFORE_LOGIN => "multibulk",
+            (_, bytes) if bytes > MAX_BYTES_BEFORE_LOGIN => "bulk",
             _ if self.skipping => "command",
             _ => return Ok(()),
         };
@@ -134,7 +134,7 @@ impl Decoder {
     }
 
     fn read_inline(&mut self, input: &mut BytesMut) -> Result<Option<usize>, ProtocolError> {
-        let limit = if self.is_guest { GUEST_BYTES } else { MAX_INLINE_BYTES };
+        let limit = if self.before_login { MAX_BYTES_BEFORE_LOGIN } else { MAX_INLINE_BYTES };
         let Some(end) = input.iter().take(limit).position(|&byte| byte == b'\n') else {
             let too_long = input.len() >= limit;
             return if too_long {

@@ -33,7 +33,7 @@ pub use self::value::Value;
 use crate::Client;
 use crate::config::Limits;
 use crate::protocol::Secret;
-use crate::security::{Certificates, Lobby};
+use crate::security::{Certificates, PendingLogins};
 use crate::sockets;
 
 /// A number that all threads of the gateway add to.
@@ -64,7 +64,7 @@ pub struct Gateway {
     port: u16,
     password: Option<Secret>,
     tls: Option<Arc<Certificates>>,
-    lobby: Arc<Lobby>,
+    pending_logins: Arc<PendingLogins>,
     started: Instant,
     clients: Mutex<BTreeMap<u64, Arc<Mutex<Identity>>>>,
     connections_received: Total,
@@ -99,7 +99,7 @@ impl Gateway {
             port,
             password,
             tls,
-            lobby: Lobby::new(limits.max_clients, limits.login_time),
+            pending_logins: PendingLogins::new(limits.max_clients, limits.login_time),
             logins_failed: Total::default(),
             started: Instant::now(),
             clients: Mutex::default(),
@@ -121,7 +121,7 @@ impl Gateway {
         while let Some(socket) = stopping.run_until_cancelled(sockets::accept(&listener)).await {
             self.connections_received.add(1);
             let Ok(mut socket) = socket.into_std() else { continue };
-            if connections.len() >= self.limits.max_clients && !self.lobby.evict_oldest() {
+            if connections.len() >= self.limits.max_clients && !self.pending_logins.evict_oldest() {
                 self.connections_rejected.add(1);
                 // Clients recognize these very words. A new socket has room for them.
                 let _ = socket.write(b"-ERR max number of clients reached\r\n");

@@ -16,8 +16,8 @@ use crate::protocol::{Endpoint, Secret};
 use crate::security::{Certificates, Stream};
 use crate::sockets;
 
-const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
-const REPLY_PATIENCE: Duration = Duration::from_secs(120);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
 const MAX_LINE_BYTES: u64 = 4 << 10;
 /// Beyond this, memory is taken only as the bytes arrive.
 const RESERVED_BYTES: usize = 64 << 10;
@@ -81,8 +81,11 @@ fn nonsense() -> io::Error {
     io::Error::other("its reply is not the Redis protocol")
 }
 
-async fn within<T>(patience: Duration, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
-    timeout(patience, work).await.map_err(|_| io::Error::other("it does not answer"))?
+async fn within<T>(
+    time_limit: Duration,
+    work: impl Future<Output = io::Result<T>>,
+) -> io::Result<T> {
+    timeout(time_limit, work).await.map_err(|_| io::Error::other("it does not answer"))?
 }
 
 impl Remote {
@@ -92,7 +95,7 @@ impl Remote {
             url.tls.then(|| Certificates::trusting(ca)).transpose().map_err(io::Error::other)?;
         let tls = tls.map(|config| (config, url.endpoint.host.as_str()));
         let opening = async { Stream::connect(sockets::dial(&url.endpoint).await?, tls).await };
-        let stream = BufReader::new(within(CONNECT_PATIENCE, opening).await?);
+        let stream = BufReader::new(within(CONNECT_TIMEOUT, opening).await?);
         let mut remote = Remote { stream, queued: BytesMut::new() };
         if let Some(password) = &url.password {
             let words = ["AUTH"].into_iter().chain(url.user.as_deref()).chain([password.first()]);
@@ -127,7 +130,7 @@ impl Remote {
 
     /// The next reply; `None` if it would take over `room` bytes, and has been skipped.
     pub async fn reply(&mut self, room: usize) -> io::Result<Option<Value>> {
-        within(REPLY_PATIENCE, async {
+        within(REPLY_TIMEOUT, async {
             if !self.queued.is_empty() {
                 self.stream.get_mut().send(&self.queued).await?;
                 self.queued.clear();

@@ -11,10 +11,10 @@ use super::Gateway;
 use super::commands::{Transaction, Watch};
 use super::value::Protocol;
 use crate::Client;
-use crate::security::Guest;
+use crate::security::PendingLogin;
 
 /// So many commands are answered before the password, which also bounds the guesses at it.
-const GUEST_COMMANDS: u32 = 32;
+const MAX_COMMANDS_BEFORE_LOGIN: u32 = 32;
 
 /// What `CLIENT LIST` shows of a connection.
 pub struct Identity {
@@ -39,8 +39,8 @@ pub struct Session {
     /// No further command is read.
     pub closing: bool,
     /// Until it has given the password.
-    pub guest: Option<Guest>,
-    guest_commands: u32,
+    pub pending_login: Option<PendingLogin>,
+    commands_before_login: u32,
 }
 
 impl Session {
@@ -48,7 +48,7 @@ impl Session {
         gateway: Arc<Gateway>,
         id: u64,
         peer: Option<SocketAddr>,
-        guest: Option<Guest>,
+        pending_login: Option<PendingLogin>,
     ) -> Session {
         let identity = Arc::new(Mutex::new(Identity {
             id,
@@ -68,15 +68,16 @@ impl Session {
             transaction: None,
             watches: Vec::new(),
             closing: false,
-            guest,
-            guest_commands: 0,
+            pending_login,
+            commands_before_login: 0,
         }
     }
 
-    /// Call after each command, so that a guest is let go when it has had its share.
+    /// Call after each command, so that a client that has not logged in is dropped when it has had its share.
     pub fn count_command(&mut self) {
-        self.guest_commands = if self.guest.is_some() { self.guest_commands + 1 } else { 0 };
-        self.closing |= self.guest_commands >= GUEST_COMMANDS;
+        self.commands_before_login =
+            if self.pending_login.is_some() { self.commands_before_login + 1 } else { 0 };
+        self.closing |= self.commands_before_login >= MAX_COMMANDS_BEFORE_LOGIN;
     }
 
     /// Whatever cannot be queued spoils the transaction that is open.

@@ -2,13 +2,13 @@
 
 pub mod authority;
 mod certificates;
-mod lobby;
+mod pending_logins;
 mod stream;
 
 use std::sync::Arc;
 
 pub use self::certificates::{Certificates, Files, Purpose};
-pub use self::lobby::{Guest, Lobby};
+pub use self::pending_logins::{PendingLogin, PendingLogins};
 pub use self::stream::{Accepted, Stream};
 use crate::config::Config;
 use crate::protocol::{Role, Secret};

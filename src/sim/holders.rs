@@ -8,13 +8,13 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::protocol::{BrickId, Tenure};
+use crate::protocol::{Assignment, BrickId};
 use crate::storage::Manifest;
 use crate::storage::memory::Watcher;
 
 #[derive(Default)]
 struct Record {
-    tenures: BTreeMap<BrickId, Vec<Tenure>>,
+    assignments: BTreeMap<BrickId, Vec<Assignment>>,
     violation: Option<String>,
 }
 
@@ -29,24 +29,25 @@ impl Holders {
 
     fn note(&self, manifest: &Manifest) {
         let Some(membership) = &manifest.membership else { return };
-        let Record { tenures, violation } = &mut *self.0.lock();
-        tenures.remove(&manifest.brick);
-        let others =
-            tenures.iter().flat_map(|(brick, all)| all.iter().map(move |tenure| (brick, tenure)));
+        let Record { assignments, violation } = &mut *self.0.lock();
+        assignments.remove(&manifest.brick);
+        let others = assignments
+            .iter()
+            .flat_map(|(brick, all)| all.iter().map(move |assignment| (brick, assignment)));
         for (brick, theirs) in others {
-            let clashes = |ours: &&Tenure| {
+            let clashes = |ours: &&Assignment| {
                 ours.holding.rgid.overlaps(theirs.holding.rgid)
                     && (ours.holding.slot, ours.term.epoch)
                         == (theirs.holding.slot, theirs.term.epoch)
             };
-            if let Some(ours) = membership.tenures().iter().find(clashes) {
+            if let Some(ours) = membership.assignments().iter().find(clashes) {
                 let (name, other) = (&manifest.name, membership.ledger.name(*brick));
                 violation.get_or_insert(format!(
                     "two voting holders: {name} has {ours:?} and {other} has {theirs:?}"
                 ));
             }
         }
-        tenures.insert(manifest.brick, membership.tenures().to_vec());
+        assignments.insert(manifest.brick, membership.assignments().to_vec());
     }
 
     pub fn check(&self) -> Result<(), String> {

@@ -12,7 +12,7 @@ use super::holders::Holders;
 use super::network::{Attachment, Cut, SimNetwork};
 use crate::Client;
 use crate::actors::dlib::{Core, Settings};
-use crate::actors::node::{HostDriver, InProcess, NodeHandle, NodePlan, ORDER_PATIENCE};
+use crate::actors::node::{HostDriver, InProcess, NodeHandle, NodePlan, ORDER_TIMEOUT};
 use crate::actors::{Clock, Host};
 use crate::bridge::{ClusterCell, Port, call_once};
 use crate::config::Config;
@@ -25,7 +25,7 @@ use crate::storage::{Manifest, Storage};
 /// Where virtual time begins, as Unix time.
 const EPOCH_US: u64 = 1_800_000_000_000_000;
 const BRICK_PORT: u16 = 3;
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A wall clock that is off by an adjustable amount.
 pub struct SimClock {
@@ -284,7 +284,7 @@ impl World {
             &self.network.attach(&machine.name),
             &machine.address().bridge(),
             request,
-            ORDER_PATIENCE,
+            ORDER_TIMEOUT,
         )
         .await
         .map_err(|error| error.to_string())?
@@ -390,10 +390,10 @@ pub fn empty_disk(name: &str, id: u64) -> MemoryDisk {
 
 /// Waits, in virtual time, for a condition.
 pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) -> Result<(), String> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     while !holds().await {
         if Instant::now() > deadline {
-            return Err(format!("waited {PATIENCE:?} in vain until {what}"));
+            return Err(format!("waited {TIMEOUT:?} in vain until {what}"));
         }
         sleep(Duration::from_millis(20)).await;
     }

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 
 use fs2::FileExt;
 
-use super::{Manifest, StorageError, manifest, salvage, witness};
+use super::{Manifest, StorageError, commit_count, manifest, salvage};
 
 /// A process that was just killed may hold its lock for a moment longer.
-const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 const LOCK_RETRY: Duration = Duration::from_millis(5);
 
 /// Who claims a directory. A node and its brick share one, each with its own lock.
@@ -50,7 +50,8 @@ pub fn claim_for_node(
         )));
     }
     let has = |name: &str| dir.join(name).exists();
-    let was_used = has(Owner::Brick.lock_file()) && (has(witness::FILE) || has(salvage::MARK_FILE));
+    let was_used =
+        has(Owner::Brick.lock_file()) && (has(commit_count::FILE) || has(salvage::MARK_FILE));
     if !has(manifest::FILE) && !was_used {
         let ours = [Owner::Node.lock_file(), Owner::Brick.lock_file(), manifest::DRAFT_FILE];
         refuse_foreign(dir, |entry| ours.contains(&entry))?;
@@ -113,7 +114,7 @@ fn lock(dir: &Path, owner: Owner) -> Result<DirectoryLock, StorageError> {
     let mut options = File::options();
     let path = dir.join(owner.lock_file());
     let file = options.create(true).append(true).open(path).map_err(cannot_use(dir))?;
-    let deadline = Instant::now() + LOCK_PATIENCE;
+    let deadline = Instant::now() + LOCK_TIMEOUT;
     loop {
         match file.try_lock_exclusive() {
             Ok(()) => return Ok(DirectoryLock(file)),

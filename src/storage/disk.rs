@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 
+use super::commit_count::CommitCount;
 use super::directory::{self, DirectoryLock, Owner};
 use super::fixed::FixedEngine;
 use super::guard::guarded;
 use super::lsm::LsmEngine;
-use super::witness::Witness;
 use super::{Change, Manifest, Scheme, Storage, StorageError, Totals, Visitor, salvage};
 use crate::protocol::{BrickId, Head, Key, Membership, Position, Record};
 
@@ -54,7 +54,7 @@ pub struct DiskSettings<'a> {
 pub struct DiskStorage {
     dir: PathBuf,
     pub(super) engine: Box<dyn Engine>,
-    pub(super) witness: Witness,
+    pub(super) commit_count: CommitCount,
     manifest: Mutex<Manifest>,
     totals: Mutex<Totals>,
     staged: Mutex<Vec<Change>>,
@@ -68,7 +68,7 @@ impl DiskStorage {
     /// Opens the directory. If its files are damaged, they are set aside and the brick starts empty.
     pub fn open(dir: &Path, settings: DiskSettings<'_>) -> Result<DiskStorage, StorageError> {
         let (_lock, _) = directory::claim_for_node(dir, settings.name, Owner::Brick)?;
-        let (manifest, witness, engine, totals) = match load(dir, settings) {
+        let (manifest, commit_count, engine, totals) = match load(dir, settings) {
             Err(StorageError::Damaged(why)) => {
                 let ledger = salvage::set_aside(dir, &why, settings)?;
                 let mut loaded = load(dir, settings)?;
@@ -81,7 +81,7 @@ impl DiskStorage {
         Ok(DiskStorage {
             dir: dir.into(),
             engine,
-            witness,
+            commit_count,
             manifest: Mutex::new(manifest),
             totals: Mutex::new(totals),
             staged: Mutex::default(),
@@ -94,11 +94,11 @@ impl DiskStorage {
         let totals = self.totals().after(changes);
         self.engine.commit(changes, &totals)?;
         *self.totals.lock() = totals;
-        self.witness.record(totals.commits)
+        self.commit_count.record(totals.commits)
     }
 }
 
-type Loaded = (Manifest, Witness, Box<dyn Engine>, Totals);
+type Loaded = (Manifest, CommitCount, Box<dyn Engine>, Totals);
 
 fn load(dir: &Path, settings: DiskSettings<'_>) -> Result<Loaded, StorageError> {
     let found = Manifest::load(dir)?;
@@ -119,8 +119,8 @@ fn load(dir: &Path, settings: DiskSettings<'_>) -> Result<Loaded, StorageError> 
     if found.as_ref() != Some(&manifest) {
         manifest.save(dir)?;
     }
-    let witness = Witness::open(dir)?;
-    if fresh && witness.commits() > 0 {
+    let commit_count = CommitCount::open(dir)?;
+    if fresh && commit_count.commits() > 0 {
         return Err(StorageError::Damaged("brick.json is older than the data".into()));
     } else if fresh {
         if engine_dir.exists() {
@@ -128,7 +128,7 @@ fn load(dir: &Path, settings: DiskSettings<'_>) -> Result<Loaded, StorageError> 
         }
         fs::create_dir(&engine_dir).map_err(StorageError::io("create", &engine_dir))?;
     }
-    let (least, cache_bytes) = (witness.commits(), settings.cache_bytes);
+    let (least, cache_bytes) = (commit_count.commits(), settings.cache_bytes);
     let open = || -> Result<(Box<dyn Engine>, Totals), StorageError> {
         Ok(match manifest.scheme {
             Scheme::Lsm => {
@@ -147,7 +147,7 @@ fn load(dir: &Path, settings: DiskSettings<'_>) -> Result<Loaded, StorageError> 
         directory::sync(&engine_dir)?;
         directory::sync(dir)?;
     }
-    Ok((manifest, witness, engine, totals))
+    Ok((manifest, commit_count, engine, totals))
 }
 
 fn wrong_scheme(dir: &Path, found: Scheme, asked: Scheme) -> StorageError {

@@ -4,6 +4,7 @@
 //! atomic, and any byte may still rot, which checksums turn into an error.
 
 mod codec;
+mod commit_count;
 #[cfg(test)]
 mod contract;
 pub mod directory;
@@ -15,7 +16,6 @@ mod manifest;
 pub mod memory;
 mod salvage;
 mod totals;
-mod witness;
 
 use std::io;
 use std::ops::{ControlFlow, RangeInclusive};

@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use std::path::Path;
 
 use super::disk::{DiskSettings, ENGINE_DIR};
-use super::{Manifest, StorageError, directory, manifest, witness};
+use super::{Manifest, StorageError, commit_count, directory, manifest};
 use crate::protocol::Ledger;
 
 /// While this file exists, the others are unfit for use. It holds the reason.
@@ -45,7 +45,7 @@ pub fn set_aside(
     })?;
     condemn(dir, why)?;
     fs::create_dir_all(&aside).map_err(StorageError::io("create", &aside))?;
-    for name in [ENGINE_DIR, witness::FILE, manifest::FILE] {
+    for name in [ENGINE_DIR, commit_count::FILE, manifest::FILE] {
         if dir.join(name).exists() && !aside.join(name).exists() {
             fs::rename(dir.join(name), aside.join(name))
                 .map_err(StorageError::io("fill", &aside))?;

@@ -25,7 +25,7 @@ use crate::protocol::Entry;
 const BATCH_ITEMS: usize = 2048;
 const BATCH_BYTES: usize = 4 << 20;
 /// How long a cluster may be unavailable before a transfer gives up.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_millis(100);
 const TOO_LARGE: &str = "keys over the size limit";
 const HIGH_DATABASE: &str = "keys in databases above 15";
@@ -93,7 +93,7 @@ impl Feed {
 
 /// Repeats a call that is safe to repeat, until the cluster has been out for too long.
 async fn persist<T>(call: impl AsyncFn() -> Result<T, Error>) -> Result<T, Error> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         match call().await {
             Err(Error::Unavailable(_) | Error::Unknown { .. }) if Instant::now() < deadline => {

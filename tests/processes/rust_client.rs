@@ -5,14 +5,14 @@ use std::time::Duration;
 use dstore::{Client, Cookie, Error, PutOptions, WriteMode};
 use rustix::process::Signal;
 
-use crate::support::{PATIENCE, Sandbox, assert_has, signal};
+use crate::support::{Sandbox, TIMEOUT, assert_has, signal};
 
 async fn connect(sandbox: &Sandbox, node: u16) -> Client {
     // The first address is dead.
     Client::connect([sandbox.address(9), sandbox.address(node)])
         .await
         .unwrap()
-        .with_timeout(PATIENCE)
+        .with_timeout(TIMEOUT)
 }
 
 #[tokio::test(flavor = "multi_thread")]

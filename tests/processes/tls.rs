@@ -15,7 +15,7 @@ use serde_json::json;
 
 use crate::security::{ADMIN_PASSWORD, PASSWORD, ask_bridge, hello};
 use crate::support::{
-    Load, PATIENCE, Sandbox, Server, assert_has, exchange, http, output_of, until,
+    Load, Sandbox, Server, TIMEOUT, assert_has, exchange, http, output_of, until,
 };
 
 impl Sandbox {
@@ -43,7 +43,7 @@ impl Sandbox {
         #[allow(deprecated)]
         let config = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
         let socket = TcpStream::connect(("127.0.0.1", self.port + offset)).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         StreamOwned::new(
             ClientConnection::new(Arc::new(config), "localhost".try_into().unwrap()).unwrap(),
             socket,
@@ -131,7 +131,7 @@ fn on_the_bridge_only_a_certificate_of_the_clusters_ca_makes_an_admin() {
         let client = Client::connect_with([sandbox.address(2)], options)
             .await
             .unwrap()
-            .with_timeout(PATIENCE);
+            .with_timeout(TIMEOUT);
         let large = dstore::Bytes::from(vec![7; 8 << 20]);
         client.put("large", large.clone()).await.unwrap();
         assert!(client.get("large").await.unwrap() == Some(large));

@@ -40,7 +40,7 @@ impl Brick {
                     self.voided.insert(call);
                 }
                 let mut job =
-                    Job::new(caller.clone(), id, rgid, op, work, self.desk.cohort.clone());
+                    Job::new(caller.clone(), id, rgid, op, work, self.upkeep.cohort.clone());
                 job.has_room = self.health.check_room(false).is_ok();
                 queue.push(job);
                 None

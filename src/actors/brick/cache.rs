@@ -15,16 +15,16 @@ const MAX_VALUE_BYTES: usize = 32 << 10;
 const ENTRY_OVERHEAD_BYTES: usize = size_of::<(Key, Record)>() + 96;
 
 /// Forgets the least recently used entries to stay within a size.
-struct Shelf<T> {
+struct SizedLru<T> {
     entries: LruCache<Key, T>,
     value_bytes: fn(&T) -> usize,
     bytes: usize,
     max_bytes: usize,
 }
 
-impl<T> Shelf<T> {
+impl<T> SizedLru<T> {
     fn new(max_bytes: usize, value_bytes: fn(&T) -> usize) -> Self {
-        Shelf { entries: LruCache::unbounded(), value_bytes, bytes: 0, max_bytes }
+        SizedLru { entries: LruCache::unbounded(), value_bytes, bytes: 0, max_bytes }
     }
 
     fn size(&self, key: &Key, entry: &T) -> usize {
@@ -55,16 +55,16 @@ struct Stripe {
 }
 
 pub struct Cache {
-    heads: Shelf<Head>,
-    records: Shelf<Record>,
+    heads: SizedLru<Head>,
+    records: SizedLru<Record>,
     stripes: Vec<Stripe>,
 }
 
 impl Cache {
     pub fn new(version_bytes: usize, value_bytes: usize) -> Self {
         Cache {
-            heads: Shelf::new(version_bytes, |_| 0),
-            records: Shelf::new(value_bytes, |record| record.value.len()),
+            heads: SizedLru::new(version_bytes, |_| 0),
+            records: SizedLru::new(value_bytes, |record| record.value.len()),
             stripes: vec![Stripe::default(); STRIPES],
         }
     }
@@ -97,7 +97,7 @@ impl Cache {
             (Op::Write { key, record, .. } | Op::Mend { key, record }, _) => {
                 self.end_write(key, job.head, record)
             }
-            // No read ever asks for a decree's value.
+            // No read ever asks for an accepted value's value.
             (Op::Purge { key, .. } | Op::Prepare { key, .. } | Op::Accept { key, .. }, _) => {
                 self.end_write(key, job.head, &Record::ABSENT)
             }

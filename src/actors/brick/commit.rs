@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::queue::Job;
 use crate::protocol::{
-    Aspect, Decree, Head, Key, Kind, Op, Record, Refusal, Reply, Version, WriteVerdict,
+    AcceptedValue, Head, Key, KeyPart, Kind, Op, Record, Refusal, Reply, Version, WriteVerdict,
 };
 use crate::storage::{Change, Storage, StorageError};
 
@@ -92,13 +92,13 @@ impl<'a> Commit<'a> {
                 }
             }
             Op::Prepare { ballot, .. } => {
-                match held.max(self.version(&key.with(Aspect::Decree), None, work)?) {
+                match held.max(self.version(&key.with(KeyPart::Accepted), None, work)?) {
                     highest if highest > *ballot => return Ok(Reply::Newer(highest)),
                     _ => Record { version: *ballot, ..Record::ABSENT },
                 }
             }
             Op::Accept { record, .. } => {
-                match held.max(self.version(&key.with(Aspect::Promise), None, work)?) {
+                match held.max(self.version(&key.with(KeyPart::Promise), None, work)?) {
                     highest if highest > record.version => return Ok(Reply::Newer(highest)),
                     _ => record.clone(),
                 }
@@ -124,20 +124,20 @@ impl<'a> Commit<'a> {
         Ok(Reply::Done)
     }
 
-    /// The version of a decree's result, if the record is not yet that far. Such a decree may have
+    /// The version of an accepted value's result, if the record is not yet that far. Such an accepted value may have
     /// been committed on another brick, so it must not be forgotten.
     fn uncommitted(&mut self, key: &Key, work: &mut f64) -> Result<Option<Version>, Unread> {
-        if !key.is(Aspect::Decree) {
+        if !key.is(KeyPart::Accepted) {
             return Ok(None);
         }
         let stored = match self.keys.get(key).and_then(|state| state.change) {
             Some(index) => self.changes[index].record.clone(),
             None => self.storage.get(key).map_err(Unread::of(key))?,
         };
-        let result = Decree::decode(&stored)
+        let result = AcceptedValue::decode(&stored)
             .map_err(|why| Unread(None, StorageError::Unusable(why)))?
             .result
             .version;
-        Ok((result > self.version(&key.with(Aspect::Record), None, work)?).then_some(result))
+        Ok((result > self.version(&key.with(KeyPart::Record), None, work)?).then_some(result))
     }
 }

@@ -9,12 +9,12 @@ mod cache;
 mod commit;
 mod faults;
 mod health;
-mod keeper;
 mod place;
 mod queue;
 #[cfg(test)]
 mod tests;
 mod upkeep;
+mod upkeep_worker;
 mod vitals;
 mod voided;
 mod worker;
@@ -29,10 +29,10 @@ use tokio_util::sync::CancellationToken;
 use self::cache::Cache;
 use self::faults::Faults;
 use self::health::Health;
-use self::keeper::Keeper;
 use self::place::Place;
 use self::queue::Queue;
-use self::upkeep::Desk;
+use self::upkeep::UpkeepQueue;
+use self::upkeep_worker::UpkeepWorker;
 use self::vitals::Vitals;
 use self::voided::VoidedCalls;
 use self::worker::{Finished, Worker, WorkerHandle};
@@ -81,7 +81,7 @@ pub struct Brick {
     /// Without its membership, which is in `place`.
     manifest: Manifest,
     place: Option<Place>,
-    desk: Desk,
+    upkeep: UpkeepQueue,
     health: Health,
     limits: SizeLimits,
     tolerance_us: u64,
@@ -118,10 +118,10 @@ impl Brick {
         let manifest = storage.manifest();
         let record_bytes = manifest.scheme.capacity();
         let limits = SizeLimits { record_bytes, ..config.limits.sizes() };
-        let keeper = Keeper { storage: storage.clone(), faults: faults.clone() };
+        let upkeep_worker = UpkeepWorker { storage: storage.clone(), faults: faults.clone() };
         let mut brick = Brick {
             place: None,
-            desk: Desk::new(WorkerHandle::spawn(keeper, host.has_threads)),
+            upkeep: UpkeepQueue::new(WorkerHandle::spawn(upkeep_worker, host.has_threads)),
             health: Health::new(config.brick.min_free.map(|size| size.0 as u64)),
             queues: QueueKind::ALL.map(|kind| Queue::new(&config.brick, &worker(kind))),
             permits: Permits::default(),
@@ -172,7 +172,7 @@ impl Brick {
     fn tick(&mut self, ctx: &mut Context<Self>) {
         self.vitals.tick(&self.host);
         self.offline_until.take_if(|until| *until <= Instant::now());
-        self.desk.tidy_due |= self.vitals.is_time_to_sample();
+        self.upkeep.tidy_due |= self.vitals.is_time_to_sample();
         self.do_upkeep(ctx);
         ctx.run_later(vitals::TICK, Self::tick);
     }
@@ -266,7 +266,7 @@ impl Brick {
         {
             return Err(Refusal::NotNow("another brick is at its address".into()));
         }
-        self.desk.push(caller, id, upkeep)
+        self.upkeep.push(caller, id, upkeep)
     }
 
     /// Gives each idle worker all that waits for it. Writes that arrive during one sync thus

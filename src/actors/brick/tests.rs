@@ -9,7 +9,7 @@ use crate::bridge::local::LocalNetwork;
 use crate::bridge::{ClientEnd, Port, connection};
 use crate::protocol::upkeep::Outcome;
 use crate::protocol::{
-    CallId, Founding, Head, Hello, Key, Membership, Op, Record, Seat, Stamp, Tenure, Term,
+    Assignment, CallId, Founding, Head, Hello, Key, Membership, Op, Record, Seat, Stamp, Term,
 };
 use crate::storage::memory::MemoryDisk;
 
@@ -314,16 +314,16 @@ fn a_late_copy_of_a_store_or_a_sweep_harms_nothing() {
             };
             rig.token(store(token, 1)).await;
             rig.token(store(token + 1, 2)).await;
-            let tenure = Tenure { holding, term: Term::default().handed_over() };
+            let assignment = Assignment { holding, term: Term::default().handed_over() };
             assert!(matches!(rig.upkeep(store(token, 1)).await, Some(Reply::Refused(_))));
             assert_eq!(
-                rig.upkeep(Upkeep::Seal { token: token + 2, tenure, floor_us: 0 }).await,
+                rig.upkeep(Upkeep::Seal { token: token + 2, assignment, floor_us: 0 }).await,
                 Some(Reply::Done)
             );
             let sweep = Upkeep::Sweep { from: holding.rgid.first(), through: u64::MAX };
             assert!(matches!(rig.upkeep(sweep).await, Some(Reply::Refused(_))));
             rig.upkeep(Upkeep::Unseal { token }).await;
-            ledger.edit(holding, |seat| *seat = Seat::new(tenure.term, BrickId(0)));
+            ledger.edit(holding, |seat| *seat = Seat::new(assignment.term, BrickId(0)));
             rig.upkeep(Upkeep::Merge(ledger)).await;
             let read = Request::Data(Stamp { moves: 1, ..Stamp::of(0) }, Op::ReadVal(other));
             assert_eq!(rig.ask(read).await, Some(Reply::Record(Record::of(2, "v"))));

@@ -1,6 +1,6 @@
 //! A brick's side of handoffs, rebuilds and repair.
 //!
-//! Requests are taken one at a time: each is checked, done by the [`Keeper`], and answered before
+//! Requests are taken one at a time: each is checked, done by the [`UpkeepWorker`], and answered before
 //! the next is looked at. So no check goes stale while its work is being done.
 
 use std::collections::VecDeque;
@@ -12,8 +12,8 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::Brick;
-use super::keeper::{Done, Keeper, Task};
 use super::place::{Intake, Withdrawal, lapsed};
+use super::upkeep_worker::{Done, Task, UpkeepWorker};
 use super::worker::WorkerHandle;
 use crate::bridge::Caller;
 use crate::protocol::upkeep::{Outcome, Upkeep};
@@ -28,8 +28,8 @@ const WITHDRAWAL_LEASE: Duration = Duration::from_secs(2);
 /// Every admitted job holds one, so it is dropped once all jobs of its time are done.
 pub type Cohort = Arc<oneshot::Sender<()>>;
 
-pub struct Desk {
-    keeper: WorkerHandle<Keeper>,
+pub struct UpkeepQueue {
+    worker: WorkerHandle<UpkeepWorker>,
     waiting: VecDeque<(Arc<Caller>, u64, Upkeep)>,
     busy: bool,
     pub tidy_due: bool,
@@ -37,11 +37,11 @@ pub struct Desk {
     cohort_done: oneshot::Receiver<()>,
 }
 
-impl Desk {
-    pub fn new(keeper: WorkerHandle<Keeper>) -> Desk {
+impl UpkeepQueue {
+    pub fn new(worker: WorkerHandle<UpkeepWorker>) -> UpkeepQueue {
         let (cohort, cohort_done) = oneshot::channel();
-        Desk {
-            keeper,
+        UpkeepQueue {
+            worker,
             waiting: VecDeque::new(),
             busy: false,
             tidy_due: true,
@@ -87,16 +87,16 @@ fn not_now(why: &str) -> Refusal {
 impl Brick {
     /// Starts on the next request, unless one is being done.
     pub(super) fn do_upkeep(&mut self, ctx: &mut Context<Self>) {
-        while !self.desk.busy && !self.faults.is_frozen() {
+        while !self.upkeep.busy && !self.faults.is_frozen() {
             if let Some(place) = &mut self.place {
                 place
                     .withdrawal
                     .take_if(|withdrawal| withdrawal.last_used.elapsed() > WITHDRAWAL_LEASE);
             }
-            if std::mem::take(&mut self.desk.tidy_due) {
+            if std::mem::take(&mut self.upkeep.tidy_due) {
                 return self.run(Task::Tidy, Answer::Result, None, ctx);
             }
-            let Some((caller, id, upkeep)) = self.desk.waiting.pop_front() else { return };
+            let Some((caller, id, upkeep)) = self.upkeep.waiting.pop_front() else { return };
             match self.prepare(upkeep) {
                 Ok((task, answer)) => self.run(task, answer, Some((caller, id)), ctx),
                 Err(refusal) => caller.reply(id, Reply::Refused(refusal)),
@@ -111,16 +111,16 @@ impl Brick {
         asker: Option<(Arc<Caller>, u64)>,
         ctx: &mut Context<Self>,
     ) {
-        self.desk.busy = true;
+        self.upkeep.busy = true;
         let vital = task.writes() || asker.is_none();
         let work =
-            self.desk.keeper.actor.send(task).into_actor(self).then(move |done, brick, ctx| {
-                let done =
-                    done.unwrap_or_else(|_| Err(StorageError::Io("its keeper panicked".into())));
+            self.upkeep.worker.actor.send(task).into_actor(self).then(move |done, brick, ctx| {
+                let done = done
+                    .unwrap_or_else(|_| Err(StorageError::Io("its upkeep worker panicked".into())));
                 let (reply, barrier) = match (done.map(|done| brick.conclude(done, ctx)), answer) {
                     (Ok(reply), Answer::Result) => (reply, None),
                     (Ok(_), Answer::Ledger) => (brick.ledger(), None),
-                    (Ok(_), Answer::AfterBarrier(reply)) => (reply, Some(brick.desk.barrier())),
+                    (Ok(_), Answer::AfterBarrier(reply)) => (reply, Some(brick.upkeep.barrier())),
                     (Err(error), _) => (brick.suffer(&error, vital, ctx), None),
                 };
                 fut::wrap_future(async move {
@@ -131,7 +131,7 @@ impl Brick {
                 })
             });
         ctx.spawn(work.map(|(), brick: &mut Brick, ctx| {
-            brick.desk.busy = false;
+            brick.upkeep.busy = false;
             brick.do_upkeep(ctx);
         }));
     }
@@ -145,7 +145,7 @@ impl Brick {
         Reply::Failed(error.to_string())
     }
 
-    /// Takes in what the keeper did.
+    /// Takes in what the upkeep worker did.
     fn conclude(&mut self, done: Done, ctx: &mut Context<Self>) -> Reply {
         let floor_us = self.place.as_ref().map_or(0, |place| place.membership.floor_us);
         match done {
@@ -245,14 +245,14 @@ impl Brick {
                 intake.token += 1;
                 Task::Store(records)
             }
-            Upkeep::Seal { token, tenure, floor_us } => {
+            Upkeep::Seal { token, assignment, floor_us } => {
                 let is_it = |intake: &mut Intake| {
-                    (intake.token, intake.rgid) == (token, tenure.holding.rgid)
+                    (intake.token, intake.rgid) == (token, assignment.holding.rgid)
                 };
                 place.intake.take_if(is_it).ok_or_else(lapsed)?;
                 let mut next = place.membership.clone();
                 (next.sealed, next.floor_us) =
-                    (Some(Sealed { tenure, token }), next.floor_us.max(floor_us));
+                    (Some(Sealed { assignment, token }), next.floor_us.max(floor_us));
                 self.save(next)
             }
             Upkeep::Unseal { token } => {
@@ -304,7 +304,7 @@ impl Brick {
         } else if ledger
             .overlapping(holding.rgid)
             .iter()
-            .any(|group| ledger.heir(group, slot) != Some(taker))
+            .any(|group| ledger.successor(group, slot) != Some(taker))
         {
             return Err(not_now("its ledger has other plans"));
         } else if place.withdrawal.as_ref().is_some_and(|other| other.taker != taker) {

@@ -1,4 +1,4 @@
-//! The queue workers: with the keeper, the only actors that block on a disk.
+//! The queue workers: with the upkeep worker, the only actors that block on a disk.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -12,8 +12,8 @@ use super::commit::{Commit, Unread};
 use super::faults::Faults;
 use super::queue::Job;
 use crate::protocol::{
-    Aspect, Head, Key, Op, PAGE_BYTES, PAGE_CEILING_BYTES, Page, QueueKind, Record, Refusal, Reply,
-    Rgid, ScanRange, VALUE_CEILING_BYTES, page_boundary,
+    Head, Key, KeyPart, Op, PAGE_BYTES, PAGE_CEILING_BYTES, Page, QueueKind, Record, Refusal,
+    Reply, Rgid, ScanRange, VALUE_CEILING_BYTES, page_boundary,
 };
 use crate::storage::{Access, Storage, StorageError};
 
@@ -22,7 +22,7 @@ const MAILBOX: usize = 4;
 /// A batch of reads ends once it holds this much in values.
 const READ_BATCH_BYTES: usize = 4 << 20;
 /// A read that has waited this long has been sent elsewhere or given up, and is shed.
-const READ_PATIENCE: Duration = Duration::from_secs(1);
+const READ_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A page ends after this many records of any table, if not sooner.
 const PAGE_RECORDS: usize = 4096;
@@ -104,7 +104,7 @@ impl Worker {
             // The disk is not spent on a value that nobody will get.
             let reply = if !job.caller.is_reading() {
                 Reply::Refused(Refusal::Congested)
-            } else if job.admitted.elapsed() > READ_PATIENCE {
+            } else if job.admitted.elapsed() > READ_TIMEOUT {
                 Reply::Refused(Refusal::Overloaded(self.kind))
             } else {
                 self.read(&mut job)
@@ -126,8 +126,8 @@ impl Worker {
             Op::ReadVal(key) | Op::Settle { key, .. } => get(key).map(Reply::Record),
             Op::ReadTs(key) => self.storage.head(key).map(Reply::Head).map_err(Unread::of(key)),
             Op::Scan(range) => self.scan(range, job.rgid).map_err(|error| Unread(None, error)),
-            Op::Prepare { key, .. } => get(&key.with(Aspect::Record))
-                .and_then(|record| Ok(promised(record, get(&key.with(Aspect::Decree))?))),
+            Op::Prepare { key, .. } => get(&key.with(KeyPart::Record))
+                .and_then(|record| Ok(promised(record, get(&key.with(KeyPart::Accepted))?))),
             _ => Ok(Reply::Refused(Refusal::Unsupported)),
         };
         reply.unwrap_or_else(|unread| failed(job, unread))
@@ -142,7 +142,7 @@ impl Worker {
                 return ControlFlow::Break(());
             }
             records += 1;
-            if range.table.is_none_or(|table| table == key.table()) && key.is(Aspect::Record) {
+            if range.table.is_none_or(|table| table == key.table()) && key.is(KeyPart::Record) {
                 bytes += key.name().len() + size_of::<Head>();
                 page.entries.push((key, head));
             }
@@ -182,13 +182,13 @@ impl Worker {
     }
 }
 
-/// A put may have left a record that does not fit in one frame with the last decree.
-fn promised(record: Record, decree: Record) -> Reply {
+/// A put may have left a record that does not fit in one frame with the last accepted value.
+fn promised(record: Record, accepted: Record) -> Reply {
     const RECEIPTS_BYTES: usize = 64 << 10;
-    if record.value.len() + decree.value.len() > VALUE_CEILING_BYTES + RECEIPTS_BYTES {
+    if record.value.len() + accepted.value.len() > VALUE_CEILING_BYTES + RECEIPTS_BYTES {
         return Reply::Failed("its value is too large for an atomic update; overwrite it".into());
     }
-    Reply::Promised(Box::new([record, decree]))
+    Reply::Promised(Box::new([record, accepted]))
 }
 
 fn failed(job: &mut Job, Unread(key, error): Unread) -> Reply {

@@ -12,8 +12,8 @@ use crate::protocol::{Ledger, Reply, Request};
 
 const MAX_REMEMBERED: usize = 256;
 const MAX_FETCHES: usize = 4;
-const FETCH_PATIENCE: Duration = Duration::from_secs(1);
-const CATCH_UP_PATIENCE: Duration = Duration::from_millis(250);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(1);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub struct Ledgers {
@@ -75,7 +75,7 @@ impl Core {
         ledgers.fetching.insert(digest);
         let core = Rc::downgrade(self);
         actix_rt::spawn(async move {
-            let reply = timeout(FETCH_PATIENCE, pending).await;
+            let reply = timeout(FETCH_TIMEOUT, pending).await;
             let Some(core) = core.upgrade() else { return };
             if let Ok(Ok(Reply::Ledger(ledger))) = reply {
                 core.learn(&ledger);
@@ -94,6 +94,6 @@ impl Core {
                 fetched.notified().await;
             }
         };
-        let _ = timeout(CATCH_UP_PATIENCE, all_in).await;
+        let _ = timeout(CATCH_UP_TIMEOUT, all_in).await;
     }
 }

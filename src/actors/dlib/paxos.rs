@@ -17,11 +17,11 @@ use super::round::{Halt, Round};
 use super::update::{Stage, Waiter};
 use crate::client::Error;
 use crate::protocol::{
-    Aspect, Decree, Draft, Key, Kind, Op, Record, Reply, SizeLimits, SlotSet, VALUE_CEILING_BYTES,
-    Version,
+    AcceptedValue, Draft, Key, KeyPart, Kind, Op, Record, Reply, SizeLimits, SlotSet,
+    VALUE_CEILING_BYTES, Version,
 };
 
-/// A record and a decree must fit in one frame together.
+/// A record and an accepted value must fit in one frame together.
 const MAX_VALUE_BYTES: usize = VALUE_CEILING_BYTES / 2;
 
 /// What each update of a batch returned.
@@ -47,7 +47,7 @@ pub struct Proposal<'a> {
     key: &'a Key,
     /// Those that a brick may have accepted, and what each would answer.
     exposed: Vec<(Version, Outcomes)>,
-    /// Get a decree chosen even if nothing changes, which ends every earlier attempt by anyone.
+    /// Get an accepted value chosen even if nothing changes, which ends every earlier attempt by anyone.
     pub settles: bool,
     /// How long the functions took when they last ran.
     pub function_time: Duration,
@@ -55,8 +55,8 @@ pub struct Proposal<'a> {
 
 /// What a quorum has promised and shown.
 struct Promises {
-    /// The decree with the highest ballot.
-    decree: Decree,
+    /// The accepted value with the highest ballot.
+    accepted: AcceptedValue,
     /// The newest record, and the slots that have it.
     record: Record,
     holders: SlotSet,
@@ -80,30 +80,31 @@ impl<'a> Proposal<'a> {
         ballot: Version,
         batch: &[Waiter],
     ) -> Result<Outcomes, Stop> {
-        let Promises { mut decree, record, holders, floor_us } =
+        let Promises { mut accepted, record, holders, floor_us } =
             self.prepare(round, ballot).await?;
-        let is_pending = decree.result.version > record.version;
-        let base = if is_pending { decree.result.clone() } else { record };
-        let receipt = decree.receipt(ballot.writer);
+        let is_pending = accepted.result.version > record.version;
+        let base = if is_pending { accepted.result.clone() } else { record };
+        let receipt = accepted.receipt(ballot.writer);
         let (result, outcomes) =
             match self.exposed.iter().position(|(ballot, _)| Some(*ballot) == receipt) {
-                // Another Dlib has built on it, but that decree may not have been chosen yet.
+                // Another Dlib has built on it, but that accepted value may not have been chosen yet.
                 Some(included) => (None, Err(included)),
                 None => {
                     // A purge drops receipts too, and raises the floor past them.
                     let is_sure = |ballot: Version| {
-                        decree.would_remember(ballot) && ballot.time >= round.floor_us()
+                        accepted.would_remember(ballot) && ballot.time >= round.floor_us()
                     };
                     if !self.exposed.iter().all(|&(ballot, _)| is_sure(ballot)) {
                         return Err(Stop::Forgotten);
                     }
-                    let (result, outcomes) =
-                        self.apply(round, &base, floor_us, decree.overhead_bytes(), batch).await?;
+                    let (result, outcomes) = self
+                        .apply(round, &base, floor_us, accepted.overhead_bytes(), batch)
+                        .await?;
                     (result, Ok(outcomes))
                 }
             };
         let grows = result.as_ref().is_some_and(|result| result.kind != Kind::Tombstone);
-        decree.result = match result {
+        accepted.result = match result {
             Some(result) => result,
             None if is_pending => base,
             None => {
@@ -115,7 +116,7 @@ impl<'a> Proposal<'a> {
                 }
             }
         };
-        let result = decree.result.clone();
+        let result = accepted.result.clone();
         // An attempt that is included keeps its receipt, so that a later one finds it again.
         let (attempt, receipt) = match outcomes {
             Ok(outcomes) => {
@@ -124,22 +125,22 @@ impl<'a> Proposal<'a> {
             }
             Err(included) => (included, self.exposed[included].0),
         };
-        let record = decree.propose(ballot, receipt);
+        let record = accepted.propose(ballot, receipt);
         round.exposed_writes = 0;
-        let accepted = self
-            .accept(round, Op::Accept { key: self.key.with(Aspect::Decree), record, grows })
+        let stored = self
+            .accept(round, Op::Accept { key: self.key.with(KeyPart::Accepted), record, grows })
             .await;
-        if accepted.is_err() && round.exposed_writes == 0 && receipt == ballot {
+        if stored.is_err() && round.exposed_writes == 0 && receipt == ballot {
             self.exposed.pop();
         }
-        accepted?;
+        stored?;
         self.commit(round, &result, SlotSet::default()).await?;
         Ok(self.exposed.swap_remove(attempt).1)
     }
 
     async fn prepare(&self, round: &mut Round<'_>, ballot: Version) -> Result<Promises, Stop> {
         let (op, needed) =
-            (Op::Prepare { key: self.key.with(Aspect::Promise), ballot }, round.quorum.write());
+            (Op::Prepare { key: self.key.with(KeyPart::Promise), ballot }, round.quorum.write());
         let mut shown = Vec::with_capacity(needed);
         // One refusal ends it: the missing vote might be a dead brick's.
         let hear = |slot, reply| match reply {
@@ -158,14 +159,15 @@ impl<'a> Proposal<'a> {
             let records = shown.iter().map(|(_, records)| &records[index]);
             records.max_by_key(|record| record.version).cloned().unwrap_or(Record::ABSENT)
         };
-        let (record, decree) = (newest(0), Decree::decode(&newest(1)).map_err(Halt::Late)?);
+        let (record, accepted) =
+            (newest(0), AcceptedValue::decode(&newest(1)).map_err(Halt::Late)?);
         let holders = shown
             .iter()
             .filter(|(_, [theirs, _])| theirs.version == record.version)
             .map(|&(slot, _)| slot)
             .collect();
         let floor_us = shown.iter().map(|&(slot, _)| round.floor_of(slot)).min().unwrap_or(0);
-        Ok(Promises { decree, record, holders, floor_us })
+        Ok(Promises { accepted, record, holders, floor_us })
     }
 
     /// Runs the updates in order. Returns the record that they leave, if any changed it.

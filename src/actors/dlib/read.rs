@@ -6,7 +6,7 @@ use super::round::{Halt, Round};
 use super::{Core, Deadline};
 use crate::client::Error;
 use crate::protocol::{
-    Aspect, CallId, Draft, Head, Key, Op, QueueKind, Quorum, ReadTally, Reply, Slot, SlotSet,
+    CallId, Draft, Head, Key, KeyPart, Op, QueueKind, Quorum, ReadTally, Reply, Slot, SlotSet,
     Verdict,
 };
 
@@ -130,17 +130,17 @@ async fn commit(round: &mut Round<'_>, key: &Key, verdict: Verdict) -> Result<Ve
     Ok(verdict)
 }
 
-/// Whether any slot has a promise or a decree for `key`.
+/// Whether any slot has a promise or an accepted value for `key`.
 async fn has_ballots(round: &mut Round<'_>, key: &Key) -> Result<bool, Halt> {
     let mut found = false;
-    for aspect in [Aspect::Promise, Aspect::Decree] {
+    for part in [KeyPart::Promise, KeyPart::Accepted] {
         let hear = |_, reply| {
             found |= reply != Reply::Head(Head::ABSENT);
             matches!(reply, Reply::Head(_))
         };
         round
             .broadcast(
-                Op::ReadTs(key.with(aspect)),
+                Op::ReadTs(key.with(part)),
                 SlotSet::default(),
                 round.quorum.replicas(),
                 hear,

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use futures_util::future::try_join_all;
 
-use super::peer::UPKEEP_PATIENCE;
+use super::peer::UPKEEP_TIMEOUT;
 use super::{Core, Peer};
 use crate::protocol::upkeep::{Detail, Outcome, Pass, Survey, Upkeep};
 use crate::protocol::{BrickId, Key, Op, Position, Record, Reply, Rgid, Stamp};
@@ -84,7 +84,7 @@ impl Replica {
     /// Sends `op` through the brick's queues, as a call would.
     pub async fn call(&self, op: Op) -> Result<Reply, String> {
         let Pass::Voter(stamp) = &self.pass else { return Err(self.nonsense()) };
-        self.peer.outcome(self.peer.call(stamp.clone(), op), UPKEEP_PATIENCE).await
+        self.peer.outcome(self.peer.call(stamp.clone(), op), UPKEEP_TIMEOUT).await
     }
 
     /// Whether all `others` have just what this one's `page`, which begins at `from`, has.

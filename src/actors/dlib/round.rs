@@ -202,7 +202,7 @@ impl<'a> Round<'a> {
         );
         match self.holder(slot).and_then(|peer| Ok((peer.call(stamp, op)?, peer))) {
             Ok((reply, peer)) => {
-                let patience = self.patience(&peer, queue);
+                let time_limit = self.time_limit(&peer, queue);
                 self.asks.push(Ask {
                     slot,
                     peer,
@@ -211,7 +211,7 @@ impl<'a> Round<'a> {
                     is_put,
                     exposes,
                     sent: self.now,
-                    late: self.now + patience,
+                    late: self.now + time_limit,
                 });
                 self.slots[slot.index()].due = self.now + self.deadline.timeout / RESEND_DIVISOR;
                 self.exposed_writes += usize::from(exposes);
@@ -226,7 +226,7 @@ impl<'a> Round<'a> {
 
     /// How long a read may take before it is late. Where every slot is as slow, asking another
     /// would only lengthen all their queues.
-    fn patience(&self, asked: &Peer, queue: QueueKind) -> Duration {
+    fn time_limit(&self, asked: &Peer, queue: QueueKind) -> Duration {
         let usual = |peer: &Peer| peer.read_latency(queue).get() * LATE_FACTOR;
         if usual(asked) <= LATE_AT_MOST {
             return usual(asked).max(LATE_AT_LEAST);

@@ -198,10 +198,10 @@ fn holding_status(Holding { rgid, slot }: Holding) -> HoldingStatus {
 
 fn moves(ledger: &Ledger) -> Vec<MoveStatus> {
     let name = |brick| ledger.name(brick).to_string();
-    let planned = ledger.moves().map(|(holding, seat, heir)| MoveStatus {
+    let planned = ledger.moves().map(|(holding, seat, successor)| MoveStatus {
         holding: holding_status(holding),
         from: name(seat.brick),
-        to: name(heir),
+        to: name(successor),
     });
     planned.collect()
 }
@@ -220,9 +220,9 @@ fn is_rebuilding(ledger: &Ledger, beacon: &Beacon) -> bool {
     let is_claimed = |holding: &Holding| {
         ledger.seats(*holding).any(|(_, seat)| seat.term.epoch > 0 && seat.term.moves == 0)
     };
-    let is_heir = |lost: BrickId, heir| heir == beacon.brick && ledger.is_lost(lost);
+    let is_successor = |lost: BrickId, successor| successor == beacon.brick && ledger.is_lost(lost);
     unfilled(ledger, beacon).iter().any(is_claimed)
-        || ledger.moves().any(|(_, seat, heir)| is_heir(seat.brick, heir))
+        || ledger.moves().any(|(_, seat, successor)| is_successor(seat.brick, successor))
 }
 
 fn disk_trouble(beacon: &Beacon) -> Option<String> {

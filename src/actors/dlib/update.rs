@@ -41,7 +41,7 @@ pub type Function =
 #[derive(Clone, Copy, PartialEq)]
 pub enum Stage {
     Waiting,
-    /// It is in a decree that a brick may have.
+    /// It is in an accepted value that a brick may have.
     Proposed,
     /// Its caller has been told that it was not applied.
     Abandoned,

@@ -4,14 +4,14 @@ use std::rc::Rc;
 
 use tokio::time::Instant;
 
-use super::{NodeHandle, ORDER_PATIENCE, State};
+use super::{NodeHandle, ORDER_TIMEOUT, State};
 use crate::actors::dlib::{Core, Peer, unfilled};
 use crate::protocol::recovery::Event;
 use crate::protocol::{Refusal, Reply, Request, Traffic};
 use crate::{BrickState, Status};
 
 /// The counters of a node and its brick, each with the time of its beacon. Far cheaper than a status.
-pub struct Pulse {
+pub struct Counters {
     pub name: String,
     pub serves: bool,
     pub restarts: u64,
@@ -63,7 +63,7 @@ impl Admin {
         self.0.all_events().await
     }
 
-    pub fn pulses(&self) -> Vec<Pulse> {
+    pub fn counters(&self) -> Vec<Counters> {
         let pulse = |(name, peer): (String, Rc<Peer>)| {
             let (node, brick) = (peer.node(), peer.brick());
             let requests = brick.as_ref().filter(|seen| !seen.silent).map(|seen| {
@@ -73,7 +73,7 @@ impl Admin {
                     queues.iter().fold(0, |sum, queue| queue.successes.saturating_add(sum)),
                 )
             });
-            Pulse {
+            Counters {
                 name,
                 serves: peer.usable().is_ok()
                     || (peer.brick_health().is_ok() && peer.holdings().is_empty()),
@@ -89,7 +89,7 @@ impl Admin {
     /// Has the node do what the command line would ask of it.
     pub async fn ask(&self, request: Request) -> Reply {
         let Some(own) = self.0.own_peer() else { return Reply::Refused(Refusal::Unsupported) };
-        own.ask_node(request, ORDER_PATIENCE)
+        own.ask_node(request, ORDER_TIMEOUT)
             .await
             .unwrap_or_else(|why| Reply::Failed(why.to_string()))
     }

@@ -97,7 +97,7 @@ impl Clerk<'_> {
         let may_succeed = match ledger.standing(me) {
             None | Some(Standing::Active) => true,
             // Its volume was missing for a while, and the empty brick of that time took nothing.
-            Some(Standing::Lost { successor: Some(next) }) => {
+            Some(Standing::Lost { replacement: Some(next) }) => {
                 is_namesake(next)
                     && !namesakes.iter().any(|&id| has_seats(id))
                     && (has_seats(me) || is_last_of_name)

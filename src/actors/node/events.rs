@@ -11,7 +11,7 @@ use crate::protocol::{Reply, Request};
 
 const MAX_EVENTS: usize = 1000;
 const MAX_DETAIL_CHARS: usize = 1000;
-const PEER_PATIENCE: Duration = Duration::from_secs(1);
+const PEER_TIMEOUT: Duration = Duration::from_secs(1);
 /// A decision to hold back is made again and again, but recorded only this often.
 const REPEAT_AFTER_MS: u64 = 60_000;
 
@@ -54,7 +54,7 @@ impl State {
         others.remove(&self.plan.name);
         let request = Request::Recovery(Box::new(Recovery::Events { all: false }));
         let replies =
-            join_all(others.values().map(|peer| peer.ask_node(request.clone(), PEER_PATIENCE)))
+            join_all(others.values().map(|peer| peer.ask_node(request.clone(), PEER_TIMEOUT)))
                 .await;
         let mut events = self.own_events();
         for reply in replies {

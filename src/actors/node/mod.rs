@@ -26,14 +26,14 @@ use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-pub use self::admin::{Admin, Pulse};
+pub use self::admin::{Admin, Counters};
 use self::detector::Detector;
 pub use self::driver::{BrickDriver, HostDriver, InProcess, RunningBrick, StartError};
 use self::errand::Errand;
 use self::events::EventLog;
 pub use self::repartitioner::Grower;
 use self::repartitioner::{Progress, Repartitioner, Survivors};
-pub use self::restart::ORDER_PATIENCE;
+pub use self::restart::ORDER_TIMEOUT;
 use self::restart::Restarter;
 use self::supervisor::{Command, Phase, Supervisor};
 use super::Host;
@@ -47,7 +47,7 @@ use crate::protocol::{Address, ClusterId, NodeBeacon, Quorum, Refusal, Reply, Re
 const MAX_COMMANDS: usize = 16;
 const MAX_STATUS_CALLS: usize = 64;
 /// After this, the node serves from the other bricks while its own goes on starting.
-const FIRST_START_PATIENCE: Duration = Duration::from_secs(10);
+const FIRST_START_TIMEOUT: Duration = Duration::from_secs(10);
 /// Enough to find a ledger, which has the rest.
 const MAX_PEERS_TOLD: usize = 8;
 const READY_POLL: Duration = Duration::from_millis(10);
@@ -199,7 +199,7 @@ impl NodeHandle {
         port.open(Service { actor, cluster, stopped: stopped.clone() });
         let serving = stopped.drop_guard();
         let mut first = supervisor::start(driver.clone());
-        match tokio::time::timeout(FIRST_START_PATIENCE, &mut first).await {
+        match tokio::time::timeout(FIRST_START_TIMEOUT, &mut first).await {
             Ok(Err(StartError::NeedsPerson(why))) => return Err(why),
             Ok(started) => first = Box::pin(std::future::ready(started)),
             Err(_) => drop(state.brick_trouble.replace(Some("it is slow to start".into()))),

@@ -11,8 +11,8 @@ use crate::protocol::{Refusal, Reply, Request};
 
 /// A brick whose disk does not move for this long is restarted, whatever the others do.
 pub const STUCK: Duration = Duration::from_secs(12);
-const BACK_PATIENCE: Duration = Duration::from_secs(20);
-const FAULT_PATIENCE: Duration = Duration::from_secs(2);
+const BACK_TIMEOUT: Duration = Duration::from_secs(20);
+const FAULT_TIMEOUT: Duration = Duration::from_secs(2);
 
 impl State {
     pub async fn obey(&self, order: Order) -> Result<(), Refusal> {
@@ -142,7 +142,7 @@ impl State {
     }
 
     async fn confirm_back(&self) -> Result<(), Refusal> {
-        if self.until_back(BACK_PATIENCE).await {
+        if self.until_back(BACK_TIMEOUT).await {
             return Ok(());
         }
         let trouble = self.brick_trouble.borrow().clone();
@@ -170,7 +170,7 @@ impl State {
         }
         if !matches!(fault, Fault::Kill | Fault::Freeze) {
             let own = self.own_peer().ok_or(Refusal::Unsupported)?;
-            if own.ask_brick(Request::Fault(fault), FAULT_PATIENCE).await != Ok(Reply::Done) {
+            if own.ask_brick(Request::Fault(fault), FAULT_TIMEOUT).await != Ok(Reply::Done) {
                 return Err(Refusal::NotNow("it does not answer".into()));
             }
         }

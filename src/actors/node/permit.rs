@@ -9,7 +9,7 @@ use super::State;
 use crate::actors::dlib::Peer;
 use crate::protocol::{BrickId, Reply, Request, Rgid};
 
-const REPLY_PATIENCE: Duration = Duration::from_millis(500);
+const REPLY_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Given back when dropped; if that message is lost, the lease runs out.
 pub struct Permit {
@@ -44,7 +44,7 @@ impl State {
         let ask = async |peer: &Rc<Peer>| {
             peer.refresh().await;
             let request = Request::Permit { holder, ranges: ranges.clone() };
-            (peer.id(), peer.ask_brick(request, REPLY_PATIENCE).await)
+            (peer.id(), peer.ask_brick(request, REPLY_TIMEOUT).await)
         };
         let replies = join_all(permit.asked.iter().map(ask)).await;
         let granted = |peer: &Peer| {

@@ -14,12 +14,12 @@ use tokio::time::Instant;
 use super::State;
 use super::errand::Errand;
 use crate::actors::dlib::Peer;
-use crate::protocol::recovery::{Order, Recovery, Testimony};
+use crate::protocol::recovery::{Order, ProbeResult, Recovery};
 use crate::protocol::{Refusal, Reply, Request};
 
 const MAX_CALLS: usize = 256;
 /// Longer than any order takes its brick's node.
-pub const ORDER_PATIENCE: Duration = Duration::from_secs(40);
+pub const ORDER_TIMEOUT: Duration = Duration::from_secs(40);
 
 pub struct Restarter {
     desk: Rc<Desk>,
@@ -64,9 +64,9 @@ impl Desk {
         let state = &self.state;
         match request {
             Recovery::Suspect { brick } => self.hear_report(brick).await.map(|()| Reply::Done),
-            Recovery::Witness { brick } => {
+            Recovery::Probe { brick } => {
                 let peer = state.peer_named(&brick).ok();
-                Ok(Reply::Testimony(Testimony {
+                Ok(Reply::ProbeResult(ProbeResult {
                     hears_brick: peer.as_ref().is_some_and(|peer| !peer.is_suspect()),
                     hears_node: peer.is_some_and(|peer| peer.node_health().is_ok()),
                 }))
@@ -75,7 +75,7 @@ impl Desk {
                 state.obey(order).await.map(|()| Reply::Done)
             }
             Recovery::Order { brick, order, relayed: false } => {
-                state.send_order(&brick, order, ORDER_PATIENCE).await
+                state.send_order(&brick, order, ORDER_TIMEOUT).await
             }
             Recovery::Order { .. } => Err(Refusal::NotNow("another node is at its address".into())),
             Recovery::Events { all: false } => Ok(Reply::Events(state.own_events())),
@@ -104,46 +104,46 @@ impl Desk {
         if !peer.is_suspect() && !peer.is_node_suspect() {
             return Ok(());
         }
-        let patience = state.plan.beacon_period;
-        let ask = async |(name, witness): (String, Rc<Peer>)| match witness
+        let time_limit = state.plan.beacon_period;
+        let ask = async |(name, prober): (String, Rc<Peer>)| match prober
             .ask_node(
-                Request::Recovery(Box::new(Recovery::Witness { brick: brick.into() })),
-                patience,
+                Request::Recovery(Box::new(Recovery::Probe { brick: brick.into() })),
+                time_limit,
             )
             .await
         {
-            Ok(Reply::Testimony(testimony)) => Some((name, testimony)),
+            Ok(Reply::ProbeResult(result)) => Some((name, result)),
             _ => None,
         };
-        let witnesses: Vec<_> = join_all(state.dlib.ring_after(brick).into_iter().map(ask))
+        let probes: Vec<_> = join_all(state.dlib.ring_after(brick).into_iter().map(ask))
             .await
             .into_iter()
             .flatten()
             .collect();
-        let brick_is_heard = witnesses.iter().any(|(_, testimony)| testimony.hears_brick);
-        let node_is_heard = witnesses.iter().any(|(_, testimony)| testimony.hears_node);
+        let brick_is_heard = probes.iter().any(|(_, result)| result.hears_brick);
+        let node_is_heard = probes.iter().any(|(_, result)| result.hears_node);
         // A silent node is restarted with its brick, unless that still serves and is needed.
         if brick_is_heard && (node_is_heard || !state.dlib.can_spare(brick)) {
             return Ok(());
         } else if peer.node_health().is_ok() {
             return state
-                .send_order(brick, Order::RestartSilent { by: state.plan.name.clone() }, patience)
+                .send_order(brick, Order::RestartSilent { by: state.plan.name.clone() }, time_limit)
                 .await
                 .map(drop);
         } else if node_is_heard {
             return not_now("another node can reach its node");
-        } else if witnesses.first().is_none_or(|(name, _)| *name != state.plan.name) {
+        } else if probes.first().is_none_or(|(name, _)| *name != state.plan.name) {
             return not_now("it is another node's turn");
         }
-        self.restart_host(brick, peer, witnesses.len());
+        self.restart_host(brick, peer, probes.len());
         Ok(())
     }
 
     /// Runs the operator's command. A minority may be the ones who are cut off, so it never does.
-    fn restart_host(&self, brick: &str, peer: &Peer, witnesses: usize) {
+    fn restart_host(&self, brick: &str, peer: &Peer, probes: usize) {
         let state = self.state.clone();
         let nodes = state.dlib.named_peers().len();
-        let silence = format!("{witnesses} of {nodes} nodes do not hear its node");
+        let silence = format!("{probes} of {nodes} nodes do not hear its node");
         let Some(driver) = state.plan.host_driver.clone() else {
             return state.record_once(
                 brick,
@@ -151,7 +151,7 @@ impl Desk {
                 format!("{silence}, and no recovery.restart_command is set"),
             );
         };
-        if 2 * witnesses <= nodes {
+        if 2 * probes <= nodes {
             return state.record_once(
                 brick,
                 "unreachable",
@@ -193,14 +193,14 @@ impl State {
         &self,
         brick: &str,
         order: Order,
-        patience: Duration,
+        time_limit: Duration,
     ) -> Result<Reply, Refusal> {
         let request = Request::Recovery(Box::new(Recovery::Order {
             brick: brick.into(),
             order,
             relayed: true,
         }));
-        match self.peer_named(brick)?.ask_node(request, patience).await {
+        match self.peer_named(brick)?.ask_node(request, time_limit).await {
             Ok(Reply::Refused(refusal)) => Err(refusal),
             Ok(reply) => Ok(reply),
             Err(why) => Err(Refusal::NotNow(format!("its node cannot be reached: {why}"))),

@@ -19,7 +19,7 @@ const STEADY: Duration = Duration::from_secs(1);
 const FIRST_PAUSE: Duration = Duration::from_millis(25);
 const LAST_PAUSE: Duration = Duration::from_secs(5);
 /// A start that takes longer than this has hung.
-const START_PATIENCE: Duration = Duration::from_secs(120);
+const START_TIMEOUT: Duration = Duration::from_secs(120);
 const QUORUM_POLL: Duration = Duration::from_millis(100);
 
 /// Where the brick is in its life.
@@ -48,7 +48,7 @@ pub type Started = Result<Box<dyn RunningBrick>, StartError>;
 
 pub fn start(driver: Rc<dyn BrickDriver>) -> LocalBoxFuture<'static, Started> {
     Box::pin(async move {
-        let started = timeout(START_PATIENCE, driver.start()).await;
+        let started = timeout(START_TIMEOUT, driver.start()).await;
         started.unwrap_or_else(|_| Err(StartError::Failed("its start hung".into())))
     })
 }

@@ -12,8 +12,8 @@ use crate::detect::LEASE;
 use crate::protocol::recovery::Cause;
 use crate::protocol::{Reply, Request};
 
-const REPLY_PATIENCE: Duration = Duration::from_millis(500);
-const DRAIN_PATIENCE: Duration = Duration::from_millis(500);
+const REPLY_TIMEOUT: Duration = Duration::from_millis(500);
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(500);
 const POLL: Duration = Duration::from_millis(5);
 /// The permit is kept this long after the brick is back, while other Dlibs reconnect to it.
 const SETTLE: Duration = Duration::from_millis(300);
@@ -40,7 +40,7 @@ impl State {
         drain(&own).await;
         if self.phase.get() != phase {
             // The flag may have been raised on the brick that has taken its place.
-            let _ = own.ask_brick(Request::SetOffline(false), REPLY_PATIENCE).await;
+            let _ = own.ask_brick(Request::SetOffline(false), REPLY_TIMEOUT).await;
             return Err("it has just been restarted".into());
         }
         // Even if another brick has failed meanwhile: nothing brings this one back more surely.
@@ -52,8 +52,8 @@ impl State {
     }
 
     /// Waits until the brick serves again or is quarantined, and says whether it serves.
-    pub async fn until_back(&self, patience: Duration) -> bool {
-        let deadline = Instant::now() + patience;
+    pub async fn until_back(&self, time_limit: Duration) -> bool {
+        let deadline = Instant::now() + time_limit;
         let is_new =
             |peer: &Peer, since| peer.brick().as_ref().is_some_and(|seen| seen.asked >= since);
         while Instant::now() < deadline {
@@ -90,11 +90,11 @@ impl State {
 
 /// Raises the offline flag, so that Dlibs turn away, and lets the queues empty.
 async fn drain(own: &Peer) {
-    let deadline = Instant::now() + DRAIN_PATIENCE;
-    let _ = own.ask_brick(Request::SetOffline(true), REPLY_PATIENCE).await;
+    let deadline = Instant::now() + DRAIN_TIMEOUT;
+    let _ = own.ask_brick(Request::SetOffline(true), REPLY_TIMEOUT).await;
     while Instant::now() < deadline
         && let Ok(Reply::Beacon(beacon)) =
-            own.ask_brick(Request::Beacon(Default::default()), REPLY_PATIENCE).await
+            own.ask_brick(Request::Beacon(Default::default()), REPLY_TIMEOUT).await
         && beacon.statistics.queues().iter().any(|queue| queue.length > 0)
     {
         sleep(POLL).await;

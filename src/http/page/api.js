@@ -28,7 +28,7 @@ import { byId, fill } from "./dom.js";
  * }} Point
  */
 
-const PATIENCE_MS = { GET: 4000, POST: 45000 };
+const TIMEOUT_MS = { GET: 4000, POST: 45000 };
 
 /** The node has answered, and refuses. */
 export class Refusal extends Error {}
@@ -63,7 +63,7 @@ async function send(method, path) {
   const given = String.fromCharCode(...new TextEncoder().encode(passwords[method] || passwords.GET));
   const headers = new Headers(given ? { authorization: `Bearer ${given}` } : {});
   const abort = new AbortController();
-  const timer = setTimeout(() => abort.abort(), PATIENCE_MS[method]);
+  const timer = setTimeout(() => abort.abort(), TIMEOUT_MS[method]);
   try {
     const response = await fetch(`api/${path}`, { method, headers, signal: abort.signal });
     return { code: response.status, body: await response.json() };

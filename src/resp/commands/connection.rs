@@ -31,7 +31,7 @@ pub fn reset(session: &mut Session, _: &[Bytes]) -> Result<Plan, Failure> {
     (session.transaction, session.watches, session.client) =
         (None, Vec::new(), session.gateway.client.clone());
     if session.gateway.password.is_some() {
-        session.guest.get_or_insert_with(|| session.gateway.lobby.enter());
+        session.pending_login.get_or_insert_with(|| session.gateway.pending_logins.enter());
     }
     let identity = &mut *session.identity.lock();
     (identity.table, identity.protocol, identity.name) = (0, Protocol::Resp2, String::new());
@@ -62,7 +62,7 @@ pub fn auth(session: &mut Session, arguments: &[Bytes]) -> Outcome {
 fn log_in(session: &mut Session, user: &[u8], password: &[u8]) -> Result<(), Failure> {
     let known = session.gateway.password.as_ref();
     if known.is_none_or(|known| known.accepts(password)) && user == b"default" {
-        session.guest = None;
+        session.pending_login = None;
         return Ok(());
     }
     session.gateway.logins_failed.add(1);
@@ -97,7 +97,7 @@ pub fn hello(session: &mut Session, arguments: &[Bytes]) -> Outcome {
             }
         };
     }
-    if session.guest.is_some() {
+    if session.pending_login.is_some() {
         return Err(Failure::Reply(
             "NOAUTH HELLO must be called with the client already authenticated; \
              send AUTH first, or HELLO <proto> AUTH default <password>"

@@ -159,7 +159,9 @@ fn choose(session: &mut Session, arguments: &[Bytes]) -> Result<Plan, Failure> {
     if !command.accepts(arguments.len()) {
         return Err(Failure::arity(command.name));
     }
-    if session.guest.is_some() && !matches!(command.name, "auth" | "hello" | "quit" | "reset") {
+    if session.pending_login.is_some()
+        && !matches!(command.name, "auth" | "hello" | "quit" | "reset")
+    {
         return Err(Failure::Reply("NOAUTH Authentication required.".into()));
     }
     let limits = session.gateway.limits.sizes();

@@ -114,8 +114,8 @@ impl Invocation {
 
     /// As in Redis, what a script did before an error stays done; but not if it met a limit.
     pub async fn run(self: &Arc<Self>, draft: &mut Draft) -> Result<Value, Failure> {
-        let patience = self.limits.script_time + GRACE;
-        let Ok(Ok(turn)) = timeout(patience, self.running.clone().acquire_owned()).await else {
+        let time_limit = self.limits.script_time + GRACE;
+        let Ok(Ok(turn)) = timeout(time_limit, self.running.clone().acquire_owned()).await else {
             return Err(Failure::Reply(
                 "UNAVAILABLE overloaded: too many scripts are running".into(),
             ));
@@ -123,7 +123,7 @@ impl Invocation {
         let (invocation, before) = (self.clone(), draft.clone());
         let running =
             tokio::task::spawn_blocking(move || (sandbox::run(&invocation, before), turn));
-        let Ok(Ok((ran, _))) = timeout(patience, running).await else {
+        let Ok(Ok((ran, _))) = timeout(time_limit, running).await else {
             return Err(sandbox::too_slow(&self.limits));
         };
         let (after, reply) = ran?;

@@ -253,7 +253,7 @@ fn deleted_keys_and_the_state_of_updates_are_purged_beside_a_full_disk() {
 }
 
 #[test]
-fn a_value_that_would_not_fit_in_a_frame_beside_its_decree_is_refused() {
+fn a_value_that_would_not_fit_in_a_frame_beside_its_accepted_value_is_refused() {
     let mut config = Config::default();
     config.limits.max_value = crate::config::Size(128 << 20);
     with_cluster(3, config, async |world| {

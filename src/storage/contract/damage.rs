@@ -108,14 +108,14 @@ fn a_torn_write_leaves_all_of_the_commit_or_none() {
                 engine.sync().unwrap();
             };
             (0..random.u64(..3)).for_each(|step| commit(10 * time + step, &mut random));
-            let (before, [old, witness]) = (
+            let (before, [old, commit_count]) = (
                 state(&engine),
                 [dir.log(), dir.path("commits")].map(|path| fs::read(path).unwrap()),
             );
             commit(10 * time + 9, &mut random);
             let after = state(&engine);
             drop(engine);
-            fs::write(dir.path("commits"), witness).unwrap();
+            fs::write(dir.path("commits"), commit_count).unwrap();
             edit(&dir.log(), |bytes| {
                 for (at, byte) in bytes.iter_mut().enumerate() {
                     if fastrand::Rng::with_seed(time << 32 | (at as u64 / 512)).u8(..5) == 0 {
@@ -153,9 +153,9 @@ fn records_outlive_their_journal_and_removed_ones_free_their_space() {
     let engine = dir.open();
     assert!((0..51).all(|number| engine.get(&key(number)).as_ref() == Ok(&record)));
     (1..51).for_each(|number| store(&engine, &key(number), &Record::ABSENT));
-    let patience = std::time::Instant::now() + std::time::Duration::from_secs(90);
+    let time_limit = std::time::Instant::now() + std::time::Duration::from_secs(90);
     while bytes_under(&dir.path("data/records")) > 2 << 20 {
-        assert!(std::time::Instant::now() < patience);
+        assert!(std::time::Instant::now() < time_limit);
         engine.tidy().unwrap();
         std::thread::sleep(std::time::Duration::from_millis(10));
     }

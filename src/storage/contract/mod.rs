@@ -65,7 +65,7 @@ impl Medium for Directory {
     }
 
     fn fail_next_sync(&self, storage: &mut DiskStorage) {
-        storage.witness.make_read_only();
+        storage.commit_count.make_read_only();
     }
 }
 

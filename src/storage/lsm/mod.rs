@@ -25,7 +25,7 @@ use self::sealing::{JOURNAL_BYTES, Sealing, percent_full};
 use self::trees::{LATEST, Trees, flushed_totals};
 use super::disk::{Engine, lost_writes};
 use super::{Change, StorageError, Totals, Visitor, codec};
-use crate::protocol::{Aspect, BrickId, Head, Key, Kind, Position, Record};
+use crate::protocol::{BrickId, Head, Key, KeyPart, Kind, Position, Record};
 
 const RESERVED_BYTES: u64 = 4 << 20;
 /// While the disk is too full for a flush, deletes may grow a journal this far.
@@ -36,7 +36,7 @@ const BUSY_GARBAGE_BYTES: u64 = 512 << 20;
 const LEAST_GARBAGE_BYTES: u64 = 256 << 10;
 /// About what the trees spend on a record, beside its key and value.
 const RECORD_OVERHEAD_BYTES: u64 = 160;
-const COMMIT_PATIENCE: std::time::Duration = std::time::Duration::from_millis(50);
+const COMMIT_TIMEOUT: std::time::Duration = std::time::Duration::from_millis(50);
 const STRIPES: usize = 4096;
 
 struct Writer {
@@ -197,7 +197,8 @@ impl Engine for LsmEngine {
                 true => codec::put_entry(&mut frame, (&key, &[])),
                 false => codec::put_record_entry(&mut frame, &key, record),
             }
-            if record.kind == Kind::Tombstone && (change.key.is(Aspect::Record) || change.removes())
+            if record.kind == Kind::Tombstone
+                && (change.key.is(KeyPart::Record) || change.removes())
             {
                 writer.deleted_bytes += u64::from(replaces.value_bytes);
                 writer.deleted_bytes += u64::from(change.removes()) * RECORD_OVERHEAD_BYTES;
@@ -221,7 +222,7 @@ impl Engine for LsmEngine {
     /// of dead ones. So the trees are rewritten when they are far larger than their content.
     fn tidy(&self) -> Result<(), StorageError> {
         let (false, Some(mut writer)) =
-            (self.background.is_reclaiming()?, self.writer.try_lock_for(COMMIT_PATIENCE))
+            (self.background.is_reclaiming()?, self.writer.try_lock_for(COMMIT_TIMEOUT))
         else {
             return Ok(());
         };

@@ -3,12 +3,12 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use super::PATIENCE;
+use super::TIMEOUT;
 
 /// Sends `request`, and returns all that comes back until the connection ends.
 pub fn exchange(port: u16, request: impl AsRef<[u8]>) -> String {
     let (mut socket, mut reply) = (TcpStream::connect(("127.0.0.1", port)).unwrap(), Vec::new());
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     let _ = socket.write_all(request.as_ref());
     if let Err(error) = socket.read_to_end(&mut reply) {
         assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset);

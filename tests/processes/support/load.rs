@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread::JoinHandle;
 use std::time::Instant;
 
-use super::{PATIENCE, Redis, until};
+use super::{Redis, TIMEOUT, until};
 
 const CLIENTS: usize = 64;
 
@@ -91,7 +91,7 @@ fn work(client: usize, mut redis: Redis, progress: &Progress) -> Result<(), Stri
         other => Err(format!("{} {}: {other:?}", words[0], words[1])),
     };
     for number in (0..1_000_000)
-        .take_while(|_| !progress.stop.load(Ordering::SeqCst) && started.elapsed() < 3 * PATIENCE)
+        .take_while(|_| !progress.stop.load(Ordering::SeqCst) && started.elapsed() < 3 * TIMEOUT)
     {
         let (key, value) = entry(client, number);
         expect(&["SET", &key, &value], "+OK")?;

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 
-use super::PATIENCE;
+use super::TIMEOUT;
 
 pub struct Redis(pub BufReader<TcpStream>);
 
@@ -20,7 +20,7 @@ impl Redis {
 
     pub fn at(host: &str, port: u16) -> Redis {
         let socket = TcpStream::connect((host, port)).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         socket.set_nodelay(true).unwrap();
         Redis(BufReader::new(socket))
     }

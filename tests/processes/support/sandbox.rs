@@ -11,7 +11,7 @@ use dstore::Status;
 use rustix::process::{Pid, Signal, kill_process_group};
 use tempfile::TempDir;
 
-use super::{PATIENCE, Redis, outcome_of, until};
+use super::{Redis, TIMEOUT, outcome_of, until};
 
 const BLOCK: u16 = 16;
 
@@ -176,7 +176,7 @@ impl Server {
 
     /// The next of its stdout.
     pub fn line(&self) -> String {
-        self.lines.recv_timeout(PATIENCE).expect("a line")
+        self.lines.recv_timeout(TIMEOUT).expect("a line")
     }
 
     pub fn ready(self) -> Server {

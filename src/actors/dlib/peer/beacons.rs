@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::join;
 use tokio::time::Instant;
 
-use super::{BrickLinks, Peer, REFRESH_PATIENCE, Sighting, link};
+use super::{BrickLinks, LastBeacon, Peer, REFRESH_TIMEOUT, link};
 use crate::actors::dlib::Core;
 use crate::actors::dlib::poller::{Heard, Poller};
 use crate::bridge::Link;
@@ -22,11 +22,11 @@ impl Peer {
         let asked = Instant::now();
         let hear = |reply: Result<Reply, _>| reply.map(|reply| self.hear(asked, reply));
         let node = async {
-            hear(self.ask_node(Request::Beacon(Default::default()), REFRESH_PATIENCE).await)
+            hear(self.ask_node(Request::Beacon(Default::default()), REFRESH_TIMEOUT).await)
         };
         let brick = async {
             self.brick_health()?;
-            hear(self.ask_brick(Request::Beacon(Default::default()), REFRESH_PATIENCE).await)
+            hear(self.ask_brick(Request::Beacon(Default::default()), REFRESH_TIMEOUT).await)
         };
         let _ = join(node, brick).await;
     }
@@ -53,7 +53,7 @@ impl Peer {
     async fn poll<B>(
         &self,
         link: &Link,
-        sighting: &RefCell<Option<Sighting<B>>>,
+        last_beacon: &RefCell<Option<LastBeacon<B>>>,
         missed: &Cell<bool>,
         latency: impl Fn() -> LatencyBeacon,
     ) -> Option<()> {
@@ -66,7 +66,7 @@ impl Peer {
                     if matches!(news, Heard::Silence) {
                         missed.set(true);
                     }
-                    if let Some(seen) = &mut *sighting.borrow_mut() {
+                    if let Some(seen) = &mut *last_beacon.borrow_mut() {
                         seen.silent = true;
                     }
                     self.core.upgrade()?.outdate_map();
@@ -145,17 +145,17 @@ impl Peer {
 
 /// Keeps `beacon` unless a later one is known, and says whether it brings news.
 fn replace<B>(
-    sighting: &RefCell<Option<Sighting<B>>>,
+    last_beacon: &RefCell<Option<LastBeacon<B>>>,
     asked: Instant,
     beacon: B,
     differs: impl Fn(&B, &B) -> bool,
 ) -> Option<bool> {
-    let mut sighting = sighting.borrow_mut();
-    let news = match &*sighting {
+    let mut last_beacon = last_beacon.borrow_mut();
+    let news = match &*last_beacon {
         Some(seen) if seen.asked > asked => return None,
         Some(seen) => seen.silent || differs(&seen.beacon, &beacon),
         None => true,
     };
-    *sighting = Some(Sighting { beacon, asked, silent: false });
+    *last_beacon = Some(LastBeacon { beacon, asked, silent: false });
     Some(news)
 }

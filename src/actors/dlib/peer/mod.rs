@@ -18,14 +18,14 @@ use crate::protocol::{
 };
 
 /// A refresh waits no longer than this for a peer that has only just stopped answering.
-const REFRESH_PATIENCE: Duration = Duration::from_millis(250);
+const REFRESH_TIMEOUT: Duration = Duration::from_millis(250);
 
-const BOOT_PATIENCE: Duration = Duration::from_secs(120);
-pub(super) const UPKEEP_PATIENCE: Duration = Duration::from_secs(10);
+const BOOT_TIMEOUT: Duration = Duration::from_secs(120);
+pub(super) const UPKEEP_TIMEOUT: Duration = Duration::from_secs(10);
 const STALLED: Duration = Duration::from_secs(2);
 
 /// The last beacon of a node or a brick.
-pub struct Sighting<B> {
+pub struct LastBeacon<B> {
     pub beacon: B,
     pub asked: Instant,
     /// It has since missed two beacons, or lost its link.
@@ -49,8 +49,8 @@ pub struct Peer {
     brick_moved: Notify,
     node_missed_beacons: Cell<bool>,
     brick_missed_beacons: Cell<bool>,
-    node: RefCell<Option<Sighting<NodeBeacon>>>,
-    brick: RefCell<Option<Sighting<Beacon>>>,
+    node: RefCell<Option<LastBeacon<NodeBeacon>>>,
+    brick: RefCell<Option<LastBeacon<Beacon>>>,
     /// Why the brick that answers here is not listened to.
     stranger: RefCell<Option<Rc<str>>>,
     pub(super) clock: Cell<Option<ClockSample>>,
@@ -87,11 +87,11 @@ impl Peer {
         }
     }
 
-    pub fn node(&self) -> Ref<'_, Option<Sighting<NodeBeacon>>> {
+    pub fn node(&self) -> Ref<'_, Option<LastBeacon<NodeBeacon>>> {
         self.node.borrow()
     }
 
-    pub fn brick(&self) -> Ref<'_, Option<Sighting<Beacon>>> {
+    pub fn brick(&self) -> Ref<'_, Option<LastBeacon<Beacon>>> {
         self.brick.borrow()
     }
 
@@ -140,13 +140,13 @@ impl Peer {
 
     /// Whether its node has missed two beacons. One that has never answered gets time to boot.
     pub fn is_node_suspect(&self) -> bool {
-        let expected = self.node().is_some() || self.created.elapsed() > BOOT_PATIENCE;
+        let expected = self.node().is_some() || self.created.elapsed() > BOOT_TIMEOUT;
         self.node_missed_beacons.get() && expected
     }
 
     /// How long its brick had been stuck on one batch of work, by its last beacon.
     pub fn stalled_for(&self) -> Duration {
-        let longest = |seen: &Sighting<Beacon>| {
+        let longest = |seen: &LastBeacon<Beacon>| {
             seen.beacon.statistics.queues().iter().map(|queue| queue.running_us).max()
         };
         Duration::from_micros(self.brick().as_ref().and_then(longest).unwrap_or(0))
@@ -190,14 +190,14 @@ impl Peer {
     /// Asks `brick`, which should be the one here. A refusal or a failure is an error that names it.
     pub async fn upkeep(&self, brick: BrickId, upkeep: Upkeep) -> Result<Reply, String> {
         let is_join = matches!(upkeep, Upkeep::Join(_));
-        let patience = UPKEEP_PATIENCE + Duration::from_micros(upkeep.payload_bytes() as u64 / 4);
+        let time_limit = UPKEEP_TIMEOUT + Duration::from_micros(upkeep.payload_bytes() as u64 / 4);
         let request = Request::Upkeep(brick, Box::new(upkeep));
         let pending = if is_join {
             self.call_brick(request)
         } else {
             self.with_data_link(|link| link.call(request))
         };
-        self.outcome(pending, patience).await
+        self.outcome(pending, time_limit).await
     }
 
     /// The same, for when the answer does not matter.
@@ -209,17 +209,17 @@ impl Peer {
     pub(super) async fn outcome(
         &self,
         pending: Result<Pending, Rc<str>>,
-        patience: Duration,
+        time_limit: Duration,
     ) -> Result<Reply, String> {
         let falls_silent = async {
             loop {
-                tokio::time::sleep(REFRESH_PATIENCE).await;
+                tokio::time::sleep(REFRESH_TIMEOUT).await;
                 self.brick_health()?;
             }
         };
         let reply = tokio::select! {
             biased;
-            reply = async { reply_within(pending?, patience).await } => reply,
+            reply = async { reply_within(pending?, time_limit).await } => reply,
             silence = falls_silent => silence,
         };
         let why = match reply {
@@ -275,19 +275,23 @@ impl Peer {
     }
 
     /// Asks its brick, and waits for the reply.
-    pub async fn ask_brick(&self, request: Request, patience: Duration) -> Result<Reply, Rc<str>> {
-        reply_within(self.call_brick(request)?, patience).await
+    pub async fn ask_brick(
+        &self,
+        request: Request,
+        time_limit: Duration,
+    ) -> Result<Reply, Rc<str>> {
+        reply_within(self.call_brick(request)?, time_limit).await
     }
 
     /// Asks its node, unless that is silent, and waits for the reply.
-    pub async fn ask_node(&self, request: Request, patience: Duration) -> Result<Reply, Rc<str>> {
+    pub async fn ask_node(&self, request: Request, time_limit: Duration) -> Result<Reply, Rc<str>> {
         self.node_health()?;
-        reply_within(self.node_link.call(request)?, patience).await
+        reply_within(self.node_link.call(request)?, time_limit).await
     }
 }
 
-async fn reply_within(pending: Pending, patience: Duration) -> Result<Reply, Rc<str>> {
-    timeout(patience, pending)
+async fn reply_within(pending: Pending, time_limit: Duration) -> Result<Reply, Rc<str>> {
+    timeout(time_limit, pending)
         .await
         .map_err(|_| "it does not answer")?
         .map_err(|_| "the connection closed".into())
@@ -298,9 +302,9 @@ fn link(core: &Core, address: &Address, port: u16) -> Link {
     Link::new(network, address.at(port), core.cluster.clone(), seed)
 }
 
-fn heard<B>(sighting: &Option<Sighting<B>>) -> Result<(), Rc<str>> {
-    match sighting {
-        Some(Sighting { silent: false, .. }) => Ok(()),
+fn heard<B>(last_beacon: &Option<LastBeacon<B>>) -> Result<(), Rc<str>> {
+    match last_beacon {
+        Some(LastBeacon { silent: false, .. }) => Ok(()),
         Some(_) => Err("it misses its beacons".into()),
         None => Err("no beacon from it yet".into()),
     }

@@ -17,7 +17,7 @@ use super::pace::{Pace, RECORD_BYTES};
 use crate::actors::dlib::{Deadline, Replica};
 use crate::client::DEFAULT_TIMEOUT;
 use crate::protocol::upkeep::{Detail, Survey, align};
-use crate::protocol::{Aspect, Head, Key, Kind, Op, Position};
+use crate::protocol::{Head, Key, KeyPart, Kind, Op, Position};
 
 /// Comparing takes one part in this many of the time. A busy brick answers later, and so rests longer.
 const DUTY_DIVISOR: u32 = 25;
@@ -128,27 +128,30 @@ impl<'a> Pass<'a> {
         let page = own.survey(from, rgid.last(), detail).await?;
         let (mut everywhere, mut through, mut lacking) =
             (page.heads.clone(), page.through, Vec::new());
-        let (mut refused, mut decrees) = (0, Vec::new());
-        // A record waits for its decree to go first, which could otherwise bring an older value back.
-        let has_decree = |key: &Key| {
-            page.heads.binary_search_by(|(other, _)| other.cmp(&key.with(Aspect::Decree))).is_ok()
+        let (mut refused, mut accepted_values) = (0, Vec::new());
+        // A record waits for its accepted value to go first, which could otherwise bring an older value back.
+        let has_accepted_value = |key: &Key| {
+            page.heads
+                .binary_search_by(|(other, _)| other.cmp(&key.with(KeyPart::Accepted)))
+                .is_ok()
         };
-        everywhere.retain(|(key, _)| !(key.is(Aspect::Record) && has_decree(key)));
+        everywhere.retain(|(key, _)| !(key.is(KeyPart::Record) && has_accepted_value(key)));
         if !Replica::agree(others, from, &Survey { heads: Vec::new(), ..page }).await? {
             let rows;
             (rows, through) = align(Replica::list(&replicas, from, through).await?);
             let is_everywhere = |(key, dead): &(Key, _)| {
                 rows.get(key).is_some_and(|heads| heads.iter().all(|head| head == dead))
-                    && !(key.is(Aspect::Record) && rows.contains_key(&key.with(Aspect::Decree)))
+                    && !(key.is(KeyPart::Record) && rows.contains_key(&key.with(KeyPart::Accepted)))
             };
             everywhere.retain(is_everywhere);
             let (now_us, young_us) =
                 (state.dlib.unix_ms().saturating_mul(1000), in_flight(state).as_micros() as u64);
             lacking = vec![Vec::new(); replicas.len()];
             let is_young = |head: &Head| head.version.time.abs_diff(now_us) < young_us;
-            // The result of an update keeps the time of its base, so only its decree tells its age.
+            // The result of an update keeps the time of its base, so only its accepted value tells its age.
             let is_being_updated = |key: &Key| {
-                rows.get(&key.with(Aspect::Decree)).is_some_and(|heads| heads.iter().any(is_young))
+                rows.get(&key.with(KeyPart::Accepted))
+                    .is_some_and(|heads| heads.iter().any(is_young))
             };
             for (key, heads) in &rows {
                 let newer =
@@ -158,8 +161,8 @@ impl<'a> Pass<'a> {
                     && !is_being_updated(key)
                 {
                     match (beacon.full, head.kind) {
-                        (true, _) if key.is(Aspect::Decree) => {
-                            decrees.push(key.with(Aspect::Record))
+                        (true, _) if key.is(KeyPart::Accepted) => {
+                            accepted_values.push(key.with(KeyPart::Record))
                         }
                         (true, kind) if kind != Kind::Tombstone => refused += 1,
                         _ => lacking[source].push(key.clone()),
@@ -176,8 +179,8 @@ impl<'a> Pass<'a> {
         for (source, keys) in replicas.iter().zip(lacking) {
             self.unrepaired += self.pull(own, source, keys).await?;
         }
-        // A decree is purged only once it is everywhere. These give way to ones without a value.
-        for keys in decrees.chunks(WINDOW) {
+        // An accepted value is purged only once it is everywhere. These give way to ones without a value.
+        for keys in accepted_values.chunks(WINDOW) {
             let deadline = Deadline::after(DEFAULT_TIMEOUT);
             join_all(keys.iter().map(|key| state.dlib.settle_updates(key.clone(), deadline))).await;
         }

@@ -14,7 +14,7 @@ use crate::actors::node::State;
 use crate::actors::node::pace::{Pace, RECORD_BYTES};
 use crate::client::DEFAULT_TIMEOUT;
 use crate::protocol::upkeep::{Pass, Upkeep};
-use crate::protocol::{Aspect, Head, Key, Op, Reply, Rgid, Version};
+use crate::protocol::{Head, Key, KeyPart, Op, Reply, Rgid, Version};
 
 /// Each purge costs the reads under way a round trip, so records are gathered up to this size.
 const BATCH_BYTES: usize = 2 << 20;
@@ -90,22 +90,22 @@ impl<'a> Purger<'a> {
         }
         let mut pace = Pace::new();
         for window in dead.chunks(WINDOW) {
-            let decreed = with_decrees(&replicas, window).await?;
-            let window: Vec<_> = window.iter().filter(|(key, _)| !decreed.contains(key)).collect();
+            let updated = with_accepted_values(&replicas, window).await?;
+            let window: Vec<_> = window.iter().filter(|(key, _)| !updated.contains(key)).collect();
             let purges = replicas.iter().flat_map(|replica| {
                 window.iter().map(|(key, version)| {
                     replica.call(Op::Purge { key: key.clone(), version: *version })
                 })
             });
             let replies = try_join_all(purges).await?;
-            // A decree that was never committed is finished now, and goes in a later pass.
+            // An accepted value that was never committed is finished now, and goes in a later pass.
             let unfinished = window
                 .iter()
                 .cycle()
                 .zip(replies)
                 .filter(|(_, reply)| matches!(reply, Reply::Newer(_)));
             for key in
-                unfinished.map(|((key, _), _)| key.with(Aspect::Record)).collect::<BTreeSet<_>>()
+                unfinished.map(|((key, _), _)| key.with(KeyPart::Record)).collect::<BTreeSet<_>>()
             {
                 let _ = self.state.dlib.settle_updates(key, Deadline::after(DEFAULT_TIMEOUT)).await;
             }
@@ -119,21 +119,22 @@ impl<'a> Purger<'a> {
     }
 }
 
-/// The records in `window` that have got a decree since they were compared, just before the floors rose.
-async fn with_decrees(
+/// The records in `window` that have got an accepted value since they were compared, just before the floors rose.
+async fn with_accepted_values(
     replicas: &[Replica],
     window: &[(Key, Version)],
 ) -> Result<BTreeSet<Key>, String> {
     let mut found = BTreeSet::new();
     for replica in replicas {
-        let records = window.iter().filter(|(key, _)| key.is(Aspect::Record));
-        let mut keys: Vec<Key> = records.map(|(key, _)| key.with(Aspect::Decree)).collect();
+        let records = window.iter().filter(|(key, _)| key.is(KeyPart::Record));
+        let mut keys: Vec<Key> = records.map(|(key, _)| key.with(KeyPart::Accepted)).collect();
         while !keys.is_empty() {
-            let (decrees, _) = replica.fetch(keys.clone()).await?;
-            let present = keys.drain(..decrees.len()).zip(decrees).filter(|(_, decree)| {
-                decree.as_ref().is_none_or(|decree| decree.version != Version::ZERO)
-            });
-            found.extend(present.map(|(key, _)| key.with(Aspect::Record)));
+            let (accepted_values, _) = replica.fetch(keys.clone()).await?;
+            let present =
+                keys.drain(..accepted_values.len()).zip(accepted_values).filter(|(_, accepted)| {
+                    accepted.as_ref().is_none_or(|accepted| accepted.version != Version::ZERO)
+                });
+            found.extend(present.map(|(key, _)| key.with(KeyPart::Record)));
         }
     }
     Ok(found)

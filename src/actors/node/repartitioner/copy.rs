@@ -9,7 +9,7 @@ use super::State;
 use crate::actors::dlib::Replica;
 use crate::actors::node::pace::{HEAD_BYTES, Pace, RECORD_BYTES};
 use crate::protocol::upkeep::{Detail, Pass, Upkeep, align};
-use crate::protocol::{Head, Key, Position, Record, Rgid, Tenure, Version};
+use crate::protocol::{Assignment, Head, Key, Position, Record, Rgid, Version};
 
 /// Keys are asked for in batches with about this much in values.
 const BATCH_BYTES: u64 = 896 << 10;
@@ -159,10 +159,10 @@ impl<'a> Intake<'a> {
         Ok(())
     }
 
-    /// Records on the own brick that it has all it needs to start `tenure`.
-    pub async fn seal(&self, tenure: Tenure) -> Result<(), String> {
+    /// Records on the own brick that it has all it needs to start `assignment`.
+    pub async fn seal(&self, assignment: Assignment) -> Result<(), String> {
         self.own
-            .ask(Upkeep::Seal { token: self.token, tenure, floor_us: self.floor_us })
+            .ask(Upkeep::Seal { token: self.token, assignment, floor_us: self.floor_us })
             .await
             .map(drop)
     }

@@ -11,7 +11,7 @@ use super::copy::Intake;
 use super::{State, mover_id};
 use crate::actors::dlib::{Peer, Replica};
 use crate::protocol::upkeep::{Pass, Upkeep};
-use crate::protocol::{Beacon, Holding, Reply, Rgid, Sealed, Seat, Tenure};
+use crate::protocol::{Assignment, Beacon, Holding, Reply, Rgid, Sealed, Seat};
 
 /// For the size of a piece, a record counts as at least this much.
 const RECORD_BYTES: u64 = 1 << 10;
@@ -48,7 +48,7 @@ pub async fn take_piece(state: &State, holding: Holding, seat: &Seat) -> Result<
         let token = giver.number(withdraw).await?;
         giver.pass = Pass::Token(token);
         intake.copy_from(&giver, || None).await?;
-        intake.seal(Tenure { holding: piece, term: seat.term.handed_over() }).await?;
+        intake.seal(Assignment { holding: piece, term: seat.term.handed_over() }).await?;
         giver.ask(Upkeep::Yield { token }).await
     };
     let another_fails = async {
@@ -83,7 +83,7 @@ pub async fn take_piece(state: &State, holding: Holding, seat: &Seat) -> Result<
 
 /// Finds out what became of a copy that was sealed before a crash or a failure.
 pub async fn settle(state: &State, own: &Replica, sealed: Sealed) -> Result<(), String> {
-    let Tenure { holding, term } = sealed.tenure;
+    let Assignment { holding, term } = sealed.assignment;
     let ledger = state.dlib.ledger().ok_or("it has no ledger yet")?;
     if let Some((_, seat)) = ledger.seats(holding).find(|(_, seat)| seat.term < term) {
         let unknown = |why: &str| {
@@ -95,7 +95,7 @@ pub async fn settle(state: &State, own: &Replica, sealed: Sealed) -> Result<(), 
             other => return Err(unknown(&other.err().unwrap_or_default())),
         }
     }
-    // If the giver did yield, this makes the copy a tenure, and leaves nothing to unseal.
+    // If the giver did yield, this makes the copy an assignment, and leaves nothing to unseal.
     if state.spread(std::slice::from_ref(own)).await == 0 {
         return Err("its brick does not answer".into());
     }

@@ -147,30 +147,31 @@ fn remove(state: &State, ledger: &mut Ledger, name: &str, gone: bool) -> Result<
 
 fn replace(state: &State, ledger: &mut Ledger, old: &str, new: &str) -> Result<(), String> {
     let lost = find(ledger, old)?;
-    let successor = find(ledger, new).map_err(|why| {
+    let replacement = find(ledger, new).map_err(|why| {
         format!("{why}; start {new} first, with `dstore node --peers ...` on an empty directory or with `dstore add`")
     })?;
     if answers(state, lost) {
         return Err(format!(
             "{old} still answers; `dstore remove {old}` moves its keys without risk"
         ));
-    } else if !answers(state, successor) || !ledger.is_active(successor) {
+    } else if !answers(state, replacement) || !ledger.is_active(replacement) {
         return Err(format!("{new} does not answer, or is being removed; choose a running brick"));
     }
     let can_take =
-        |holding: Holding| ledger.group_at(holding.rgid.first()).slot_of(successor).is_none();
+        |holding: Holding| ledger.group_at(holding.rgid.first()).slot_of(replacement).is_none();
     if ledger.holdings_of(lost).next().is_some() && !ledger.holdings_of(lost).any(can_take) {
         return Err(format!(
             "{new} already has copies of the same keys; replace {old} with a new brick"
         ));
     }
     // What it had planned as a newcomer would keep it from these seats.
-    let planned =
-        ledger.moves().filter(|&(_, seat, heir)| heir == successor && ledger.is_active(seat.brick));
+    let planned = ledger
+        .moves()
+        .filter(|&(_, seat, successor)| successor == replacement && ledger.is_active(seat.brick));
     for holding in planned.map(|(holding, ..)| holding).collect::<Vec<_>>() {
-        ledger.edit(holding, |seat| seat.heir.set(None));
+        ledger.edit(holding, |seat| seat.successor.set(None));
     }
-    ledger.lose(lost, Some(successor));
+    ledger.lose(lost, Some(replacement));
     match ledger.with_orphans_adopted().orphans().any(|(_, seat)| seat.brick == lost) {
         true => Err(format!(
             "too few bricks would remain for some of the keys; replace {old} with a new brick"

@@ -12,7 +12,7 @@ use super::{State, handoff, newcomer};
 use crate::actors::dlib::{Replica, unfilled};
 use crate::actors::node::pace::{Pace, RECORD_BYTES};
 use crate::protocol::upkeep::{Outcome, Upkeep};
-use crate::protocol::{Beacon, Holding, Ledger, Position, Reply, Tenure};
+use crate::protocol::{Assignment, Beacon, Holding, Ledger, Position, Reply};
 
 /// About the records that one step of a sweep removes.
 const SWEEP_RECORDS: u64 = 8192;
@@ -62,8 +62,8 @@ impl Mover {
             return Ok(false);
         };
         let me = beacon.brick;
-        let is_due =
-            ledger.moves().any(|(.., heir)| heir == me) || !unfilled(&ledger, &beacon).is_empty();
+        let is_due = ledger.moves().any(|(.., successor)| successor == me)
+            || !unfilled(&ledger, &beacon).is_empty();
         if is_due || beacon.sealed.is_some() {
             let taken = self.take_on().await;
             if taken.is_err() && beacon.full {
@@ -100,7 +100,7 @@ impl Mover {
         if beacon.cluster.map(|(_, digest)| digest) != state.dlib.ledger_digest() {
             return Err("its brick is catching up with the ledger".into());
         }
-        let inherited = ledger.moves().filter(|&(.., heir)| heir == me);
+        let inherited = ledger.moves().filter(|&(.., successor)| successor == me);
         let (lost, offered): (Vec<_>, Vec<_>) =
             inherited.partition(|(_, seat, _)| ledger.is_lost(seat.brick));
         let unfilled = unfilled(&ledger, &beacon);
@@ -126,7 +126,7 @@ impl Mover {
         let may_hold_another = |holding: Holding| {
             beacon
                 .sealed
-                .map(|sealed| sealed.tenure.holding)
+                .map(|sealed| sealed.assignment.holding)
                 .is_some_and(|h| h.rgid.overlaps(holding.rgid) && h.slot != holding.slot)
         };
         for (holding, seat, _) in lost {
@@ -142,8 +142,8 @@ impl Mover {
             return Err("its disk is full".into());
         }
         for (holding, seat) in unfilled.into_iter().flat_map(|holding| ledger.seats(holding)) {
-            let tenure = Tenure { holding, term: seat.term };
-            if succeeded(rebuild::fill(&state, me, tenure, &mut self.bookmark).await) {
+            let assignment = Assignment { holding, term: seat.term };
+            if succeeded(rebuild::fill(&state, me, assignment, &mut self.bookmark).await) {
                 self.bookmark = None;
                 own.peer.refresh().await;
                 return Ok(());
@@ -186,7 +186,7 @@ impl Mover {
                 && state
                     .dlib
                     .ledger()
-                    .is_some_and(|now| now.moves().any(|(.., heir)| heir == own.brick))
+                    .is_some_and(|now| now.moves().any(|(.., successor)| successor == own.brick))
             {
                 return Ok(true);
             }

@@ -12,7 +12,7 @@ use crate::protocol::{BrickId, Ledger};
 /// So many beacon periods let other newcomers be seen, and the latencies settle after a move.
 const LISTENING_PERIODS: u32 = 3;
 /// While a brick is down, a newcomer may be meant to replace it, so it waits this long to be told.
-const DEGRADED_PATIENCE: Duration = Duration::from_secs(60);
+const DEGRADED_TIMEOUT: Duration = Duration::from_secs(60);
 /// With fewer requests a second than this to any brick, latency says nothing.
 const IDLE_REQUESTS: f64 = 5.0;
 
@@ -27,15 +27,17 @@ pub async fn plan(
     let answers = |brick| {
         dlib.peer_of(brick).is_some_and(|peer| peer.usable().is_ok() && peer.node_health().is_ok())
     };
-    let moving =
-        ledger.moves().find(|&(holding, _, heir)| answers(heir) && dlib.is_whole(holding.rgid));
+    let moving = ledger
+        .moves()
+        .find(|&(holding, _, successor)| answers(successor) && dlib.is_whole(holding.rgid));
     let is_before = |&other: &BrickId| {
         name_order(ledger.name(other)) < name_order(ledger.name(me))
             && answers(other)
             && ledger.is_newcomer(other)
     };
-    if let Some(other) =
-        moving.map(|(.., heir)| heir).or_else(|| ledger.members.keys().copied().find(is_before))
+    if let Some(other) = moving
+        .map(|(.., successor)| successor)
+        .or_else(|| ledger.members.keys().copied().find(is_before))
     {
         *since = None;
         return Err(format!("it waits for {} to take its keys first", ledger.name(other)));
@@ -51,7 +53,7 @@ pub async fn plan(
             state.plan.name
         )
     };
-    if let Some(absent) = degraded.as_deref().filter(|_| waited < DEGRADED_PATIENCE) {
+    if let Some(absent) = degraded.as_deref().filter(|_| waited < DEGRADED_TIMEOUT) {
         return Err(wait_for_absent(absent));
     }
     let idle = state.busiest() < IDLE_REQUESTS;

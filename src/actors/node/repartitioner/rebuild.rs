@@ -4,11 +4,11 @@
 use super::copy::{Intake, Sources};
 use super::{State, mover_id};
 use crate::protocol::status::RISK_FLAG;
-use crate::protocol::{BrickId, Holding, Ledger, Position, Seat, Slot, Tenure};
+use crate::protocol::{Assignment, BrickId, Holding, Ledger, Position, Seat, Slot};
 
 /// How far a rebuild that was interrupted had got. The brick has all before that on disk.
 pub struct Bookmark {
-    tenure: Tenure,
+    assignment: Assignment,
     next: Position,
     floor_us: u64,
 }
@@ -103,10 +103,10 @@ pub async fn claim(
 pub async fn fill(
     state: &State,
     me: BrickId,
-    tenure: Tenure,
+    assignment: Assignment,
     bookmark: &mut Option<Bookmark>,
 ) -> Result<(), String> {
-    let Tenure { holding, term } = tenure;
+    let Assignment { holding, term } = assignment;
     let current_ledger = || {
         let is_ours = |ledger: &Ledger| {
             ledger.seats(holding).all(|(_, seat)| (seat.term, seat.brick) == (term, me))
@@ -118,9 +118,9 @@ pub async fn fill(
             .ok_or("another brick has claimed its seat")
     };
     sources(state, &*current_ledger()?, holding.slot, holding.rgid.first())?;
-    bookmark.take_if(|bookmark| bookmark.tenure != tenure);
+    bookmark.take_if(|bookmark| bookmark.assignment != assignment);
     let bookmark =
-        bookmark.get_or_insert(Bookmark { tenure, next: holding.rgid.first(), floor_us: 0 });
+        bookmark.get_or_insert(Bookmark { assignment, next: holding.rgid.first(), floor_us: 0 });
     let mut intake = Intake::begin(state, holding.rgid).await?;
     intake.floor_us = bookmark.floor_us;
     let mut fenced = Vec::new();
@@ -154,5 +154,5 @@ pub async fn fill(
     if state.spread(&[state.own_replica()?.0]).await == 0 {
         return Err("its brick does not answer".into());
     }
-    intake.seal(tenure).await
+    intake.seal(assignment).await
 }

@@ -10,43 +10,53 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
-pub struct Lobby {
+pub struct PendingLogins {
     places: usize,
-    patience: Duration,
+    time_limit: Duration,
     entered: AtomicU64,
-    guests: Mutex<BTreeMap<u64, CancellationToken>>,
+    waiting: Mutex<BTreeMap<u64, CancellationToken>>,
 }
 
-/// A place in the lobby, given up when this is dropped.
-pub struct Guest {
-    lobby: Arc<Lobby>,
+/// One connection's place among them, given up when this is dropped.
+pub struct PendingLogin {
+    pending_logins: Arc<PendingLogins>,
     number: u64,
     deadline: Instant,
     evicted: CancellationToken,
 }
 
-impl Lobby {
-    pub fn new(places: usize, patience: Duration) -> Arc<Lobby> {
-        Arc::new(Lobby { places, patience, entered: AtomicU64::new(0), guests: Mutex::default() })
+impl PendingLogins {
+    pub fn new(places: usize, time_limit: Duration) -> Arc<PendingLogins> {
+        Arc::new(PendingLogins {
+            places,
+            time_limit,
+            entered: AtomicU64::new(0),
+            waiting: Mutex::default(),
+        })
     }
 
-    pub fn enter(self: &Arc<Self>) -> Guest {
-        if self.guests.lock().len() >= self.places {
+    pub fn enter(self: &Arc<Self>) -> PendingLogin {
+        if self.waiting.lock().len() >= self.places {
             self.evict_oldest();
         }
         let (number, evicted) =
             (self.entered.fetch_add(1, Ordering::Relaxed), CancellationToken::new());
-        self.guests.lock().insert(number, evicted.clone());
-        Guest { lobby: self.clone(), number, deadline: Instant::now() + self.patience, evicted }
+        self.waiting.lock().insert(number, evicted.clone());
+        PendingLogin {
+            pending_logins: self.clone(),
+            number,
+            deadline: Instant::now() + self.time_limit,
+            evicted,
+        }
     }
 
     /// Says whether there was one.
     pub fn evict_oldest(&self) -> bool {
-        self.guests.lock().pop_first().map(|(_, guest)| guest.cancel()).is_some()
+        self.waiting.lock().pop_first().map(|(_, pending_login)| pending_login.cancel()).is_some()
     }
 }
 
-impl Guest {
+impl PendingLogin {
     /// Ends when its time is up, or its place is needed.
     pub fn dismissal(&self) -> impl Future<Output = ()> + use<> {
         let waiting = timeout_at(self.deadline, self.evicted.clone().cancelled_owned());
@@ -63,8 +73,8 @@ impl Guest {
     }
 }
 
-impl Drop for Guest {
+impl Drop for PendingLogin {
     fn drop(&mut self) {
-        self.lobby.guests.lock().remove(&self.number);
+        self.pending_logins.waiting.lock().remove(&self.number);
     }
 }

@@ -5,9 +5,9 @@ use serde::{Deserialize, Serialize};
 use super::rgid::coalesce;
 use super::{BrickId, Holding, Ledger, Rgid, Term};
 
-/// The brick has every record that this spell in this slot must start with.
+/// The brick has every record that this term in this slot must start with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Tenure {
+pub struct Assignment {
     pub holding: Holding,
     pub term: Term,
 }
@@ -15,17 +15,19 @@ pub struct Tenure {
 /// A finished copy whose giver may or may not have let go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sealed {
-    pub tenure: Tenure,
+    #[serde(rename = "tenure")]
+    pub assignment: Assignment,
     /// Tells this copy from a later one of the same range.
     pub token: u64,
 }
 
-/// A brick's place in its cluster. It votes in exactly its tenures.
+/// A brick's place in its cluster. It votes in exactly its assignments.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Membership {
     pub ledger: Ledger,
     /// In order. The ledger names the brick for each, in the same term.
-    tenures: Vec<Tenure>,
+    #[serde(rename = "tenures")]
+    assignments: Vec<Assignment>,
     pub sealed: Option<Sealed>,
     /// No purged record had a later version time. Each purge raises it.
     pub floor_us: u64,
@@ -34,42 +36,44 @@ pub struct Membership {
 impl Membership {
     /// For a brick that has never voted. The seats that a founding gave it need no data.
     pub fn new(ledger: Ledger, brick: BrickId) -> Membership {
-        let founded = |holding| Tenure { holding, term: Term::default() };
-        let tenures = ledger.holdings_of(brick).map(founded).collect();
-        let mut membership = Membership { ledger, tenures, sealed: None, floor_us: 0 };
+        let founded = |holding| Assignment { holding, term: Term::default() };
+        let assignments = ledger.holdings_of(brick).map(founded).collect();
+        let mut membership = Membership { ledger, assignments, sealed: None, floor_us: 0 };
         membership.reconcile(brick);
         membership
     }
 
-    /// Call after any change: ends the tenures that the ledger has moved past, and begins the
+    /// Call after any change: ends the assignments that the ledger has moved past, and begins the
     /// sealed one if the ledger has reached it.
     pub fn reconcile(&mut self, brick: BrickId) {
         let ledger = &self.ledger;
         let is_ahead =
-            |Tenure { holding, term }| ledger.seats(holding).any(|(_, seat)| seat.term < term);
-        let due = self.sealed.take_if(|sealed| !is_ahead(sealed.tenure));
+            |Assignment { holding, term }| ledger.seats(holding).any(|(_, seat)| seat.term < term);
+        let due = self.sealed.take_if(|sealed| !is_ahead(sealed.assignment));
         let mut parts = Vec::new();
-        for Tenure { holding, term } in
-            self.tenures.drain(..).chain(due.map(|sealed| sealed.tenure))
+        for Assignment { holding, term } in
+            self.assignments.drain(..).chain(due.map(|sealed| sealed.assignment))
         {
             let ours =
                 ledger.seats(holding).filter(|(_, seat)| (seat.term, seat.brick) == (term, brick));
             parts.extend(ours.map(|(part, _)| (part.rgid, (part.slot, term))));
         }
         parts.sort();
-        let tenure = |(rgid, (slot, term))| Tenure { holding: Holding { rgid, slot }, term };
-        self.tenures = coalesce(parts).into_iter().map(tenure).collect();
+        let assignment =
+            |(rgid, (slot, term))| Assignment { holding: Holding { rgid, slot }, term };
+        self.assignments = coalesce(parts).into_iter().map(assignment).collect();
     }
 
-    pub fn tenures(&self) -> &[Tenure] {
-        &self.tenures
+    pub fn assignments(&self) -> &[Assignment] {
+        &self.assignments
     }
 
-    /// Its tenures, in order, each within one group. When a group splits, all its bricks thus
+    /// Its assignments, in order, each within one group. When a group splits, all its bricks thus
     /// announce both halves.
     pub fn holdings(&self) -> Vec<Holding> {
-        let parts = |tenure: &Tenure| self.ledger.seats(tenure.holding).map(|(part, _)| part);
-        self.tenures.iter().flat_map(parts).collect()
+        let parts =
+            |assignment: &Assignment| self.ledger.seats(assignment.holding).map(|(part, _)| part);
+        self.assignments.iter().flat_map(parts).collect()
     }
 
     /// The ranges in which whatever it stores is left over, and may be deleted.
@@ -79,9 +83,11 @@ impl Membership {
         if ledger.is_lost(brick) {
             return Vec::new();
         }
-        let awaited =
-            ledger.moves().filter(|&(.., heir)| heir == brick).map(|(holding, ..)| holding);
-        let sealed = self.sealed.map(|sealed| sealed.tenure.holding);
+        let awaited = ledger
+            .moves()
+            .filter(|&(.., successor)| successor == brick)
+            .map(|(holding, ..)| holding);
+        let sealed = self.sealed.map(|sealed| sealed.assignment.holding);
         let needed = ledger.holdings_of(brick).chain(awaited).chain(sealed);
         Rgid::ALL.without(&needed.map(|holding| holding.rgid).collect::<Vec<_>>())
     }

@@ -1,6 +1,6 @@
 //! The value that the slots of a key agree on in an atomic update.
 //!
-//! Each decree builds on the last one that may have been chosen, as in CASPaxos, and on the newest
+//! Each accepted value builds on the last one that may have been chosen, as in CASPaxos, and on the newest
 //! record that a put has left. Ballots are [`Version`]s, but never those of records.
 
 use serde::{Deserialize, Serialize};
@@ -13,28 +13,33 @@ const MAX_RECEIPTS: usize = 1024;
 
 /// Stored and sent as an array, so its fields are frozen.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Decree {
+pub struct AcceptedValue {
     /// What the key must hold, at least; absent if a quorum has that already.
     pub result: Record,
-    /// For each Dlib, the ballot of its last proposal that this decree includes. One that was
+    /// For each Dlib, the ballot of its last proposal that this accepted value includes. One that was
     /// pre-empted learns from this whether another has finished its work.
     receipts: Vec<Version>,
     /// No receipt with a later time than this has been dropped.
     forgotten_us: u64,
 }
 
-impl Decree {
-    /// A generous bound on what a stored decree has beside its result's value.
+impl AcceptedValue {
+    /// A generous bound on what a stored accepted value has beside its result's value.
     pub fn overhead_bytes(&self) -> usize {
         80 + 28 * (self.receipts.len() + 1)
     }
 
-    /// The decree in a stored record; an absent one is the decree before all others.
-    pub fn decode(stored: &Record) -> Result<Decree, String> {
+    /// The accepted value in a stored record; an absent one is the accepted value before all others.
+    pub fn decode(stored: &Record) -> Result<AcceptedValue, String> {
         if stored.version == Version::ZERO {
-            return Ok(Decree { result: Record::ABSENT, receipts: Vec::new(), forgotten_us: 0 });
+            return Ok(AcceptedValue {
+                result: Record::ABSENT,
+                receipts: Vec::new(),
+                forgotten_us: 0,
+            });
         }
-        rmp_serde::from_slice(&stored.value).map_err(|_| "a stored decree cannot be read".into())
+        rmp_serde::from_slice(&stored.value)
+            .map_err(|_| "a stored accepted value cannot be read".into())
     }
 
     /// The record that proposes this under `ballot`, with `receipt` for the proposer.
@@ -70,13 +75,13 @@ impl Decree {
 mod tests {
     use super::*;
 
-    fn after(ballots: impl Iterator<Item = (u64, u64)>) -> (Decree, usize) {
+    fn after(ballots: impl Iterator<Item = (u64, u64)>) -> (AcceptedValue, usize) {
         let propose = |stored: Record, (time, writer)| {
             let ballot = Version { time, writer, step: 0 };
-            Decree::decode(&stored).unwrap().propose(ballot, ballot)
+            AcceptedValue::decode(&stored).unwrap().propose(ballot, ballot)
         };
         let stored = ballots.fold(Record::ABSENT, propose);
-        (Decree::decode(&stored).unwrap(), stored.value.len())
+        (AcceptedValue::decode(&stored).unwrap(), stored.value.len())
     }
 
     #[test]

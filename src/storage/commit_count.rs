@@ -13,16 +13,16 @@ use super::{StorageError, codec};
 pub const FILE: &str = "commits";
 
 #[derive(Debug)]
-pub struct Witness {
+pub struct CommitCount {
     file: File,
     path: PathBuf,
 }
 
-impl Witness {
-    pub fn open(dir: &Path) -> Result<Witness, StorageError> {
+impl CommitCount {
+    pub fn open(dir: &Path) -> Result<CommitCount, StorageError> {
         let path = dir.join(FILE);
         let file = File::options().read(true).write(true).create(true).truncate(false).open(&path);
-        Ok(Witness { file: file.map_err(StorageError::io("open", &path))?, path })
+        Ok(CommitCount { file: file.map_err(StorageError::io("open", &path))?, path })
     }
 
     /// The commits that the engine must have; 0 if the count did not reach the disk whole.
@@ -41,7 +41,7 @@ impl Witness {
 }
 
 #[cfg(test)]
-impl Witness {
+impl CommitCount {
     pub fn make_read_only(&mut self) {
         self.file = File::open(&self.path).unwrap();
     }

@@ -57,12 +57,12 @@ pub enum Done {
 }
 
 #[derive(Clone)]
-pub struct Keeper {
+pub struct UpkeepWorker {
     pub storage: Arc<dyn Storage>,
     pub faults: Arc<Faults>,
 }
 
-impl Keeper {
+impl UpkeepWorker {
     async fn work(&self, task: Task) -> Result<Done, StorageError> {
         self.faults.until_disk_moves().await;
         let storage = &self.storage;
@@ -197,34 +197,34 @@ impl Keeper {
 }
 
 /// A version is never given to two different records, so it stands for the value. A key's promise
-/// and its decree do share ballots, which the tag tells apart.
+/// and its accepted value do share ballots, which the tag tells apart.
 fn digest(key: &Key, head: &Head) -> u64 {
     let fields = [key.position(), head.version.time, head.version.writer, head.version.step];
     xxh3_64_with_seed(fields.map(u64::to_be_bytes).as_flattened(), key.tag().into())
 }
 
-impl Actor for Keeper {
+impl Actor for UpkeepWorker {
     type Context = Context<Self>;
 }
 
-impl Handler<Task> for Keeper {
+impl Handler<Task> for UpkeepWorker {
     type Result = ResponseActFuture<Self, Result<Done, StorageError>>;
 
     fn handle(&mut self, task: Task, _: &mut Context<Self>) -> Self::Result {
-        let keeper = self.clone();
-        Box::pin(fut::wrap_future(async move { keeper.work(task).await }))
+        let worker = self.clone();
+        Box::pin(fut::wrap_future(async move { worker.work(task).await }))
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::Aspect;
+    use crate::protocol::KeyPart;
 
     #[test]
-    fn a_promise_does_not_pass_for_a_decree_with_the_same_ballot() {
+    fn a_promise_does_not_pass_for_an_accepted_value_with_the_same_ballot() {
         let (key, head) = (Key::of("k"), Record::of(1, "").head());
-        let [promise, decree] = [Aspect::Promise, Aspect::Decree].map(|aspect| key.with(aspect));
-        assert_ne!(digest(&promise, &head), digest(&decree, &head));
+        let [promise, accepted] = [KeyPart::Promise, KeyPart::Accepted].map(|part| key.with(part));
+        assert_ne!(digest(&promise, &head), digest(&accepted, &head));
     }
 }
