@@ -41,28 +41,42 @@
 //! | `logging` | the format of logs |
 //! | `fuzz` | the bodies of the targets in `fuzz/` |
 
+// The client shares its messages and its bridge with the server, and uses only a part of each.
+#![cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
+
 mod actors;
+#[cfg(feature = "server")]
 mod bench;
 mod bridge;
+#[cfg(feature = "server")]
 mod cli;
 mod client;
+#[cfg(feature = "server")]
 mod cluster;
+#[cfg(feature = "server")]
 mod config;
 mod detect;
-#[cfg(any(test, fuzzing))]
+#[cfg(all(feature = "server", any(test, fuzzing)))]
 #[doc(hidden)]
 pub mod fuzz;
+#[cfg(feature = "server")]
 mod http;
-mod logging;
+mod os;
 mod protocol;
+#[cfg(feature = "server")]
 mod resp;
 mod security;
+#[cfg(feature = "server")]
 mod sim;
-mod sockets;
+#[cfg(feature = "server")]
 mod storage;
+#[cfg(feature = "server")]
 mod transfer;
+#[cfg(feature = "server")]
+mod types;
 
 pub use bytes::Bytes;
+#[cfg(feature = "server")]
 #[doc(hidden)]
 pub use cli::main as run_command_line;
 pub use client::{

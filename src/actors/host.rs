@@ -1,15 +1,13 @@
 //! What an actor is given in place of the operating system.
 
 use std::cell::RefCell;
-use std::hash::{BuildHasher, RandomState};
 use std::ops::RangeBounds;
 use std::rc::Rc;
-use std::time::UNIX_EPOCH;
 
-use rustix::time::{ClockId, clock_gettime};
 use tokio::time::Instant;
 
 use crate::bridge::Network;
+use crate::os::{entropy, resident_bytes, unix_us};
 
 /// A wall clock, which may be wrong and may jump.
 pub trait Clock {
@@ -23,23 +21,6 @@ impl Clock for SystemClock {
     fn wall_us(&self) -> u64 {
         unix_us()
     }
-}
-
-/// This machine's own clock.
-pub fn unix_us() -> u64 {
-    UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64)
-}
-
-/// A number that no other process will draw. The standard library seeds it from the system.
-pub fn entropy() -> u64 {
-    RandomState::new().hash_one(std::process::id())
-}
-
-/// This process's memory, where the system tells it.
-pub fn resident_bytes() -> Option<u64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
-    Some(line.split_whitespace().next()?.parse::<u64>().ok()? << 10)
 }
 
 /// A network, a clock and a source of chance.
@@ -68,9 +49,9 @@ impl Host {
     }
 
     /// The processor time of this process; none in a simulation.
+    #[cfg(feature = "server")]
     pub fn cpu_ms(&self) -> u64 {
-        let time = self.has_threads.then(|| clock_gettime(ClockId::ProcessCPUTime));
-        time.map_or(0, |time| (time.tv_sec * 1000 + time.tv_nsec / 1_000_000) as u64)
+        if self.has_threads { crate::os::cpu_ms() } else { 0 }
     }
 
     pub fn memory_bytes(&self) -> u64 {

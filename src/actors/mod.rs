@@ -4,9 +4,11 @@
 //! code runs on a real host, in `dstore up` and in the simulator. To keep a simulation repeatable,
 //! they iterate only over ordered maps and use only biased `select!`.
 
+#[cfg(feature = "server")]
 pub mod brick;
 pub mod dlib;
 mod host;
+#[cfg(feature = "server")]
 pub mod node;
 
-pub use host::{Clock, Host, entropy, resident_bytes, unix_us};
+pub use host::{Clock, Host};

@@ -11,9 +11,9 @@ use tokio_util::codec::FramedRead;
 
 use super::frame::{FrameDecoder, READ_BYTES, Wire};
 use super::{ClientEnd, End, Network, Port, connection, login, pipe};
+use crate::os::sockets::{accept, dial};
 use crate::protocol::Endpoint;
 use crate::security::{Credentials, PendingLogins, Stream};
-use crate::sockets::{accept, dial};
 
 /// Frames that are ready together share a write of up to about this size.
 const WRITE_BYTES: usize = 256 << 10;
@@ -31,7 +31,7 @@ impl Network for TcpNetwork {
     fn dial(&self, to: &Endpoint) -> LocalBoxFuture<'static, io::Result<ClientEnd>> {
         let (to, credentials) = (to.clone(), self.0.clone());
         Box::pin(async move {
-            let stream = login::log_in(dial(&to).await?, &credentials).await?;
+            let stream = login::log_in(dial(&to.host, to.port).await?, &credentials).await?;
             let (client, server) = connection();
             actix_rt::spawn(pump(stream, FrameDecoder::default(), server));
             Ok(client)

@@ -12,8 +12,8 @@ use tokio_util::sync::CancellationToken;
 use super::local::LocalNetwork;
 use super::tcp::TcpNetwork;
 use super::*;
+use crate::os::sockets;
 use crate::protocol::{Hello, Key, Op, Record, Refusal, Stamp};
-use crate::sockets;
 
 /// Answers a write with its record, a batch in reverse, and never a read.
 struct Echo;

@@ -9,7 +9,8 @@ use clap::Args;
 use serde_json::json;
 
 use super::{Exit, Failure, Target, json, print};
-use crate::protocol::{Draft, Kind, VALUE_CEILING_BYTES, hash};
+use crate::protocol::{Draft, Kind, VALUE_CEILING_BYTES};
+use crate::types::hash;
 use crate::{Client, Cookie, PutOptions, WriteMode};
 
 #[derive(Args)]

@@ -23,7 +23,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::target::Target;
 use crate::Error;
-use crate::logging::{self, LogFormat};
+use crate::os::logging::{self, LogFormat};
 
 const CLOSING_HELP: &str = "\
 Start with `dstore up --demo`. `dstore COMMAND --help` has examples.

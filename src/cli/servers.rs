@@ -8,7 +8,7 @@ use clap::Args;
 use super::Failure;
 use crate::cluster;
 use crate::config::{self, Config};
-use crate::logging::{self, LogFormat};
+use crate::os::logging::{self, LogFormat};
 use crate::protocol::Address;
 
 #[derive(Args)]

@@ -13,8 +13,7 @@ use crate::actors::Host;
 use crate::actors::dlib::{Core, Deadline, Settings};
 use crate::bridge::tcp::TcpNetwork;
 use crate::bridge::{ClusterCell, call_once};
-use crate::config::ClusterConfig;
-use crate::protocol::{Address, Request, Secret};
+use crate::protocol::{Address, DEFAULT_BEACON_PERIOD, Request, Secret};
 use crate::security::{Certificates, Credentials, Purpose};
 
 /// The credentials for [`Client::connect_with`].
@@ -83,8 +82,7 @@ pub async fn find(
     credentials: Credentials,
     timeout: Duration,
 ) -> Result<Rc<Core>, Error> {
-    let (network, beacon_period) =
-        (Rc::new(TcpNetwork(credentials)), ClusterConfig::default().beacon_period);
+    let (network, beacon_period) = (Rc::new(TcpNetwork(credentials)), DEFAULT_BEACON_PERIOD);
     let settings =
         Settings { seeds: seeds.clone(), cluster: ClusterCell::default(), beacon_period };
     let core = Core::start(Host::real(network.clone()), settings);

@@ -1,12 +1,10 @@
 //! The public client: a `Send` handle to a Dlib.
 
 mod connect;
-mod error;
 mod types;
 mod update;
 
 use std::fmt;
-use std::ops::RangeInclusive;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,9 +14,9 @@ use bytes::Bytes;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::timeout_at;
 
+pub use crate::protocol::call::{Cookie, DEFAULT_TIMEOUT, Error, TIMEOUT_RANGE, WriteMode};
 pub use connect::{ConnectOptions, connect, find};
-pub use error::{Cookie, Error};
-pub use types::{Metadata, PutOptions, ScanPage, WriteMode};
+pub use types::{Metadata, PutOptions, ScanPage};
 pub use update::Update;
 
 use crate::actors::dlib::{Call, Core, Deadline, Dlib, Expiry, Listed, Put};
@@ -27,10 +25,6 @@ use crate::protocol::{
     Address, CallStatistics, Draft, Entry, Key, Kind, Position, ScanRange, Table, Traffic,
     cursor_after, cursor_start,
 };
-
-pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(3);
-pub const TIMEOUT_RANGE: RangeInclusive<Duration> =
-    Duration::from_millis(1)..=Duration::from_secs(60);
 
 /// Calls in progress share this many units, and further ones wait their turn. A call takes one
 /// unit, and one more for each [`UNIT_BYTES`] that it writes.

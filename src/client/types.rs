@@ -3,22 +3,17 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
-use super::Cookie;
 use crate::actors::dlib::Expiry;
+use crate::os::entropy;
+use crate::protocol::CallId;
+use crate::protocol::call::{Cookie, WriteMode};
 
-/// How a put is ordered against other writes of its key.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum WriteMode {
-    /// Usually one round trip. A put that races another write of its key may take effect twice,
-    /// both times within its own call.
-    #[default]
-    SinglePhase,
-    /// Two round trips, and a put takes effect exactly once.
-    Linearizable,
+impl Cookie {
+    /// A cookie for one write that is yet to be made.
+    pub fn random() -> Cookie {
+        Cookie(CallId(entropy(), entropy()))
+    }
 }
 
 /// Options for [`Client::put_with`](crate::Client::put_with).

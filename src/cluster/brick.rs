@@ -20,14 +20,14 @@ use crate::actors::node::{BrickDriver, RunningBrick, StartError};
 use crate::bridge::Port;
 use crate::bridge::tcp::{self, TcpNetwork};
 use crate::config::Config;
-use crate::logging;
+use crate::os::logging;
 use crate::security::{Credentials, Files};
 
 /// Runs the brick until it fails or is killed. It has no orderly way to stop, and needs none.
 pub async fn run(name: &str) -> ! {
     // Ctrl-C reaches the whole process group. The node stops us once its clients are answered.
     let _interrupts = signal(SignalKind::interrupt());
-    serve::raise_file_limit();
+    crate::os::raise_file_limit();
     let settings = serde_json::from_reader(std::io::stdin().lock());
     let format = settings.as_ref().map(|(config, _): &(Config, _)| config.log_format);
     logging::start(format.unwrap_or_default(), logging::USUAL);
@@ -55,7 +55,7 @@ pub async fn run(name: &str) -> ! {
 
 fn start(config: &Config, certificates: Option<Files>) -> Result<BrickHandle, StartError> {
     let site = Site::new(config).map_err(StartError::NeedsPerson)?;
-    let credentials = Credentials::of_node(config, certificates).map_err(StartError::Failed)?;
+    let credentials = super::site::credentials(config, certificates).map_err(StartError::Failed)?;
     // In this order: once the lock is ours, a brick that was just killed has let go of the port.
     let storage = Arc::new(site.open_storage(config)?);
     let listener = site.listen(PortKind::Brick).map_err(StartError::NeedsPerson)?;

@@ -9,12 +9,13 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use super::demo;
-use super::serve::{self, StopSignals};
+use super::serve::{self};
 use super::site::{PortKind, Site};
 use crate::Client;
 use crate::actors::node::NodeHandle;
 use crate::config::{Config, Limits};
 use crate::http::{Console, DemoCounts, Scope};
+use crate::os::StopSignals;
 use crate::resp::Gateway;
 use crate::security::{Certificates, Credentials, Purpose};
 
@@ -100,7 +101,7 @@ impl Front {
 pub fn load_credentials(
     config: &Config,
 ) -> Result<(Credentials, Option<Arc<Certificates>>), String> {
-    let credentials = Credentials::of_node(config, None)?;
+    let credentials = super::site::credentials(config, None)?;
     let public = match &config.public_certs {
         Some(dir) => Some(Certificates::watch(dir, Purpose::Public, None)?),
         None => credentials.certificates.clone(),
@@ -128,7 +129,7 @@ fn warn_of_open_ports(config: &Config) {
 }
 
 fn fit_to_file_limit(limits: Limits) -> Limits {
-    let room = serve::raise_file_limit().saturating_sub(RESERVED_FILES).max(1);
+    let room = crate::os::raise_file_limit().saturating_sub(RESERVED_FILES).max(1);
     if room >= limits.max_clients as u64 {
         return limits;
     }

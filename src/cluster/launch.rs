@@ -16,13 +16,14 @@ use super::child;
 use super::front::load_credentials;
 use super::growing::{grower, listen_to_child};
 use super::layout::Layout;
-use super::serve::{self, STRAGGLER_TIMEOUT, StopSignals};
+use super::serve::{self, STRAGGLER_TIMEOUT};
 use super::site::{PortKind, Site};
 use crate::actors::node::Grower;
 use crate::bridge::call_once;
 use crate::bridge::tcp::TcpNetwork;
 use crate::config::Config;
-use crate::logging::LogFormat;
+use crate::os::StopSignals;
+use crate::os::logging::LogFormat;
 use crate::protocol::{Reply, Request};
 use crate::security::random_secret;
 
@@ -36,7 +37,7 @@ struct Node {
 
 /// The nodes read `config_file` and the variables again; only their own flags differ.
 pub async fn run(mut config: Config, config_file: Option<&Path>) -> Result<(), String> {
-    let mut signals = StopSignals::new()?;
+    let mut signals = StopSignals::new().map_err(|error| error.to_string())?;
     if config.check_peers_can_log_in().is_err() {
         config.admin_password = Some(random_secret()?);
     }

@@ -14,7 +14,6 @@ mod site;
 pub mod up;
 
 pub use child::die_with_parent;
-pub use serve::raise_file_limit;
 
 /// Finds the settings that would keep any server from starting. It opens no port or data directory.
 pub fn check(config: &crate::config::Config) -> Result<(), String> {

@@ -4,7 +4,6 @@ use std::rc::Rc;
 
 use super::brick::ChildProcess;
 use super::front::Front;
-use super::serve::StopSignals;
 use super::site::{PortKind, Site};
 use crate::actors::Host;
 use crate::actors::node::NodeHandle;
@@ -12,11 +11,12 @@ use crate::bridge::Port;
 use crate::bridge::tcp::{self, TcpNetwork};
 use crate::config::Config;
 use crate::http::Scope;
+use crate::os::StopSignals;
 use crate::protocol::founding::check_founder_count;
 
 /// `launched` says that `dstore launch` is its parent.
 pub async fn run(config: Config, launched: bool) -> Result<(), String> {
-    let mut signals = StopSignals::new()?;
+    let mut signals = StopSignals::new().map_err(|error| error.to_string())?;
     let site = Site::new(&config)?;
     if config.peers.is_empty() {
         return Err(

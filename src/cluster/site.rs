@@ -6,15 +6,16 @@ use std::path::PathBuf;
 
 use tokio::net::TcpListener;
 
-use crate::actors::entropy;
 use crate::actors::node::NodePlan;
 use crate::config::{Config, Engine};
+use crate::os::entropy;
+use crate::os::sockets;
 use crate::protocol::member::UNIT_WEIGHT;
 use crate::protocol::{
     Address, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, BrickId, Endpoint, HTTP_PORT_OFFSET,
     derive_port,
 };
-use crate::sockets;
+use crate::security::{Certificates, Credentials, Files, Purpose};
 use crate::storage::directory::{self, DirectoryLock, Owner};
 use crate::storage::{DiskSettings, DiskStorage, Scheme, StorageError};
 
@@ -141,4 +142,14 @@ impl Site {
         let (new_id, cache_bytes) = (BrickId(entropy()), config.brick.block_cache.0 as u64);
         DiskStorage::open(&self.dir, DiskSettings { name: &self.name, new_id, scheme, cache_bytes })
     }
+}
+
+/// The credentials of a node or its brick, which starts from the certificates that its node `knows` to work.
+pub fn credentials(config: &Config, knows: Option<Files>) -> Result<Credentials, String> {
+    let watch = |dir| Certificates::watch(dir, Purpose::Node, knows);
+    Ok(Credentials {
+        password: config.password.clone(),
+        admin_password: config.admin_password.clone(),
+        certificates: config.certs.as_deref().map(watch).transpose()?,
+    })
 }

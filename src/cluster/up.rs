@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use super::front::Front;
 use super::growing::grower;
 use super::layout::Layout;
-use super::serve::{self, STRAGGLER_TIMEOUT, StopSignals};
+use super::serve::STRAGGLER_TIMEOUT;
 use super::site::{PortKind, Site};
 use crate::actors::Host;
 use crate::actors::node::{Grower, InProcess, NodeHandle, NodePlan};
@@ -21,6 +21,7 @@ use crate::bridge::local::LocalNetwork;
 use crate::bridge::{Port, tcp};
 use crate::config::Config;
 use crate::http::Scope;
+use crate::os::StopSignals;
 use crate::protocol::Address;
 use crate::security::Credentials;
 use crate::storage::directory::DirectoryLock;
@@ -32,8 +33,8 @@ const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 /// With `demo`, it is under a gentle load.
 pub async fn run(mut config: Config, demo: bool) -> Result<(), String> {
     config.recovery.allow_faults.get_or_insert(true);
-    let signals = StopSignals::new()?;
-    serve::raise_file_limit();
+    let signals = StopSignals::new().map_err(|error| error.to_string())?;
+    crate::os::raise_file_limit();
     let mut layout = Layout::claim(&config)?;
     let first = Site::new(&layout.nodes[0])?;
     let mut front = Front::open(&config, &first)?;

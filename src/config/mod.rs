@@ -20,10 +20,11 @@ pub use recovery::{DetectorMode, RecoveryConfig};
 pub use repair::RepairConfig;
 pub use size::Size;
 
-use crate::client::{DEFAULT_TIMEOUT, TIMEOUT_RANGE, WriteMode};
-use crate::logging::LogFormat;
+use crate::os::logging::LogFormat;
+use crate::protocol::call::{DEFAULT_TIMEOUT, TIMEOUT_RANGE, WriteMode};
 use crate::protocol::{
-    Address, KEY_CEILING_BYTES, Quorum, Secret, SizeLimits, VALUE_CEILING_BYTES,
+    Address, DEFAULT_BEACON_PERIOD, KEY_CEILING_BYTES, Quorum, Secret, SizeLimits,
+    VALUE_CEILING_BYTES,
 };
 
 const MAX_NAME_BYTES: usize = 128;
@@ -117,7 +118,7 @@ impl Default for ClusterConfig {
             replicas: None,
             write_threshold: None,
             read_threshold: None,
-            beacon_period: Duration::from_millis(500),
+            beacon_period: DEFAULT_BEACON_PERIOD,
         }
     }
 }

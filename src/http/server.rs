@@ -14,8 +14,8 @@ use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Console, api, history, metrics, page, probes};
+use crate::os::sockets;
 use crate::security::{Accepted, Certificates, PendingLogins, Stream};
-use crate::sockets;
 
 /// No connection is ever trusted: each counts as a pending login, and ends after this long at the latest.
 const MAX_CONNECTIONS: usize = 128;

@@ -3,11 +3,15 @@
 //! Beacons travel with named fields. A field added later must have a default.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::status::Activity;
 use super::{Address, BrickId, ClusterId, Holding, Key, Kind, Sealed, Statistics, TABLES, Traffic};
+
+/// The period unless a setting says otherwise. A client uses it until a node tells it its own.
+pub const DEFAULT_BEACON_PERIOD: Duration = Duration::from_millis(500);
 
 /// How many records that are not tombstones each table has.
 pub type KeyCounts = [u64; TABLES];

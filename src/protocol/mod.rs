@@ -7,10 +7,10 @@ mod access;
 mod address;
 mod assignment;
 mod beacon;
+pub mod call;
 mod cluster_clock;
 mod draft;
 pub mod founding;
-pub mod hash;
 mod ids;
 mod key;
 pub mod ledger;
@@ -37,7 +37,9 @@ pub use address::{
     Address, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, Endpoint, HTTP_PORT_OFFSET, derive_port,
 };
 pub use assignment::{Assignment, Membership, Sealed};
-pub use beacon::{Beacon, KeyCounts, LatencyBeacon, Load, NodeBeacon, SizeLimits};
+pub use beacon::{
+    Beacon, DEFAULT_BEACON_PERIOD, KeyCounts, LatencyBeacon, Load, NodeBeacon, SizeLimits,
+};
 pub use cluster_clock::{ClockSample, ClusterClock, ClusterTime};
 pub use draft::{Draft, Entry};
 pub use founding::Founding;

@@ -32,9 +32,9 @@ use self::threads::{Arrival, Threads};
 pub use self::value::Value;
 use crate::Client;
 use crate::config::Limits;
+use crate::os::sockets;
 use crate::protocol::Secret;
 use crate::security::{Certificates, PendingLogins};
-use crate::sockets;
 
 /// A number that all threads of the gateway add to.
 #[derive(Default)]

@@ -12,9 +12,9 @@ use tokio::time::timeout;
 
 use super::decoder::parse_integer;
 use super::value::{Value, blob, header};
+use crate::os::sockets;
 use crate::protocol::{Endpoint, Secret};
 use crate::security::{Certificates, Stream};
-use crate::sockets;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
@@ -94,7 +94,9 @@ impl Remote {
         let tls =
             url.tls.then(|| Certificates::trusting(ca)).transpose().map_err(io::Error::other)?;
         let tls = tls.map(|config| (config, url.endpoint.host.as_str()));
-        let opening = async { Stream::connect(sockets::dial(&url.endpoint).await?, tls).await };
+        let opening = async {
+            Stream::connect(sockets::dial(&url.endpoint.host, url.endpoint.port).await?, tls).await
+        };
         let stream = BufReader::new(within(CONNECT_TIMEOUT, opening).await?);
         let mut remote = Remote { stream, queued: BytesMut::new() };
         if let Some(password) = &url.password {

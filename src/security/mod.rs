@@ -1,5 +1,6 @@
 //! Passwords, certificates and TLS, for the bridge, the gateway and HTTP alike.
 
+#[cfg(feature = "server")]
 pub mod authority;
 mod certificates;
 mod pending_logins;
@@ -10,7 +11,6 @@ use std::sync::Arc;
 pub use self::certificates::{Certificates, Files, Purpose};
 pub use self::pending_logins::{PendingLogin, PendingLogins};
 pub use self::stream::{Accepted, Stream};
-use crate::config::Config;
 use crate::protocol::{Role, Secret};
 
 /// What a process proves itself with, and checks its callers against.
@@ -22,16 +22,6 @@ pub struct Credentials {
 }
 
 impl Credentials {
-    /// Those of a node or its brick, which starts from the certificates that its node `knows` to work.
-    pub fn of_node(config: &Config, knows: Option<Files>) -> Result<Credentials, String> {
-        let watch = |dir| Certificates::watch(dir, Purpose::Node, knows);
-        Ok(Credentials {
-            password: config.password.clone(),
-            admin_password: config.admin_password.clone(),
-            certificates: config.certs.as_deref().map(watch).transpose()?,
-        })
-    }
-
     /// What a caller is by the password that it gives, if it gives one.
     pub fn role(&self, given: Option<&[u8]>) -> Option<Role> {
         let is_given = |secret: &Option<Secret>| {

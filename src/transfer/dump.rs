@@ -14,7 +14,8 @@ use rdb::constants::encoding_type as encoding;
 use rdb::{Filter, RdbDecoder, RdbError, RdbValue, Type};
 
 use super::{FIELD_EXPIRIES, Feed, HIGH_DATABASE, Item, Report, Stop, TOO_LARGE};
-use crate::protocol::{Entry, KEY_CEILING_BYTES, Kind, TABLES, VALUE_CEILING_BYTES, hash};
+use crate::protocol::{Entry, KEY_CEILING_BYTES, Kind, TABLES, VALUE_CEILING_BYTES};
+use crate::types::hash;
 
 static CRC: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
 const CHECKSUM_BYTES: u64 = 8;

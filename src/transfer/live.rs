@@ -6,9 +6,10 @@ use bytes::Bytes;
 
 use super::report::LeftOut;
 use super::{FIELD_EXPIRIES, Feed, HIGH_DATABASE, Item, Report, Stop, TOO_LARGE};
-use crate::protocol::{Entry, Kind, TABLES, VALUE_CEILING_BYTES, hash};
+use crate::protocol::{Entry, Kind, TABLES, VALUE_CEILING_BYTES};
 use crate::resp::Value;
 use crate::resp::remote::Remote;
+use crate::types::hash;
 
 /// Redis holds the values of so many keys in its output buffer at once.
 const SCAN_COUNT: &str = "256";

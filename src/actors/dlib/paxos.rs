@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use super::Core;
 use super::round::{Halt, Round};
 use super::update::{Stage, Waiter};
-use crate::client::Error;
+use crate::protocol::call::Error;
 use crate::protocol::{
     AcceptedValue, Draft, Key, KeyPart, Kind, Op, Record, Reply, SizeLimits, SlotSet,
     VALUE_CEILING_BYTES, Version,

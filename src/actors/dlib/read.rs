@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::round::{Halt, Round};
 use super::{Core, Deadline};
-use crate::client::Error;
+use crate::protocol::call::Error;
 use crate::protocol::{
     CallId, Draft, Head, Key, KeyPart, Op, QueueKind, Quorum, ReadTally, Reply, Slot, SlotSet,
     Verdict,

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Core, Deadline, Peer};
 use crate::bridge::Pending;
-use crate::client::Error;
+use crate::protocol::call::Error;
 use crate::protocol::{
     ClusterTime, Ledger, Op, Position, QueueKind, Quorum, Refusal, Reply, Slot, SlotSet, Stamp,
 };

@@ -6,7 +6,7 @@ use futures_util::stream::{self, StreamExt, TryStreamExt};
 
 use super::round::Round;
 use super::{Core, Deadline};
-use crate::client::Error;
+use crate::protocol::call::Error;
 use crate::protocol::{Key, Kind, Op, Position, Quorum, Reply, ScanRange, SlotSet, merge_pages};
 
 const CONCURRENT_REPAIRS: usize = 32;

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::paxos::{Outcomes, Proposal, Stop};
 use super::round::{Halt, Round};
 use super::{Core, Deadline};
-use crate::client::{Cookie, Error};
+use crate::protocol::call::{Cookie, Error};
 use crate::protocol::{CallId, Draft, Key, Quorum, Rgid, Version};
 
 const MAX_BATCH: usize = 256;

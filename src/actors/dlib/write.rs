@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::round::{Halt, Round};
 use super::{Core, Deadline};
-use crate::client::{Cookie, Error, WriteMode};
+use crate::protocol::call::{Cookie, Error, WriteMode};
 use crate::protocol::{
     CallId, ClusterTime, Head, Key, Kind, Op, Quorum, Record, Reply, SlotSet, Version,
 };

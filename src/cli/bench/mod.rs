@@ -64,7 +64,7 @@ pub async fn bench(args: BenchArgs) -> Result<(), Failure> {
         let drivers = vec![client; workload.clients as usize];
         measure(workload, drivers).await?
     } else {
-        crate::cluster::raise_file_limit();
+        crate::os::raise_file_limit();
         let urls = redis.iter().map(|url| RedisAccess::url(url)).collect::<Result<_, _>>()?;
         let (servers, mut drivers) =
             (Rc::new(Servers { urls, access, table, wait_for }), Vec::new());

@@ -57,7 +57,7 @@ impl Unit {
 
     /// The same for a plain put, if the amount is in order.
     pub fn options(self, amount: &[u8]) -> Option<PutOptions> {
-        let now_ms = crate::actors::unix_us() / 1000;
+        let now_ms = crate::os::unix_us() / 1000;
         let at_ms = self.positive_deadline(amount, now_ms, b"").ok()?;
         Some(match self.absolute {
             true => {

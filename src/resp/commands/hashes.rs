@@ -6,10 +6,11 @@ use indexmap::IndexMap;
 use super::databases::{ScanOptions, cursor};
 use super::numbers::{Fraction, add_integers, fraction};
 use super::{Failure, Outcome, integer, is, value_of};
-use crate::protocol::{Draft, Kind, hash};
+use crate::protocol::{Draft, Kind};
 use crate::resp::decoder::parse_integer;
 use crate::resp::glob;
 use crate::resp::value::Value;
+use crate::types::hash;
 
 /// `HRANDFIELD` draws no more than this with repeats.
 const MAX_DRAWS: u64 = 1 << 20;

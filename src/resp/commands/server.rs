@@ -5,7 +5,7 @@ use std::fmt::Write;
 use bytes::Bytes;
 
 use super::{Failure, Outcome, StoreCall, help, is};
-use crate::actors::{resident_bytes, unix_us};
+use crate::os::{resident_bytes, unix_us};
 use crate::protocol::TABLES;
 use crate::resp::session::Session;
 use crate::resp::value::Value;

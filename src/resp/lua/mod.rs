@@ -132,7 +132,7 @@ impl Invocation {
     }
 
     pub async fn run_without_key(self: &Arc<Self>) -> Result<Value, Failure> {
-        let now_us = crate::actors::unix_us();
+        let now_us = crate::os::unix_us();
         let time = ClusterTime { early_us: now_us, late_us: now_us };
         self.run(&mut Draft::new(Head::ABSENT, Bytes::new(), time, 0)).await
     }

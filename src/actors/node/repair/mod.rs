@@ -15,7 +15,7 @@ use self::purge::Purger;
 use super::State;
 use super::pace::{Pace, RECORD_BYTES};
 use crate::actors::dlib::{Deadline, Replica};
-use crate::client::DEFAULT_TIMEOUT;
+use crate::protocol::call::DEFAULT_TIMEOUT;
 use crate::protocol::upkeep::{Detail, Survey, align};
 use crate::protocol::{Head, Key, KeyPart, Kind, Op, Position};
 

@@ -12,7 +12,7 @@ use super::WINDOW;
 use crate::actors::dlib::{Deadline, Replica};
 use crate::actors::node::State;
 use crate::actors::node::pace::{Pace, RECORD_BYTES};
-use crate::client::DEFAULT_TIMEOUT;
+use crate::protocol::call::DEFAULT_TIMEOUT;
 use crate::protocol::upkeep::{Pass, Upkeep};
 use crate::protocol::{Head, Key, KeyPart, Op, Reply, Rgid, Version};
 

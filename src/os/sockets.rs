@@ -7,15 +7,13 @@ use std::time::Duration;
 use futures_util::future::select_ok;
 use tokio::net::{TcpListener, TcpSocket, TcpStream, lookup_host};
 
-use crate::protocol::Endpoint;
-
 const ACCEPT_BACKLOG: u32 = 4096;
 const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 const MAX_ADDRESSES_PER_NAME: usize = 8;
 
 /// Tries all addresses at once: one that swallows packets must not hide one that works.
-pub async fn dial(to: &Endpoint) -> io::Result<TcpStream> {
-    let attempts: Vec<_> = lookup_host((to.host.as_str(), to.port))
+pub async fn dial(host: &str, port: u16) -> io::Result<TcpStream> {
+    let attempts: Vec<_> = lookup_host((host, port))
         .await?
         .take(MAX_ADDRESSES_PER_NAME)
         .map(|address| Box::pin(connect(address)))

@@ -1,10 +1,18 @@
-//! How a call can fail, and the cookie that settles an unknown outcome.
+//! What a caller and a Dlib agree on: time-outs, write modes, how a call can fail, and the cookie
+//! that settles an unknown outcome.
 
 use std::fmt;
+use std::ops::RangeInclusive;
 use std::str::FromStr;
+use std::time::Duration;
 
-use crate::actors::entropy;
-use crate::protocol::CallId;
+use serde::{Deserialize, Serialize};
+
+use super::CallId;
+
+pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(3);
+pub const TIMEOUT_RANGE: RangeInclusive<Duration> =
+    Duration::from_millis(1)..=Duration::from_secs(60);
 
 /// Why a call failed.
 ///
@@ -41,13 +49,6 @@ pub enum Error {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Cookie(pub(crate) CallId);
 
-impl Cookie {
-    /// A cookie for one write that is yet to be made.
-    pub fn random() -> Cookie {
-        Cookie(CallId(entropy(), entropy()))
-    }
-}
-
 impl fmt::Display for Cookie {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:016x}{:016x}", self.0.0, self.0.1)
@@ -64,4 +65,17 @@ impl FromStr for Cookie {
             _ => Err(Error::Invalid("a cookie is 32 hex digits".into())),
         }
     }
+}
+
+/// How a put is ordered against other writes of its key.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum WriteMode {
+    /// Usually one round trip. A put that races another write of its key may take effect twice,
+    /// both times within its own call.
+    #[default]
+    SinglePhase,
+    /// Two round trips, and a put takes effect exactly once.
+    Linearizable,
 }

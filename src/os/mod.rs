@@ -1,0 +1,14 @@
+//! The operating system: sockets, logs, signals, and facts about this process.
+
+#[cfg(feature = "server")]
+pub mod logging;
+mod process;
+#[cfg(feature = "server")]
+mod signals;
+pub mod sockets;
+
+#[cfg(feature = "server")]
+pub use process::{cpu_ms, raise_file_limit};
+pub use process::{entropy, resident_bytes, unix_us};
+#[cfg(feature = "server")]
+pub use signals::StopSignals;
