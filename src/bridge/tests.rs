@@ -151,7 +151,7 @@ fn another_cluster_or_a_newer_protocol_is_refused_with_the_reason() {
 
         let newer = Hello { oldest: 2, newest: 3, cluster: None };
         let (mut end, Reply::Hello(theirs)) = rig.raw(newer).await else { panic!("no handshake") };
-        assert!(theirs.check(&newer).unwrap_err().contains("protocol versions 2 to 3"));
+        assert!(theirs.check(&newer).unwrap_err().to_string().contains("protocol versions 2 to 3"));
         assert!(end.incoming.recv().await.is_none());
 
         let (mut end, _) = rig.raw(Hello { oldest: 1, ..newer }).await;

@@ -3,14 +3,12 @@
 use std::cell::OnceCell;
 use std::io::ErrorKind;
 use std::path::PathBuf;
-use std::rc::Rc;
 use std::time::Duration;
 
 use clap::Args;
 use futures_util::future::select_ok;
 
 use super::{Exit, Failure};
-use crate::actors::dlib::Core;
 use crate::bridge::call_once;
 use crate::bridge::tcp::TcpNetwork;
 use crate::client::{self, DEFAULT_TIMEOUT};
@@ -74,12 +72,8 @@ impl Target {
         Ok(self.loaded.get_or_init(|| loaded).clone())
     }
 
-    pub async fn dlib(&self) -> Result<Rc<Core>, Failure> {
-        Ok(client::find(self.addr.clone(), self.credentials()?, DEFAULT_TIMEOUT).await?)
-    }
-
     pub async fn client(&self) -> Result<Client, Failure> {
-        Ok(Client::new(self.dlib().await?, None))
+        Ok(client::on_this_thread(self.addr.clone(), self.credentials()?).await?)
     }
 
     /// With a thread of its own, as an application has it.

@@ -10,7 +10,6 @@ use futures_util::future::join;
 use super::progress::Progress;
 use super::terminal::{counted, printable, time};
 use super::{Exit, Failure, Target, json, print};
-use crate::Client;
 use crate::config::Limits;
 use crate::os::unix_us;
 use crate::resp::remote::{RedisUrl, Remote};
@@ -135,9 +134,9 @@ pub async fn backup(args: BackupArgs) -> Result<(), Failure> {
         ));
     }
     let fail = |stop| failure(&format!("back up to {}", args.file.display()), None, stop);
-    let dlib = args.target.dlib().await?;
+    let client = args.target.client().await?;
     let destination = Destination::create(&args.file).map_err(|error| fail(error.into()))?;
-    let (began_ms, (feed, mut batches)) = (dlib.unix_ms(), Feed::new());
+    let (began_ms, (feed, mut batches)) = (client.facts().await?.unix_ms(), Feed::new());
     let writing = on_thread(async move || {
         let (mut writer, mut report, progress) =
             (Writer::new(destination, began_ms)?, Report::default(), Progress::new());
@@ -150,7 +149,7 @@ pub async fn backup(args: BackupArgs) -> Result<(), Failure> {
         }
         Ok((writer, report))
     });
-    let (written, exported) = join(writing, export(&Client::new(dlib, None), feed)).await;
+    let (written, exported) = join(writing, export(&client, feed)).await;
     let (writer, report) = written.map_err(fail)?;
     exported.and_then(|()| Ok(writer.finish()?.complete()?)).map_err(fail)?;
     let text = if args.json { json(&report) } else { render("backed up", &report) };
@@ -173,17 +172,18 @@ impl Loading {
         writes: bool,
         source: impl AsyncFnOnce(Feed, &dyn Fn() -> u64) -> Result<T, Stop>,
     ) -> Result<(Report, T), Failure> {
-        let dlib = if writes || (self.dry_run && self.target.status().await.is_ok()) {
-            Some(self.target.dlib().await?)
+        let (client, facts) = if writes || (self.dry_run && self.target.status().await.is_ok()) {
+            let client = self.target.client().await?;
+            let facts = client.facts().await?;
+            (writes.then_some(client), Some(facts))
         } else {
-            None
+            (None, None)
         };
-        if self.dry_run && dlib.is_none() {
+        if self.dry_run && facts.is_none() {
             tracing::warn!("no cluster answers, so this goes by the default size limits");
         }
-        let limits = dlib.as_ref().map_or_else(|| Limits::default().sizes(), |dlib| dlib.limits());
-        let unix_ms = || dlib.as_ref().map_or_else(own_unix_ms, |dlib| dlib.unix_ms());
-        let client = dlib.clone().filter(|_| writes).map(|dlib| Client::new(dlib, None));
+        let limits = facts.map_or_else(|| Limits::default().sizes(), |facts| facts.limits);
+        let unix_ms = || facts.map_or_else(own_unix_ms, |facts| facts.unix_ms());
         let loader =
             Loader { client, limits, keep_existing: self.keep_existing, unix_ms: &unix_ms };
         let ((feed, batches), mut report, progress) =

@@ -23,7 +23,9 @@ pub async fn verify(args: VerifyArgs) -> Result<(), Failure> {
     // A node does no upkeep, but first checks the right to ask for it.
     let probe = Request::Upkeep(BrickId(0), Box::new(Upkeep::ListDamaged));
     args.target.ask(node, probe, crate::client::DEFAULT_TIMEOUT).await?;
-    let (dlib, progress) = (args.target.dlib().await?, Progress::new());
+    let (seeds, credentials) = (args.target.addr.clone(), args.target.credentials()?);
+    let dlib = crate::client::find(seeds, credentials, crate::client::DEFAULT_TIMEOUT).await?;
+    let progress = Progress::new();
     let found = dlib.verify(|done| progress.show("comparing", done, String::new)).await;
     drop(progress);
     print(if args.json { json(&found) } else { render(&found) })?;

@@ -43,7 +43,8 @@ impl ConnectOptions {
 
     pub(super) fn credentials(self) -> Result<Credentials, Error> {
         let watch = |dir: PathBuf| Certificates::watch(&dir, Purpose::Caller, None);
-        let certificates = self.certs.map(watch).transpose().map_err(Error::Invalid)?;
+        let certificates =
+            self.certs.map(watch).transpose().map_err(|why| Error::Invalid(why.to_string()))?;
         Ok(Credentials { password: self.password, admin_password: None, certificates })
     }
 }
@@ -74,6 +75,14 @@ pub async fn connect(
     };
     spawned.map_err(|_| cannot_start())?;
     connected.await.map_err(|_| cannot_start())?
+}
+
+/// Connects with a Dlib that runs on this thread.
+pub async fn on_this_thread(
+    seeds: Vec<Address>,
+    credentials: Credentials,
+) -> Result<Client, Error> {
+    Ok(Client::new(find(seeds, credentials, super::DEFAULT_TIMEOUT).await?, None))
 }
 
 /// Starts a Dlib on this thread, and waits until it knows the cluster.

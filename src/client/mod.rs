@@ -14,12 +14,13 @@ use bytes::Bytes;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::timeout_at;
 
+pub use crate::actors::dlib::{Facts, Listed};
 pub use crate::protocol::call::{Cookie, DEFAULT_TIMEOUT, Error, TIMEOUT_RANGE, WriteMode};
-pub use connect::{ConnectOptions, connect, find};
+pub use connect::{ConnectOptions, connect, find, on_this_thread};
 pub use types::{Metadata, PutOptions, ScanPage};
 pub use update::Update;
 
-use crate::actors::dlib::{Call, Core, Deadline, Dlib, Expiry, Listed, Put};
+use crate::actors::dlib::{Call, Core, Deadline, Dlib, Expiry, Put};
 use crate::protocol::status::Status;
 use crate::protocol::{
     Address, CallStatistics, Draft, Entry, Key, Kind, Position, ScanRange, Table, Traffic,
@@ -82,7 +83,7 @@ impl Client {
     ) -> Result<Client, Error> {
         let seeds: Result<Vec<Address>, _> =
             nodes.into_iter().map(|node| node.as_ref().parse()).collect();
-        match seeds.map_err(Error::Invalid)? {
+        match seeds? {
             seeds if seeds.is_empty() => {
                 Err(Error::Invalid("give at least one node address".into()))
             }
@@ -104,7 +105,7 @@ impl Client {
 
     /// A client for table `number`, 0 to 15: the database of Redis's `SELECT`. The default is 0.
     pub fn with_table(&self, number: u8) -> Result<Client, Error> {
-        Ok(Client { table: number.try_into().map_err(Error::Invalid)?, ..self.clone() })
+        Ok(Client { table: number.try_into()?, ..self.clone() })
     }
 
     /// A client whose calls give up after `timeout`, kept within 1 ms to 60 s. The default is 3 s.
@@ -227,13 +228,20 @@ impl Client {
         status.await.unwrap_or_else(stopped)
     }
 
+    /// The cluster's limits and clock, by the last beacons.
+    pub(crate) async fn facts(&self) -> Result<Facts, Error> {
+        let facts =
+            self.call(None, 0, async |core, _| Ok(Facts::new(core.limits(), core.unix_ms())));
+        facts.await.unwrap_or_else(stopped)
+    }
+
     pub(crate) fn table(&self) -> u8 {
         self.table.number()
     }
 
     fn key(&self, name: impl AsRef<[u8]>) -> Result<Key, Error> {
         // A copy, so that a cached key never keeps the caller's larger buffer alive.
-        Key::new(self.table, Bytes::copy_from_slice(name.as_ref())).map_err(Error::Invalid)
+        Key::new(self.table, Bytes::copy_from_slice(name.as_ref())).map_err(Error::from)
     }
 
     /// A key of any kind.

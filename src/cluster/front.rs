@@ -11,7 +11,6 @@ use tokio_util::sync::CancellationToken;
 use super::demo;
 use super::serve::{self};
 use super::site::{PortKind, Site};
-use crate::Client;
 use crate::actors::node::NodeHandle;
 use crate::config::{Config, Limits};
 use crate::http::{Console, DemoCounts, Scope};
@@ -53,7 +52,8 @@ impl Front {
     ) {
         let Front { credentials, demo, config, public, clients, http } = self;
         warn_of_open_ports(&config);
-        let client = Client::new(node.dlib().clone(), None)
+        let client = node
+            .client()
             .with_timeout(config.client.timeout)
             .with_write_mode(config.client.write_mode);
         let tls = |wanted: bool| public.clone().filter(|_| wanted);

@@ -26,7 +26,7 @@ pub fn grower() -> (Grower, mpsc::Receiver<Wish>) {
         let sent = sender.try_send((node, answer));
         Box::pin(async move {
             sent.map_err(|_| "too many nodes are being added; try again")?;
-            answered.await.map_err(|_| STOPPING)?
+            Ok(answered.await.map_err(|_| STOPPING)??)
         }) as _
     };
     (Rc::new(grow), wishes)
@@ -58,7 +58,9 @@ pub async fn listen_to_child(
     while (&mut stdout).take(MAX_LINE_BYTES).read_line(&mut line).await.is_ok_and(|bytes| bytes > 0)
     {
         if let Ok(node) = serde_json::from_str(&line) {
-            let answer = serde_json::to_string(&grower(node).await).unwrap_or_default() + "\n";
+            let answer = serde_json::to_string(&grower(node).await.map_err(|why| why.to_string()))
+                .unwrap_or_default()
+                + "\n";
             let _ = stdin.write_all(answer.as_bytes()).await;
         } else if let Some(ready) = ready.take() {
             let _ = ready.send(());

@@ -100,7 +100,9 @@ fn find_nodes(config: &Config, dir: &Path) -> Result<(BTreeSet<usize>, usize), S
     let Some(mut ledger): Option<Ledger> = ledgers.next().cloned() else {
         let quorum = config.cluster.quorum()?;
         let count = config.bricks.unwrap_or(DEFAULT_BRICKS.max(quorum.replicas()));
-        return check_founder_count(count, quorum).map(|()| ((0..count).collect(), count));
+        return check_founder_count(count, quorum)
+            .map(|()| ((0..count).collect(), count))
+            .map_err(|why| why.to_string());
     };
     ledgers.for_each(|other| ledger.merge(other));
     let listed = |current| {

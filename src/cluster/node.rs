@@ -36,7 +36,7 @@ pub async fn run(config: Config, launched: bool) -> Result<(), String> {
     actix_rt::spawn(tcp::listen(site.listen(PortKind::Bridge)?, port.clone(), credentials.clone()));
     let driver = Box::new(ChildProcess(config.clone(), credentials));
     let node = tokio::select! {
-        node = NodeHandle::start(host, plan, &port, driver) => node?,
+        node = NodeHandle::start(host, plan, &port, driver) => node.map_err(|error| error.to_string())?,
         () = signals.received() => return Ok(()),
     };
     tracing::info!(node = %site.name, address = %site.address(), dir = ?site.dir, "started");

@@ -17,7 +17,7 @@ pub fn driver(words: &[String]) -> Option<HostDriver> {
     let words = Some(words.to_vec()).filter(|words| !words.is_empty())?;
     Some(Rc::new(move |name, address| {
         let words = fill_in(&words, name, address);
-        Box::pin(async move { run(words?).await })
+        Box::pin(async move { Ok(run(words?).await?) })
     }))
 }
 

@@ -42,8 +42,9 @@ pub enum PortKind {
 
 impl Site {
     pub fn new(config: &Config) -> Result<Site, String> {
-        let port =
-            |set: Option<u16>, offset| set.map_or_else(|| derive_port(config.port, offset), Ok);
+        let port = |set: Option<u16>, offset| {
+            set.map_or_else(|| derive_port(config.port, offset), Ok).map_err(|why| why.to_string())
+        };
         let site = Site {
             name: config.name.clone().ok_or("a node needs a name; give --name")?,
             dir: config.dir.clone().ok_or("a node needs a data directory; give --dir")?,

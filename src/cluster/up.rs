@@ -80,7 +80,7 @@ pub async fn run(mut config: Config, demo: bool) -> Result<(), String> {
         let address = places[0].site.address().at(config.port);
         format!(
             "ready: {} bricks serve Redis clients on {address}, with data in {}; watch them at {}",
-            nodes[0].dlib().named_peers().len(),
+            nodes[0].admin().status().bricks.len(),
             dir.display(),
             first.dashboard(&config),
         )
@@ -139,7 +139,9 @@ impl Shared {
 
     async fn start(&self, place: &Place, plan: NodePlan) -> Result<NodeHandle, String> {
         let driver = driver(&self.host, &place.config, &place.site, &place.brick_port);
-        NodeHandle::start(self.host.clone(), plan, &place.node_port, Box::new(driver)).await
+        NodeHandle::start(self.host.clone(), plan, &place.node_port, Box::new(driver))
+            .await
+            .map_err(|error| error.to_string())
     }
 }
 

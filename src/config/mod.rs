@@ -127,6 +127,7 @@ impl ClusterConfig {
     /// The thresholds to found a cluster with.
     pub fn quorum(&self) -> Result<Quorum, String> {
         Quorum::new(self.replicas.unwrap_or(3), self.write_threshold, self.read_threshold)
+            .map_err(|why| why.to_string())
     }
 
     /// Refuses thresholds that were set and are not the ones that the cluster was founded with.

@@ -23,6 +23,10 @@ pub struct AcceptedValue {
     forgotten_us: u64,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("a stored accepted value cannot be read")]
+pub struct UnreadableAccepted;
+
 impl AcceptedValue {
     /// A generous bound on what a stored accepted value has beside its result's value.
     pub fn overhead_bytes(&self) -> usize {
@@ -30,7 +34,7 @@ impl AcceptedValue {
     }
 
     /// The accepted value in a stored record; an absent one is the accepted value before all others.
-    pub fn decode(stored: &Record) -> Result<AcceptedValue, String> {
+    pub fn decode(stored: &Record) -> Result<AcceptedValue, UnreadableAccepted> {
         if stored.version == Version::ZERO {
             return Ok(AcceptedValue {
                 result: Record::ABSENT,
@@ -38,8 +42,7 @@ impl AcceptedValue {
                 forgotten_us: 0,
             });
         }
-        rmp_serde::from_slice(&stored.value)
-            .map_err(|_| "a stored accepted value cannot be read".into())
+        rmp_serde::from_slice(&stored.value).map_err(|_| UnreadableAccepted)
     }
 
     /// The record that proposes this under `ballot`, with `receipt` for the proposer.

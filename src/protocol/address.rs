@@ -15,14 +15,21 @@ pub const BRICK_PORT_OFFSET: u16 = 11_000;
 
 const MAX_HOST_BYTES: usize = 253;
 
+/// Why an address cannot be used.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum AddressError {
+    #[error("{0:?} is not a node address; write HOST:PORT, such as 127.0.0.1:6379")]
+    Malformed(String),
+    #[error(
+        "port {port} is too high to derive port {port}+{offset} from it; use a port up to {}",
+        u16::MAX - BRICK_PORT_OFFSET
+    )]
+    PortTooHigh { port: u16, offset: u16 },
+}
+
 /// The port `offset` above `port`, if there is one.
-pub fn derive_port(port: u16, offset: u16) -> Result<u16, String> {
-    port.checked_add(offset).ok_or_else(|| {
-        format!(
-            "port {port} is too high to derive port {port}+{offset} from it; use a port up to {}",
-            u16::MAX - BRICK_PORT_OFFSET
-        )
-    })
+pub fn derive_port(port: u16, offset: u16) -> Result<u16, AddressError> {
+    port.checked_add(offset).ok_or(AddressError::PortTooHigh { port, offset })
 }
 
 /// Something to dial. The host is resolved anew each time.
@@ -70,11 +77,10 @@ impl Address {
 }
 
 impl FromStr for Address {
-    type Err = String;
+    type Err = AddressError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
-        let malformed =
-            || format!("{text:?} is not a node address; write HOST:PORT, such as 127.0.0.1:6379");
+    fn from_str(text: &str) -> Result<Self, AddressError> {
+        let malformed = || AddressError::Malformed(text.into());
         let parse_port = |port: &str| port.parse().ok().filter(|&p| p != 0).ok_or_else(malformed);
         let (client, bridge) = match text.trim().split_once('@') {
             Some((client, bridge)) => (client, Some(bridge)),
@@ -108,9 +114,9 @@ impl fmt::Display for Address {
 }
 
 impl TryFrom<String> for Address {
-    type Error = String;
+    type Error = AddressError;
 
-    fn try_from(text: String) -> Result<Self, String> {
+    fn try_from(text: String) -> Result<Self, AddressError> {
         text.parse()
     }
 }

@@ -25,17 +25,37 @@ pub struct SizeLimits {
     pub record_bytes: Option<usize>,
 }
 
+/// Which limit a write is over.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum TooLarge {
+    #[error(
+        "the key has {bytes} bytes and the limit is {limit}; use a smaller key or raise limits.max_key"
+    )]
+    Key { bytes: usize, limit: usize },
+    #[error(
+        "the value has {bytes} bytes and the limit is {limit}; use a smaller value or raise limits.max_value"
+    )]
+    Value { bytes: usize, limit: usize },
+    #[error(
+        "the key and value have {bytes} bytes, and a fixed-length record holds {limit}; \
+         use a smaller value, or bricks with a larger brick.record_size"
+    )]
+    Record { bytes: usize, limit: usize },
+}
+
 impl SizeLimits {
-    pub fn check_key(self, bytes: usize) -> Result<(), String> {
-        check_size("key", bytes, self.key_bytes)
+    pub fn check_key(self, bytes: usize) -> Result<(), TooLarge> {
+        let limit = self.key_bytes;
+        if bytes <= limit { Ok(()) } else { Err(TooLarge::Key { bytes, limit }) }
     }
 
-    pub fn check_value(self, bytes: usize) -> Result<(), String> {
-        check_size("value", bytes, self.value_bytes)
+    pub fn check_value(self, bytes: usize) -> Result<(), TooLarge> {
+        let limit = self.value_bytes;
+        if bytes <= limit { Ok(()) } else { Err(TooLarge::Value { bytes, limit }) }
     }
 
     /// A tombstone is exempt, so that a key from before the limit was lowered can be deleted.
-    pub fn check(self, key: &Key, kind: Kind, value: &[u8]) -> Result<(), String> {
+    pub fn check(self, key: &Key, kind: Kind, value: &[u8]) -> Result<(), TooLarge> {
         if kind != Kind::Tombstone {
             self.check_key(key.name().len())?;
         }
@@ -44,13 +64,10 @@ impl SizeLimits {
     }
 
     /// Whether the engine can store this at all.
-    pub fn check_fit(self, key: &Key, value: &[u8]) -> Result<(), String> {
+    pub fn check_fit(self, key: &Key, value: &[u8]) -> Result<(), TooLarge> {
         let bytes = key.name().len() + value.len();
         match self.record_bytes {
-            Some(limit) if bytes > limit => Err(format!(
-                "the key and value have {bytes} bytes, and a fixed-length record holds {limit}; \
-                 use a smaller value, or bricks with a larger brick.record_size"
-            )),
+            Some(limit) if bytes > limit => Err(TooLarge::Record { bytes, limit }),
             _ => Ok(()),
         }
     }
@@ -63,16 +80,6 @@ impl SizeLimits {
             record_bytes: self.record_bytes.into_iter().chain(other.record_bytes).min(),
         }
     }
-}
-
-fn check_size(what: &str, bytes: usize, limit: usize) -> Result<(), String> {
-    if bytes <= limit {
-        return Ok(());
-    }
-    Err(format!(
-        "the {what} has {bytes} bytes and the limit is {limit}; \
-         use a smaller {what} or raise limits.max_{what}"
-    ))
 }
 
 /// A brick's beacon.

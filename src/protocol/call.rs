@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::CallId;
+use super::{AddressError, CallId, KeyError, TooLarge};
 
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(3);
 pub const TIMEOUT_RANGE: RangeInclusive<Duration> =
@@ -39,6 +39,24 @@ pub enum Error {
     /// A settled read needs every replica of the key, and one did not answer. Try again later.
     #[error("cannot settle yet: {0}")]
     CannotSettle(String),
+}
+
+impl From<AddressError> for Error {
+    fn from(error: AddressError) -> Error {
+        Error::Invalid(error.to_string())
+    }
+}
+
+impl From<KeyError> for Error {
+    fn from(error: KeyError) -> Error {
+        Error::Invalid(error.to_string())
+    }
+}
+
+impl From<TooLarge> for Error {
+    fn from(error: TooLarge) -> Error {
+        Error::Invalid(error.to_string())
+    }
 }
 
 /// Names one write, so that any client can settle its outcome: the paper's write-in-progress

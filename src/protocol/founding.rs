@@ -24,14 +24,28 @@ pub struct Founding {
     pub founders: Vec<Founder>,
 }
 
+/// Why some bricks cannot found a cluster.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum FoundingError {
+    #[error("two nodes are named {0:?}; give each its own")]
+    SameName(String),
+    #[error(
+        "{replicas} replicas need at least {replicas} bricks, not {count}; \
+         use more bricks, or fewer replicas (--replicas)"
+    )]
+    TooFew { replicas: usize, count: usize },
+    #[error("at most {MAX_FOUNDERS} bricks can found a cluster, not {0}")]
+    TooMany(usize),
+}
+
 impl Founding {
     /// The record for these bricks, in any order. One listed twice counts once.
-    pub fn new(quorum: Quorum, mut founders: Vec<Founder>) -> Result<Founding, String> {
+    pub fn new(quorum: Quorum, mut founders: Vec<Founder>) -> Result<Founding, FoundingError> {
         founders
             .sort_by(|a, b| (name_order(&a.name), a.brick).cmp(&(name_order(&b.name), b.brick)));
         founders.dedup_by_key(|founder| founder.brick);
         if let Some(pair) = founders.windows(2).find(|pair| pair[0].name == pair[1].name) {
-            return Err(format!("two nodes are named {:?}; give each its own", pair[0].name));
+            return Err(FoundingError::SameName(pair[0].name.clone()));
         }
         check_founder_count(founders.len(), quorum)?;
         let mut hash = Xxh3::new();
@@ -108,15 +122,12 @@ pub fn name_order(name: &str) -> (usize, &str) {
 }
 
 /// Whether so many bricks can found a cluster.
-pub fn check_founder_count(count: usize, quorum: Quorum) -> Result<(), String> {
+pub fn check_founder_count(count: usize, quorum: Quorum) -> Result<(), FoundingError> {
     let replicas = quorum.replicas();
     if count < replicas {
-        Err(format!(
-            "{replicas} replicas need at least {replicas} bricks, not {count}; \
-             use more bricks, or fewer replicas (--replicas)"
-        ))
+        Err(FoundingError::TooFew { replicas, count })
     } else if count > MAX_FOUNDERS {
-        Err(format!("at most {MAX_FOUNDERS} bricks can found a cluster, not {count}"))
+        Err(FoundingError::TooMany(count))
     } else {
         Ok(())
     }
@@ -178,9 +189,9 @@ mod tests {
     #[test]
     fn too_few_founders_or_a_shared_name_are_refused() {
         let quorum = Quorum::new(3, None, None).unwrap();
-        assert!(Founding::new(quorum, founders(2)).unwrap_err().contains("at least 3"));
+        assert!(Founding::new(quorum, founders(2)).unwrap_err().to_string().contains("at least 3"));
         let mut twins = founders(3);
         twins[2].name = "node-0".into();
-        assert!(Founding::new(quorum, twins).unwrap_err().contains("two nodes"));
+        assert!(Founding::new(quorum, twins).unwrap_err().to_string().contains("two nodes"));
     }
 }

@@ -12,6 +12,17 @@ pub const KEY_CEILING_BYTES: usize = 32 << 10;
 /// A key's hash with its bits reversed, so that a hash suffix is one contiguous range.
 pub type Position = u64;
 
+/// Why something is not a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum KeyError {
+    #[error("there is no table {0}; use 0 to {last}", last = TABLES - 1)]
+    NoSuchTable(u8),
+    #[error("the key has {0} bytes, over any limit that limits.max_key can set; shorten it")]
+    TooLong(usize),
+    #[error("unknown kind of key {0}")]
+    UnknownPart(u8),
+}
+
 /// A table number below [`TABLES`].
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
@@ -26,13 +37,13 @@ impl Table {
 }
 
 impl TryFrom<u8> for Table {
-    type Error = String;
+    type Error = KeyError;
 
-    fn try_from(number: u8) -> Result<Self, String> {
+    fn try_from(number: u8) -> Result<Self, KeyError> {
         if usize::from(number) < TABLES {
             Ok(Table(number))
         } else {
-            Err(format!("there is no table {number}; use 0 to {}", TABLES - 1))
+            Err(KeyError::NoSuchTable(number))
         }
     }
 }
@@ -59,12 +70,9 @@ pub struct Key {
 }
 
 impl Key {
-    pub fn new(table: Table, name: Bytes) -> Result<Key, String> {
+    pub fn new(table: Table, name: Bytes) -> Result<Key, KeyError> {
         if name.len() > KEY_CEILING_BYTES {
-            return Err(format!(
-                "the key has {} bytes, over any limit that limits.max_key can set; shorten it",
-                name.len()
-            ));
+            return Err(KeyError::TooLong(name.len()));
         }
         let position = xxh3_64_with_seed(&name, table.0.into()).reverse_bits();
         Ok(Key { position, tag: table.0, name })
@@ -108,11 +116,11 @@ impl Key {
 }
 
 impl TryFrom<(u8, Bytes)> for Key {
-    type Error = String;
+    type Error = KeyError;
 
-    fn try_from((tag, name): (u8, Bytes)) -> Result<Self, String> {
+    fn try_from((tag, name): (u8, Bytes)) -> Result<Self, KeyError> {
         if tag >> 4 > KeyPart::Accepted as u8 {
-            return Err(format!("unknown kind of key {tag}"));
+            return Err(KeyError::UnknownPart(tag));
         }
         Ok(Key { tag, ..Key::new(Table(tag & 15), name)? })
     }

@@ -13,7 +13,7 @@ use super::status::Status;
 use super::upkeep::{Outcome, Reshape, Upkeep};
 use super::{
     Beacon, BrickId, CallId, ClusterId, Head, Key, LatencyBeacon, Ledger, NodeBeacon, Page,
-    Position, Record, Rgid, ScanRange, Secret, Stamp, Version,
+    Position, Record, Rgid, ScanRange, Secret, Stamp, TooLarge, Version,
 };
 
 /// The version of the wire protocol that this build speaks.
@@ -29,25 +29,32 @@ pub struct Hello {
     pub cluster: Option<ClusterId>,
 }
 
+/// Why two sides cannot talk, as one says it of the other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Mismatch {
+    #[error(
+        "it speaks protocol versions {} to {} and this build speaks {} to {}; upgrade the older one",
+        theirs.oldest, theirs.newest, ours.oldest, ours.newest
+    )]
+    Versions { ours: Hello, theirs: Hello },
+    #[error(
+        "it belongs to another cluster ({theirs}, not {ours}); check its address and its data directory"
+    )]
+    Cluster { ours: ClusterId, theirs: ClusterId },
+}
+
 impl Hello {
     pub fn new(cluster: Option<ClusterId>) -> Hello {
         Hello { oldest: PROTOCOL_VERSION, newest: PROTOCOL_VERSION, cluster }
     }
 
     /// Why we cannot talk to a peer that said `theirs`, if so.
-    pub fn check(&self, theirs: &Hello) -> Result<(), String> {
+    pub fn check(&self, theirs: &Hello) -> Result<(), Mismatch> {
         if theirs.oldest > self.newest || theirs.newest < self.oldest {
-            return Err(format!(
-                "it speaks protocol versions {} to {} and this build speaks {} to {}; \
-                 upgrade the older one",
-                theirs.oldest, theirs.newest, self.oldest, self.newest
-            ));
+            return Err(Mismatch::Versions { ours: *self, theirs: *theirs });
         }
         match (self.cluster, theirs.cluster) {
-            (Some(ours), Some(theirs)) if ours != theirs => Err(format!(
-                "it belongs to another cluster ({theirs}, not {ours}); \
-                 check its address and its data directory"
-            )),
+            (Some(ours), Some(theirs)) if ours != theirs => Err(Mismatch::Cluster { ours, theirs }),
             _ => Ok(()),
         }
     }
@@ -278,6 +285,12 @@ pub enum Refusal {
     /// For want of credentials.
     #[error("{0}")]
     Denied(String),
+}
+
+impl From<TooLarge> for Refusal {
+    fn from(error: TooLarge) -> Refusal {
+        Refusal::Invalid(error.to_string())
+    }
 }
 
 impl Refusal {

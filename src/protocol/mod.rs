@@ -34,17 +34,18 @@ mod version;
 pub use accepted::AcceptedValue;
 pub use access::{Role, Secret};
 pub use address::{
-    Address, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, Endpoint, HTTP_PORT_OFFSET, derive_port,
+    Address, AddressError, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, Endpoint, HTTP_PORT_OFFSET,
+    derive_port,
 };
 pub use assignment::{Assignment, Membership, Sealed};
 pub use beacon::{
-    Beacon, DEFAULT_BEACON_PERIOD, KeyCounts, LatencyBeacon, Load, NodeBeacon, SizeLimits,
+    Beacon, DEFAULT_BEACON_PERIOD, KeyCounts, LatencyBeacon, Load, NodeBeacon, SizeLimits, TooLarge,
 };
 pub use cluster_clock::{ClockSample, ClusterClock, ClusterTime};
 pub use draft::{Draft, Entry};
 pub use founding::Founding;
 pub use ids::{BrickId, CallId, ClusterId};
-pub use key::{KEY_CEILING_BYTES, Key, KeyPart, Position, TABLES, Table};
+pub use key::{KEY_CEILING_BYTES, Key, KeyError, KeyPart, Position, TABLES, Table};
 pub use ledger::{Group, Ledger, Seat, Term};
 pub use map::RgidMap;
 pub use message::{Hello, Op, QueueKind, Refusal, Reply, Request};

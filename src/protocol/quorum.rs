@@ -49,11 +49,23 @@ pub struct Quorum {
     read: u8,
 }
 
+/// Why some thresholds cannot be used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum QuorumError {
+    #[error("replicas is {0}; use 1 to {MAX_REPLICAS}")]
+    Replicas(u8),
+    #[error(
+        "write_threshold {write} and read_threshold {read} are impossible with {replicas} \
+         replicas: {problem}; leave both out to get a majority"
+    )]
+    Thresholds { replicas: u8, write: u8, read: u8, problem: &'static str },
+}
+
 impl Quorum {
     /// Checks the thresholds; one that is not given is a majority.
-    pub fn new(replicas: u8, write: Option<u8>, read: Option<u8>) -> Result<Quorum, String> {
+    pub fn new(replicas: u8, write: Option<u8>, read: Option<u8>) -> Result<Quorum, QuorumError> {
         if !(1..=MAX_REPLICAS).contains(&replicas) {
-            return Err(format!("replicas is {replicas}; use 1 to {MAX_REPLICAS}"));
+            return Err(QuorumError::Replicas(replicas));
         }
         let majority = replicas / 2 + 1;
         let (write, read) = (write.unwrap_or(majority), read.unwrap_or(majority));
@@ -66,10 +78,7 @@ impl Quorum {
         } else {
             return Ok(Quorum { replicas, write, read });
         };
-        Err(format!(
-            "write_threshold {write} and read_threshold {read} are impossible with {replicas} \
-             replicas: {problem}; leave both out to get a majority"
-        ))
+        Err(QuorumError::Thresholds { replicas, write, read, problem })
     }
 
     pub fn replicas(self) -> usize {
@@ -103,9 +112,9 @@ impl Quorum {
 }
 
 impl TryFrom<[u8; 3]> for Quorum {
-    type Error = String;
+    type Error = QuorumError;
 
-    fn try_from([replicas, write, read]: [u8; 3]) -> Result<Self, String> {
+    fn try_from([replicas, write, read]: [u8; 3]) -> Result<Self, QuorumError> {
         Quorum::new(replicas, Some(write), Some(read))
     }
 }

@@ -23,15 +23,19 @@ impl From<Kind> for u8 {
     }
 }
 
-impl TryFrom<u8> for Kind {
-    type Error = String;
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("unknown record kind {0}")]
+pub struct UnknownKind(pub u8);
 
-    fn try_from(number: u8) -> Result<Self, String> {
+impl TryFrom<u8> for Kind {
+    type Error = UnknownKind;
+
+    fn try_from(number: u8) -> Result<Self, UnknownKind> {
         match number {
             0 => Ok(Kind::Tombstone),
             1 => Ok(Kind::String),
             2 => Ok(Kind::Hash),
-            _ => Err(format!("unknown record kind {number}")),
+            _ => Err(UnknownKind(number)),
         }
     }
 }

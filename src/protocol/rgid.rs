@@ -115,12 +115,16 @@ impl fmt::Display for Rgid {
     }
 }
 
-impl FromStr for Rgid {
-    type Err = String;
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("an RGID is at most {MAX_BITS} binary digits")]
+pub struct MalformedRgid;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+impl FromStr for Rgid {
+    type Err = MalformedRgid;
+
+    fn from_str(text: &str) -> Result<Self, MalformedRgid> {
         if text.len() > usize::from(MAX_BITS) || !text.bytes().all(|b| b == b'0' || b == b'1') {
-            return Err(format!("an RGID is at most {MAX_BITS} binary digits"));
+            return Err(MalformedRgid);
         }
         let suffix = text.bytes().fold(0, |suffix, b| suffix << 1 | u64::from(b - b'0'));
         Ok(Rgid { first: suffix.reverse_bits(), bits: text.len() as u8 })
@@ -128,9 +132,9 @@ impl FromStr for Rgid {
 }
 
 impl TryFrom<String> for Rgid {
-    type Error = String;
+    type Error = MalformedRgid;
 
-    fn try_from(text: String) -> Result<Self, String> {
+    fn try_from(text: String) -> Result<Self, MalformedRgid> {
         text.parse()
     }
 }

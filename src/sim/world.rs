@@ -219,7 +219,9 @@ impl World {
         };
         let (config, port) = (self.config.clone(), machine.brick_port.clone());
         let driver = InProcess { host: host.clone(), config, port, open: Box::new(open) };
-        let node = NodeHandle::start(host, plan, &machine.node_port, Box::new(driver)).await?;
+        let node = NodeHandle::start(host, plan, &machine.node_port, Box::new(driver))
+            .await
+            .map_err(|error| error.to_string())?;
         machine.running.replace(Some((node, process)));
         Ok(())
     }

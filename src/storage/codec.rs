@@ -4,7 +4,7 @@ use bytes::{Buf, BufMut, Bytes};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::StorageError;
-use crate::protocol::{Head, Key, Position, Record, Version};
+use crate::protocol::{Head, Key, Kind, Position, Record, Version};
 
 /// Leads every record's key: engines refuse an empty key, and other entries sort apart.
 const RECORD_PREFIX: u8 = b'r';
@@ -89,7 +89,8 @@ pub fn decode_head(stored_key: &[u8], sealed: &[u8]) -> Result<Head, StorageErro
     if body.len() < HEAD_BYTES || body.get_u8() != RECORD_FORMAT {
         return Err(StorageError::Damaged("a stored record has an unknown format".into()));
     }
-    let kind = body.get_u8().try_into().map_err(StorageError::Damaged)?;
+    let kind =
+        Kind::try_from(body.get_u8()).map_err(|why| StorageError::Damaged(why.to_string()))?;
     let flags = body.get_u8();
     let version = Version { time: body.get_u64(), writer: body.get_u64(), step: body.get_u64() };
     let expires_at_ms = Some(body.get_u64()).filter(|_| flags & HAS_EXPIRY != 0);

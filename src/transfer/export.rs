@@ -4,7 +4,7 @@ use futures_util::stream::{self, StreamExt};
 
 use super::{BATCH_BYTES, BATCH_ITEMS, Feed, Item, Stop, persist};
 use crate::Client;
-use crate::actors::dlib::Listed;
+use crate::client::Listed;
 use crate::protocol::Position;
 
 const CONCURRENT_READS: usize = 128;

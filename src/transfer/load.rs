@@ -54,8 +54,7 @@ impl Loader<'_> {
         if entry.expires_at_ms.is_some_and(|at| at <= (self.unix_ms)()) {
             return Ok(Fate::Expired);
         }
-        let fits = |key| self.limits.check(&key, entry.kind, &entry.value);
-        Key::new(Table::default(), key.clone()).and_then(fits).map_err(Error::Invalid)?;
+        self.limits.check(&Key::new(Table::default(), key.clone())?, entry.kind, &entry.value)?;
         let Some(client) = &self.client else { return Ok(Fate::Written) };
         let (client, entry) = (client.with_table(*table)?, entry.clone());
         if !self.keep_existing {

@@ -60,7 +60,7 @@ impl Brick {
         match op {
             // A repair is exempt from these limits: its value may predate them.
             Op::Write { key, record, call: Some(call) } => {
-                self.limits.check(key, record.kind, &record.value).map_err(Refusal::Invalid)?;
+                self.limits.check(key, record.kind, &record.value)?;
                 self.voided.check(*call, caller)?;
                 if record.kind != Kind::Tombstone {
                     self.health.check_room(true)?;
@@ -78,7 +78,7 @@ impl Brick {
             _ => place.check_floor(stamp.floor_us)?,
         }
         if let Some((key, record)) = op.key().zip(op.record()) {
-            self.limits.check_fit(key, &record.value).map_err(Refusal::Invalid)?;
+            self.limits.check_fit(key, &record.value)?;
         }
         Ok(rgid)
     }

@@ -135,7 +135,7 @@ impl<'a> Commit<'a> {
             None => self.storage.get(key).map_err(Unread::of(key))?,
         };
         let result = AcceptedValue::decode(&stored)
-            .map_err(|why| Unread(None, StorageError::Unusable(why)))?
+            .map_err(|why| Unread(None, StorageError::Unusable(why.to_string())))?
             .result
             .version;
         Ok((result > self.version(&key.with(KeyPart::Record), None, work)?).then_some(result))

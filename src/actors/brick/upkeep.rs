@@ -239,7 +239,7 @@ impl Brick {
                     ));
                 }
                 for (key, record) in &records {
-                    self.limits.check_fit(key, &record.value).map_err(Refusal::Invalid)?;
+                    self.limits.check_fit(key, &record.value)?;
                 }
                 self.health.check_room(true)?;
                 intake.token += 1;

@@ -169,3 +169,23 @@ impl Handler<Call> for Dlib {
         actix_rt::spawn(call.0(self.0.clone()));
     }
 }
+
+/// What a Dlib knew of its cluster at one moment.
+#[derive(Clone, Copy, Debug)]
+pub struct Facts {
+    /// The strictest limits of any brick.
+    pub limits: SizeLimits,
+    unix_ms: u64,
+    taken: Instant,
+}
+
+impl Facts {
+    pub fn new(limits: SizeLimits, unix_ms: u64) -> Facts {
+        Facts { limits, unix_ms, taken: Instant::now() }
+    }
+
+    /// The cluster's time now.
+    pub fn unix_ms(&self) -> u64 {
+        self.unix_ms + self.taken.elapsed().as_millis() as u64
+    }
+}

@@ -159,8 +159,10 @@ impl<'a> Proposal<'a> {
             let records = shown.iter().map(|(_, records)| &records[index]);
             records.max_by_key(|record| record.version).cloned().unwrap_or(Record::ABSENT)
         };
-        let (record, accepted) =
-            (newest(0), AcceptedValue::decode(&newest(1)).map_err(Halt::Late)?);
+        let (record, accepted) = (
+            newest(0),
+            AcceptedValue::decode(&newest(1)).map_err(|why| Halt::Late(why.to_string()))?,
+        );
         let holders = shown
             .iter()
             .filter(|(_, [theirs, _])| theirs.version == record.version)
@@ -211,7 +213,7 @@ impl<'a> Proposal<'a> {
                 } else if draft.changed {
                     let record = draft
                         .into_record(Version { step: before.step.saturating_add(1), ..before });
-                    limits.check(self.key, record.kind, &record.value).map_err(Error::Invalid)?;
+                    limits.check(self.key, record.kind, &record.value)?;
                     result = Some(record);
                     waiter.stage.set(Stage::Proposed);
                 }

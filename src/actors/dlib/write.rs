@@ -47,7 +47,7 @@ impl Core {
     /// linearizable write learns.
     pub async fn put(self: &Rc<Self>, put: Put, deadline: Deadline) -> Result<bool, Error> {
         let mut round = Round::begin(self, put.key.position(), deadline, Quorum::write).await?;
-        self.limits().check(&put.key, put.kind, &put.value).map_err(Error::Invalid)?;
+        self.limits().check(&put.key, put.kind, &put.value)?;
         let time = round.time()?;
         let call = put.call.unwrap_or_else(|| CallId(self.host.random(..), self.host.random(..)));
 

@@ -51,7 +51,8 @@ pub trait RunningBrick {
 }
 
 /// Restarts the host of a silent node, given its name and address.
-pub type HostDriver = Rc<dyn Fn(&str, &Address) -> LocalBoxFuture<'static, Result<(), String>>>;
+pub type HostDriver =
+    Rc<dyn Fn(&str, &Address) -> LocalBoxFuture<'static, Result<(), Box<dyn std::error::Error>>>>;
 
 type Opening = LocalBoxFuture<'static, Result<Arc<dyn Storage>, StorageError>>;
 

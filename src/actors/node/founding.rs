@@ -79,5 +79,5 @@ fn propose(state: &State, own: &Beacon, peers: &[Rc<Peer>]) -> Result<Founding, 
     if !founders.iter().any(|founder| founder.brick == own.brick) {
         return Err("it is not among --peers, so it waits for them to found the cluster".into());
     }
-    Founding::new(state.plan.quorum, founders)
+    Founding::new(state.plan.quorum, founders).map_err(|why| why.to_string())
 }

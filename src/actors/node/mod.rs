@@ -162,7 +162,7 @@ impl NodeHandle {
         plan: NodePlan,
         port: &Port,
         driver: Box<dyn BrickDriver>,
-    ) -> Result<NodeHandle, String> {
+    ) -> Result<NodeHandle, StartError> {
         let driver: Rc<dyn BrickDriver> = driver.into();
         let cluster = ClusterCell::new(plan.cluster.map(Into::into).unwrap_or_default());
         let seeds = plan.peers.iter().chain([&plan.address]).cloned().collect();
@@ -200,7 +200,7 @@ impl NodeHandle {
         let serving = stopped.drop_guard();
         let mut first = supervisor::start(driver.clone());
         match tokio::time::timeout(FIRST_START_TIMEOUT, &mut first).await {
-            Ok(Err(StartError::NeedsPerson(why))) => return Err(why),
+            Ok(Err(error @ StartError::NeedsPerson(_))) => return Err(error),
             Ok(started) => first = Box::pin(std::future::ready(started)),
             Err(_) => drop(state.brick_trouble.replace(Some("it is slow to start".into()))),
         }
@@ -219,6 +219,11 @@ impl NodeHandle {
     /// The node's own Dlib, which its gateway uses.
     pub fn dlib(&self) -> &Rc<Core> {
         &self.state.dlib
+    }
+
+    /// A client of that Dlib.
+    pub fn client(&self) -> crate::Client {
+        crate::Client::new(self.dlib().clone(), None)
     }
 
     /// Waits until every key can be read and written through this node.

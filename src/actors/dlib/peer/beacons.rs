@@ -114,7 +114,7 @@ impl Peer {
         let theirs = beacon.cluster.map(|(cluster, _)| cluster);
         let ours = theirs.map(|theirs| *core.cluster.get_or_init(|| theirs));
         let stranger = Hello::new(ours).check(&Hello::new(theirs)).err();
-        self.stranger.replace(stranger.as_deref().map(Rc::from));
+        self.stranger.replace(stranger.map(|why| why.to_string().into()));
         if stranger.is_some() {
             return;
         }

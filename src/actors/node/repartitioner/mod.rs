@@ -30,7 +30,8 @@ use crate::protocol::{BrickId, Holding, Ledger, Refusal, Reply};
 const MAX_CALLS: usize = 16;
 
 /// Starts one more node of `up` or `launch`, and returns its name.
-pub type Grower = Rc<dyn Fn(NewNode) -> LocalBoxFuture<'static, Result<String, String>>>;
+pub type Grower =
+    Rc<dyn Fn(NewNode) -> LocalBoxFuture<'static, Result<String, Box<dyn std::error::Error>>>>;
 
 /// Who takes the permits for a brick's moves. Under its own id, they would replace those of its reboots.
 fn mover_id(brick: BrickId) -> BrickId {
@@ -82,7 +83,10 @@ async fn reshape(state: &State, request: Reshape) -> Result<Reply, Refusal> {
                         .into(),
                 )
             })?;
-            return grower(node).await.map(Reply::Name).map_err(Refusal::Invalid);
+            return grower(node)
+                .await
+                .map(Reply::Name)
+                .map_err(|why| Refusal::Invalid(why.to_string()));
         }
         Reshape::Remove { brick, gone } => {
             remove(state, &mut ledger, &brick, gone).map_err(Refusal::Invalid)?;
