@@ -16,13 +16,15 @@ struct Line {
 }
 
 impl bench::Driver for KvClient {
-    async fn get(&mut self, key: &str) -> Result<Option<Bytes>, String> {
-        let mut found = KvClient::get(self, key, None).await.map_err(|error| error.to_string())?;
+    type Error = etcd_client::Error;
+
+    async fn get(&mut self, key: &str) -> Result<Option<Bytes>, Self::Error> {
+        let mut found = KvClient::get(self, key, None).await?;
         Ok(found.take_kvs().pop().map(|pair| pair.into_key_value().1.into()))
     }
 
-    async fn put(&mut self, key: &str, value: Bytes) -> Result<(), String> {
-        KvClient::put(self, key, value, None).await.map(drop).map_err(|error| error.to_string())
+    async fn put(&mut self, key: &str, value: Bytes) -> Result<(), Self::Error> {
+        KvClient::put(self, key, value, None).await.map(drop)
     }
 }
 

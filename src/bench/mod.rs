@@ -9,6 +9,7 @@ mod tests;
 mod workload;
 
 use std::cell::{Cell, RefCell};
+use std::error::Error;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -23,11 +24,33 @@ pub use self::workload::Workload;
 /// A client whose call has failed does not spin.
 const AFTER_ERROR: Duration = Duration::from_millis(5);
 
+/// Why one call counts as failed.
+#[derive(Debug, thiserror::Error)]
+pub enum CallError {
+    #[error("{0}")]
+    Store(Box<dyn Error>),
+    #[error("no answer within --timeout")]
+    TimedOut,
+}
+
+/// Why there is no report.
+#[derive(Debug, thiserror::Error)]
+pub enum BenchError {
+    #[error("cannot fill the keys: {0}")]
+    Fill(CallError),
+    #[error(transparent)]
+    Histogram(#[from] hdrhistogram::CreationError),
+    #[error(transparent)]
+    Client(#[from] tokio::task::JoinError),
+}
+
 /// One client's way to a store.
 pub trait Driver {
-    async fn get(&mut self, key: &str) -> Result<Option<Bytes>, String>;
+    type Error: Error + 'static;
 
-    async fn put(&mut self, key: &str, value: Bytes) -> Result<(), String>;
+    async fn get(&mut self, key: &str) -> Result<Option<Bytes>, Self::Error>;
+
+    async fn put(&mut self, key: &str, value: Bytes) -> Result<(), Self::Error>;
 }
 
 struct Run {
@@ -43,7 +66,7 @@ pub async fn run<D: Driver + 'static>(
     workload: Workload,
     mut drivers: Vec<D>,
     progress: impl Fn(&'static str, f64),
-) -> Result<Report, String> {
+) -> Result<Report, BenchError> {
     let (checker, recorder) =
         (Checker::new(workload.value_size, !workload.no_fill).into(), Recorder::new()?.into());
     let run = std::rc::Rc::new(Run { workload, checker, recorder, taken: Cell::new(0) });
@@ -65,7 +88,7 @@ pub async fn run<D: Driver + 'static>(
         }
     };
     tokio::select! {
-        ended = join_all(clients) => ended.into_iter().collect::<Result<(), _>>().map_err(|error| error.to_string())?,
+        ended = join_all(clients) => ended.into_iter().collect::<Result<(), _>>()?,
         () = show => {}
     }
     // What was due and never sent has waited at least until now.
@@ -87,13 +110,13 @@ impl Run {
         &self,
         driver: &mut impl Driver,
         progress: &impl Fn(&'static str, f64),
-    ) -> Result<(), String> {
+    ) -> Result<(), BenchError> {
         while let key = self.take()
             && key < self.workload.keys
         {
             let value = self.checker.borrow().first_value(key);
             let written = self.limit(driver.put(&workload::name(key), value)).await;
-            written.map_err(|why| format!("cannot fill the keys: {why}"))?;
+            written.map_err(BenchError::Fill)?;
             progress("filling", key as f64 / self.workload.keys as f64);
         }
         Ok(())
@@ -128,7 +151,7 @@ impl Run {
                     self.checker.borrow_mut().end_write(key, write, written.is_ok());
                     written?;
                 }
-                Ok(())
+                Ok::<_, CallError>(())
             };
             let outcome = outcome.await;
             let has_failed = outcome.is_err();
@@ -140,7 +163,7 @@ impl Run {
         }
     }
 
-    async fn read(&self, driver: &mut impl Driver, key: u64, name: &str) -> Result<(), String> {
+    async fn read(&self, driver: &mut impl Driver, key: u64, name: &str) -> Result<(), CallError> {
         let oldest = self.checker.borrow().oldest_allowed(key);
         let found = self.limit(driver.get(name)).await?;
         if let Err(fault) = self.checker.borrow().check(key, found.as_deref(), oldest) {
@@ -149,9 +172,12 @@ impl Run {
         Ok(())
     }
 
-    async fn limit<T>(&self, call: impl Future<Output = Result<T, String>>) -> Result<T, String> {
-        timeout(self.workload.timeout, call)
-            .await
-            .unwrap_or_else(|_| Err("no answer within --timeout".into()))
+    async fn limit<T, E: Error + 'static>(
+        &self,
+        call: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, CallError> {
+        let outcome =
+            timeout(self.workload.timeout, call).await.map_err(|_| CallError::TimedOut)?;
+        outcome.map_err(|error| CallError::Store(Box::new(error)))
     }
 }

@@ -76,12 +76,12 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    pub fn new() -> Result<Recorder, String> {
+    pub fn new() -> Result<Recorder, hdrhistogram::CreationError> {
         Ok(Recorder {
             began: Instant::now(),
             began_ms: 0,
             ends: Instant::now(),
-            empty: Histogram::new(3).map_err(|error| error.to_string())?,
+            empty: Histogram::new(3)?,
             latencies: BTreeMap::new(),
             timeline: Vec::new(),
             last_write: None,
@@ -100,7 +100,7 @@ impl Recorder {
         self.began
     }
 
-    pub fn record(&mut self, call: Call, due: Instant, outcome: Result<(), String>) {
+    pub fn record(&mut self, call: Call, due: Instant, outcome: Result<(), impl ToString>) {
         let now = Instant::now();
         let call = if outcome.is_ok() { call } else { Call::Failed };
         let took_us = self.time(call, now - due);
@@ -122,7 +122,7 @@ impl Recorder {
         }
         if let Err(why) = outcome {
             self.errors += 1;
-            self.note(why);
+            self.note(why.to_string());
         }
     }
 

@@ -43,7 +43,9 @@ impl Fake {
 }
 
 impl Driver for Fake {
-    async fn get(&mut self, key: &str) -> Result<Option<Bytes>, String> {
+    type Error = std::io::Error;
+
+    async fn get(&mut self, key: &str) -> Result<Option<Bytes>, std::io::Error> {
         let bug = self.travel(key).await;
         let found =
             self.values.borrow()[if bug == Bug::MixesKeys { "bench:0" } else { key }].clone();
@@ -55,13 +57,13 @@ impl Driver for Fake {
         })
     }
 
-    async fn put(&mut self, key: &str, value: Bytes) -> Result<(), String> {
+    async fn put(&mut self, key: &str, value: Bytes) -> Result<(), std::io::Error> {
         let bug = self.travel(key).await;
         if bug != Bug::DropsWrites {
             self.values.borrow_mut().insert(key.into(), value);
         }
         self.travel(key).await;
-        if bug == Bug::Doubts { Err("unknown".into()) } else { Ok(()) }
+        if bug == Bug::Doubts { Err(std::io::Error::other("unknown")) } else { Ok(()) }
     }
 }
 

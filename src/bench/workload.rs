@@ -74,11 +74,17 @@ pub struct Workload {
     seed: u64,
 }
 
-fn span(text: &str) -> Result<Duration, String> {
-    let span = humantime::parse_duration(text).map_err(|error| error.to_string())?;
-    (!span.is_zero() && span <= MAX_DURATION)
-        .then_some(span)
-        .ok_or_else(|| "use a time from 1ms to 1h".into())
+#[derive(Debug, thiserror::Error)]
+enum SpanError {
+    #[error(transparent)]
+    Malformed(#[from] humantime::DurationError),
+    #[error("use a time from 1ms to 1h")]
+    OutOfRange,
+}
+
+fn span(text: &str) -> Result<Duration, SpanError> {
+    let span = humantime::parse_duration(text)?;
+    (!span.is_zero() && span <= MAX_DURATION).then_some(span).ok_or(SpanError::OutOfRange)
 }
 
 pub fn name(key: u64) -> String {

@@ -27,17 +27,27 @@ pub struct CertsArgs {
     renew: bool,
 }
 
-fn host(text: &str) -> Result<String, String> {
+#[derive(Debug, thiserror::Error)]
+enum HostError {
+    #[error("that directory is made anyway; name only the nodes")]
+    ReservedDirectory,
+    #[error("that is a file of the CA; use another name")]
+    ReservedFile,
+    #[error("use a host name or an IP address, without a port")]
+    Malformed,
+}
+
+fn host(text: &str) -> Result<String, HostError> {
     let is_name = rustls::pki_types::DnsName::try_from(text).is_ok();
     match text {
-        ADMIN | CLIENT => Err("that directory is made anyway; name only the nodes".into()),
-        "ca.crt" | "ca.key" => Err("that is a file of the CA; use another name".into()),
+        ADMIN | CLIENT => Err(HostError::ReservedDirectory),
+        "ca.crt" | "ca.key" => Err(HostError::ReservedFile),
         _ if is_name || text.parse::<IpAddr>().is_ok() => Ok(text.into()),
-        _ => Err("use a host name or an IP address, without a port".into()),
+        _ => Err(HostError::Malformed),
     }
 }
 
-fn wildcard_host(text: &str) -> Result<String, String> {
+fn wildcard_host(text: &str) -> Result<String, HostError> {
     host(text.strip_prefix("*.").unwrap_or(text)).map(|_| text.into())
 }
 

@@ -16,6 +16,7 @@ mod terminal;
 mod transfer;
 mod verify;
 
+use std::fmt::Display;
 use std::io::Write;
 use std::process::ExitCode;
 
@@ -116,11 +117,12 @@ enum Exit {
     Unknown = 4,
 }
 
+/// How a command ends: its exit code, and the message for the user.
 struct Failure(Exit, String);
 
 impl Failure {
-    fn usage(why: String) -> Failure {
-        Failure(Exit::Usage, why)
+    fn usage(why: impl Display) -> Failure {
+        Failure(Exit::Usage, why.to_string())
     }
 }
 
@@ -187,7 +189,7 @@ pub fn main() -> ExitCode {
         Command::Bench(args) => block_on(bench::bench(*args)),
         Command::Experiment(experiment) => experiment
             .run()
-            .map_err(|why| Failure(Exit::Negative, why))
+            .map_err(|why| Failure(Exit::Negative, format!("{why}")))
             .and_then(|steps| print(json(&steps))),
         Command::Config(command) => config::config(command),
         Command::Completions { shell } => {

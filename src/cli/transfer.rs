@@ -79,7 +79,7 @@ pub struct RedisAccess {
 impl RedisAccess {
     pub fn url(text: &str) -> Result<RedisUrl, Failure> {
         let password = std::env::var("REDISCLI_AUTH").ok().filter(|text| !text.is_empty());
-        RedisUrl::parse(text, password).map_err(|why| Failure::usage(why.into()))
+        RedisUrl::parse(text, password).map_err(Failure::usage)
     }
 
     pub async fn connect(&self, url: &RedisUrl) -> std::io::Result<Remote> {
@@ -89,16 +89,14 @@ impl RedisAccess {
 
 /// `doing` is such as "restore x". `written` is how many keys have been, if any may have.
 fn failure(doing: &str, written: Option<u64>, stop: Stop) -> Failure {
-    let (exit, why) = match stop {
-        Stop::Outside(why) => (Exit::Usage, why),
-        Stop::Cluster(error) => (Exit::Unavailable, error.to_string()),
-        Stop::Unwanted => (Exit::Usage, "it was interrupted".into()),
-    };
+    let exit = if matches!(stop, Stop::Cluster(_)) { Exit::Unavailable } else { Exit::Usage };
     let (exit, message) = match written {
-        None => (exit, format!("cannot {doing}: {why}")),
+        None => (exit, format!("cannot {doing}: {stop}")),
         Some(keys) => (
             Exit::Unknown,
-            format!("cannot {doing}: {why}; {keys} keys were written, and it is safe to run again"),
+            format!(
+                "cannot {doing}: {stop}; {keys} keys were written, and it is safe to run again"
+            ),
         ),
     };
     Failure(exit, printable(&message))
@@ -129,9 +127,7 @@ fn render(verb: &str, report: &Report) -> String {
 pub async fn backup(args: BackupArgs) -> Result<(), Failure> {
     let to_stdout = file::is_stdout(&args.file);
     if to_stdout && std::io::stdout().is_terminal() {
-        return Err(Failure::usage(
-            "a backup is not text; name a file, or redirect the output".into(),
-        ));
+        return Err(Failure::usage("a backup is not text; name a file, or redirect the output"));
     }
     let fail = |stop| failure(&format!("back up to {}", args.file.display()), None, stop);
     let client = args.target.client().await?;

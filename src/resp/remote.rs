@@ -34,15 +34,20 @@ pub struct RedisUrl {
     pub database: Option<u32>,
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "that is not a Redis URL; write redis://[[USER]:PASSWORD@]HOST[:PORT][/DB] or \
+     rediss://..., with %XX for special characters, or set REDISCLI_AUTH"
+)]
+pub struct UrlError;
+
 impl RedisUrl {
     /// `fallback` is the password if the URL has none.
-    pub fn parse(text: &str, fallback: Option<String>) -> Result<RedisUrl, &'static str> {
-        let wrong = "that is not a Redis URL; write redis://[[USER]:PASSWORD@]HOST[:PORT][/DB] or \
-                     rediss://..., with %XX for special characters, or set REDISCLI_AUTH";
+    pub fn parse(text: &str, fallback: Option<String>) -> Result<RedisUrl, UrlError> {
         let url =
             url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "redis" | "rediss"));
         let url =
-            url.filter(|url| url.query().is_none() && url.fragment().is_none()).ok_or(wrong)?;
+            url.filter(|url| url.query().is_none() && url.fragment().is_none()).ok_or(UrlError)?;
         let decoded = |text| {
             Some(percent_decode_str(text).decode_utf8_lossy().into_owned())
                 .filter(|text| !text.is_empty())
@@ -53,14 +58,14 @@ impl RedisUrl {
                 (password, None) => (None, password),
                 both => both,
             };
-        let host = url.host_str().ok_or(wrong)?.trim_matches(['[', ']']).into();
+        let host = url.host_str().ok_or(UrlError)?.trim_matches(['[', ']']).into();
         let database = Some(url.path().trim_matches('/')).filter(|number| !number.is_empty());
         Ok(RedisUrl {
             endpoint: Endpoint { host, port: url.port().unwrap_or(6379) },
             tls: url.scheme() == "rediss",
             user,
             password: password.map(Secret::new),
-            database: database.map(str::parse).transpose().map_err(|_| wrong)?,
+            database: database.map(str::parse).transpose().map_err(|_| UrlError)?,
         })
     }
 }

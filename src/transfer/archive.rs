@@ -18,6 +18,21 @@ const MAX_BLOCK_BYTES: usize = 2 * BLOCK_BYTES + KEY_CEILING_BYTES + VALUE_CEILI
 const STRING: u8 = 1;
 const HASH: u8 = 2;
 
+/// Why a backup cannot be read.
+#[derive(Debug, thiserror::Error)]
+pub enum ArchiveError {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error("it is not a DStore backup")]
+    Foreign,
+    #[error("it is not a DStore backup; `dstore import` reads a Redis dump")]
+    RedisDump,
+    #[error("it has format version {0} and this build reads {VERSION}; use a newer DStore")]
+    NewerFormat(u32),
+    #[error("it is damaged ({how}, by byte {offset}); use another copy")]
+    Damaged { how: &'static str, offset: u64 },
+}
+
 pub struct Writer<W> {
     output: W,
     block: Vec<u8>,
@@ -83,7 +98,7 @@ pub struct Reader<R> {
 }
 
 impl<R: Read> Reader<R> {
-    pub fn new(input: R) -> Result<Self, String> {
+    pub fn new(input: R) -> Result<Self, ArchiveError> {
         let mut reader = Reader {
             input,
             block: Bytes::new(),
@@ -94,26 +109,20 @@ impl<R: Read> Reader<R> {
         };
         let header = reader.read_up_to(HEADER_BYTES)?;
         let Some(mut rest) = header.strip_prefix(MAGIC) else {
-            let way_out = if header.starts_with(b"REDIS") {
-                "; `dstore import` reads a Redis dump"
-            } else {
-                ""
-            };
-            return Err(format!("it is not a DStore backup{way_out}"));
+            let is_dump = header.starts_with(b"REDIS") || header.starts_with(b"VALKEY");
+            return Err(if is_dump { ArchiveError::RedisDump } else { ArchiveError::Foreign });
         };
         match (rest.try_get_u32(), rest.try_get_u64()) {
             (Ok(VERSION), Ok(began_ms)) => {
                 Ok(Reader { began_ms, checksum: xxh3_64(&header), ..reader })
             }
-            (Ok(version), _) if version > VERSION => Err(format!(
-                "it has format version {version} and this build reads {VERSION}; use a newer DStore"
-            )),
+            (Ok(version), _) if version > VERSION => Err(ArchiveError::NewerFormat(version)),
             _ => Err(reader.damaged("its header is wrong")),
         }
     }
 
     /// The next item; `None` once the file has ended as it should.
-    pub fn next(&mut self) -> Result<Option<Item>, String> {
+    pub fn next(&mut self) -> Result<Option<Item>, ArchiveError> {
         if self.block.is_empty() && !self.open_block()? {
             return Ok(None);
         }
@@ -122,7 +131,7 @@ impl<R: Read> Reader<R> {
     }
 
     /// Says whether there is another.
-    fn open_block(&mut self) -> Result<bool, String> {
+    fn open_block(&mut self) -> Result<bool, ArchiveError> {
         let lengths = self.read(LENGTHS_BYTES)?;
         let [plain_bytes, stored_bytes] = [0, 4].map(|at| (&lengths[at..]).get_u32() as usize);
         if plain_bytes > MAX_BLOCK_BYTES || stored_bytes > 2 * MAX_BLOCK_BYTES {
@@ -141,23 +150,20 @@ impl<R: Read> Reader<R> {
         Ok(true)
     }
 
-    fn read(&mut self, length: usize) -> Result<Vec<u8>, String> {
+    fn read(&mut self, length: usize) -> Result<Vec<u8>, ArchiveError> {
         let bytes = self.read_up_to(length)?;
         if bytes.len() == length { Ok(bytes) } else { Err(self.damaged("it is cut short")) }
     }
 
-    fn read_up_to(&mut self, length: usize) -> Result<Vec<u8>, String> {
+    fn read_up_to(&mut self, length: usize) -> Result<Vec<u8>, ArchiveError> {
         let mut bytes = Vec::with_capacity(length.min(2 * BLOCK_BYTES));
-        (&mut self.input)
-            .take(length as u64)
-            .read_to_end(&mut bytes)
-            .map_err(|error| error.to_string())?;
+        (&mut self.input).take(length as u64).read_to_end(&mut bytes)?;
         self.read_bytes += bytes.len() as u64;
         Ok(bytes)
     }
 
-    fn damaged(&self, how: &str) -> String {
-        format!("it is damaged ({how}, by byte {}); use another copy", self.read_bytes)
+    fn damaged(&self, how: &'static str) -> ArchiveError {
+        ArchiveError::Damaged { how, offset: self.read_bytes }
     }
 }
 
@@ -196,7 +202,7 @@ mod tests {
         (items, writer.finish().unwrap())
     }
 
-    fn read(bytes: &[u8]) -> Result<Vec<Item>, String> {
+    fn read(bytes: &[u8]) -> Result<Vec<Item>, ArchiveError> {
         let mut reader = Reader::new(bytes)?;
         std::iter::from_fn(|| reader.next().transpose()).collect()
     }
@@ -220,7 +226,9 @@ mod tests {
                 assert!(read(&changed).is_err(), "bit {bit} of {at}");
             }
         }
-        assert!(read(&[&bytes[..], &[0]].concat()).unwrap_err().contains("after its end"));
+        assert!(
+            read(&[&bytes[..], &[0]].concat()).unwrap_err().to_string().contains("after its end")
+        );
     }
 
     #[test]
@@ -231,9 +239,10 @@ mod tests {
         assert!(
             read(&[&bytes[..HEADER_BYTES], &bytes[second..]].concat())
                 .unwrap_err()
+                .to_string()
                 .contains("checksum")
         );
         bytes[11] = 2;
-        assert!(read(&bytes).unwrap_err().contains("format version 2"));
+        assert!(read(&bytes).unwrap_err().to_string().contains("format version 2"));
     }
 }

@@ -25,19 +25,28 @@ const CHECKED_VERSION: u32 = 5;
 const FIELD_BYTES: u64 = 64;
 const WAY_OUT: &str = "import from the running server with redis://HOST instead";
 
+/// Why a dump cannot be read.
+#[derive(Debug, thiserror::Error)]
+pub enum DumpError {
+    #[error("it is not a Redis dump; `dstore restore` reads a backup, and for Valkey 9, {WAY_OUT}")]
+    Foreign,
+    #[error("{0}; {WAY_OUT}")]
+    Unsupported(RdbError),
+    #[error("it is damaged ({0}); use another copy")]
+    Damaged(RdbError),
+    #[error("it is damaged or cut short (its checksum is wrong); use another copy")]
+    Checksum,
+}
+
 fn unreadable(error: impl Into<RdbError>) -> Stop {
-    Stop::Outside(match error.into() {
-        RdbError::InvalidHeader(_) => {
-            format!(
-                "it is not a Redis dump; `dstore restore` reads a backup, and for Valkey 9, {WAY_OUT}"
-            )
-        }
+    match error.into() {
+        RdbError::InvalidHeader(_) => DumpError::Foreign.into(),
         error @ (RdbError::UnsupportedVersion(_) | RdbError::Unsupported(_)) => {
-            format!("{error}; {WAY_OUT}")
+            DumpError::Unsupported(error).into()
         }
-        RdbError::Io(error) if error.kind() != io::ErrorKind::UnexpectedEof => error.to_string(),
-        error => format!("it is damaged ({error}); use another copy"),
-    })
+        RdbError::Io(error) if error.kind() != io::ErrorKind::UnexpectedEof => error.into(),
+        error => DumpError::Damaged(error).into(),
+    }
 }
 
 struct Everything;
@@ -64,9 +73,7 @@ pub fn check_sum(path: &Path, progress: impl Fn(f64)) -> Result<(), Stop> {
     };
     match holds().map_err(unreadable)? {
         true => Ok(()),
-        false => Err(Stop::Outside(
-            "it is damaged or cut short (its checksum is wrong); use another copy".into(),
-        )),
+        false => Err(DumpError::Checksum.into()),
     }
 }
 

@@ -103,9 +103,7 @@ impl Drop for Destination {
 /// Opens a file that can be read twice.
 pub fn open(path: &Path) -> Result<File, Stop> {
     if path == Path::new("-") || !path.metadata()?.is_file() {
-        return Err(Stop::Outside(
-            "it is checked before it is loaded, so it must be a plain file".into(),
-        ));
+        return Err(Stop::NotPlainFile);
     }
     Ok(File::open(path)?)
 }
@@ -114,8 +112,8 @@ pub fn open(path: &Path) -> Result<File, Stop> {
 pub async fn read(mut file: File, mut feed: Feed) -> Result<u64, Stop> {
     io::Seek::rewind(&mut file)?;
     let length = file.metadata()?.len();
-    let mut reader = Reader::new(BufReader::new(file)).map_err(Stop::Outside)?;
-    while let Some(item) = reader.next().map_err(Stop::Outside)? {
+    let mut reader = Reader::new(BufReader::new(file))?;
+    while let Some(item) = reader.next()? {
         feed.add(item, reader.read_bytes as f64 / length as f64).await?;
     }
     feed.flush().await.map(|()| reader.began_ms)

@@ -15,13 +15,29 @@ use crate::types::hash;
 const SCAN_COUNT: &str = "256";
 const MAX_DATABASES: usize = 1 << 16;
 
-fn unexpected(command: &str, reply: &Value) -> Stop {
-    Stop::Outside(match reply {
-        Value::Error(why) if why.starts_with("NOAUTH") => {
-            "it needs a password; set REDISCLI_AUTH".into()
-        }
-        Value::Error(why) => format!("it answers {command} with: {why}"),
-        _ => format!("its answer to {command} makes no sense"),
+/// Why a running server cannot be read.
+#[derive(Debug, thiserror::Error)]
+pub enum ServerError {
+    #[error("it needs a password; set REDISCLI_AUTH")]
+    NeedsPassword,
+    #[error("it answers {command} with: {reply}")]
+    Refused { command: &'static str, reply: String },
+    #[error("its answer to {command} makes no sense")]
+    Nonsense { command: &'static str },
+    #[error("that is a node of this very cluster; name the Redis server to copy from")]
+    SameCluster,
+}
+
+/// The first word of an error reply, which the Redis protocol sets aside for programs.
+fn error_code(reply: &str) -> &str {
+    reply.split(' ').next().unwrap_or_default()
+}
+
+fn unexpected(command: &'static str, reply: &Value) -> Stop {
+    Stop::Server(match reply {
+        Value::Error(why) if error_code(why) == "NOAUTH" => ServerError::NeedsPassword,
+        Value::Error(why) => ServerError::Refused { command, reply: why.to_string() },
+        _ => ServerError::Nonsense { command },
     })
 }
 
@@ -50,8 +66,7 @@ pub async fn read(
         other => return Err(unexpected("INFO", &other)),
     };
     if into.is_some() && info.lines().any(|line| line.strip_prefix("dstore_cluster:") == into) {
-        let why = "that is a node of this very cluster; name the Redis server to copy from";
-        return Err(Stop::Outside(why.into()));
+        return Err(ServerError::SameCluster.into());
     } else if info.lines().any(|line| line == "cluster_enabled:1") {
         tracing::warn!(
             "this is one node of a Redis Cluster; import from each of its primaries in turn"
@@ -163,7 +178,7 @@ impl Source<'_> {
                 Some(Value::Array(parts)) if parts.is_empty() => continue,
                 Some(Value::Array(parts)) if kind == Kind::Hash => hash::value(bulks(&parts)),
                 Some(Value::Null) => continue,
-                Some(Value::Error(why)) if why.starts_with("WRONGTYPE") => {
+                Some(Value::Error(why)) if error_code(&why) == "WRONGTYPE" => {
                     self.report.leave_out("keys that changed their type meanwhile", &key);
                     continue;
                 }

@@ -48,19 +48,26 @@ pub struct Batch {
 }
 
 /// Why a transfer stopped.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 pub enum Stop {
-    /// What is wrong with the file or the server that it reads or writes.
-    Outside(String),
+    /// The file or the server that it reads or writes has failed.
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+    #[error("it is checked before it is loaded, so it must be a plain file")]
+    NotPlainFile,
+    #[error(transparent)]
+    Archive(#[from] archive::ArchiveError),
+    #[error(transparent)]
+    Dump(#[from] dump::DumpError),
+    #[error(transparent)]
+    Server(#[from] live::ServerError),
+    #[error(transparent)]
     Cluster(Error),
     /// The other end of the feed has stopped, and knows why.
+    #[error("it was interrupted")]
     Unwanted,
-}
-
-impl From<std::io::Error> for Stop {
-    fn from(error: std::io::Error) -> Stop {
-        Stop::Outside(error.to_string())
-    }
+    #[error("it could not be processed")]
+    Panicked,
 }
 
 /// Collects a source's items into batches.
@@ -110,5 +117,5 @@ pub async fn on_thread<T: Send + 'static>(
 ) -> Result<T, Stop> {
     let runtime = tokio::runtime::Handle::current();
     let working = tokio::task::spawn_blocking(move || runtime.block_on(work()));
-    working.await.unwrap_or_else(|_| Err(Stop::Outside("it could not be processed".into())))
+    working.await.unwrap_or(Err(Stop::Panicked))
 }

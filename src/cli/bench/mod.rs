@@ -12,8 +12,8 @@ use super::progress::Progress;
 use super::terminal::printable;
 use super::transfer::RedisAccess;
 use super::{Exit, Failure, Target, json, print};
-use crate::Client;
 use crate::bench::{self, Driver, Report, Workload};
+use crate::{Client, Error};
 
 #[derive(Args)]
 pub struct BenchArgs {
@@ -38,12 +38,14 @@ pub struct BenchArgs {
 }
 
 impl Driver for Client {
-    async fn get(&mut self, key: &str) -> Result<Option<Bytes>, String> {
-        Client::get(self, key).await.map_err(|error| error.to_string())
+    type Error = Error;
+
+    async fn get(&mut self, key: &str) -> Result<Option<Bytes>, Error> {
+        Client::get(self, key).await
     }
 
-    async fn put(&mut self, key: &str, value: Bytes) -> Result<(), String> {
-        Client::put(self, key, value).await.map_err(|error| error.to_string())
+    async fn put(&mut self, key: &str, value: Bytes) -> Result<(), Error> {
+        Client::put(self, key, value).await
     }
 }
 
@@ -54,7 +56,7 @@ async fn measure(
     let progress = Progress::new();
     let measured =
         bench::run(workload, drivers, |doing, done| progress.show(doing, done, String::new)).await;
-    measured.map_err(|why| Failure(Exit::Unknown, printable(&why)))
+    measured.map_err(|why| Failure(Exit::Unknown, printable(&why.to_string())))
 }
 
 pub async fn bench(args: BenchArgs) -> Result<(), Failure> {
