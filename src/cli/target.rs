@@ -12,7 +12,7 @@ use super::{Exit, Failure};
 use crate::bridge::call_once;
 use crate::bridge::tcp::TcpNetwork;
 use crate::client::{self, DEFAULT_TIMEOUT};
-use crate::config::read_secret;
+use crate::config::{ConfigError, read_secret};
 use crate::protocol::{Address, Reply, Request, Secret};
 use crate::security::{Certificates, Credentials, Purpose};
 use crate::{Client, Status};
@@ -46,7 +46,7 @@ pub struct Target {
 }
 
 /// The secret in the file of a flag, or else in the variables for `key`.
-fn secret(key: &str, flag: Option<&PathBuf>) -> Result<Option<Secret>, String> {
+fn secret(key: &'static str, flag: Option<&PathBuf>) -> Result<Option<Secret>, ConfigError> {
     let variable = |end| {
         let name = format!("DSTORE_{}{end}", key.to_uppercase());
         std::env::var_os(name).filter(|text| !text.is_empty() && flag.is_none())
@@ -61,14 +61,13 @@ impl Target {
             return Ok(loaded.clone());
         }
         let watch = |dir| Certificates::watch(dir, Purpose::Caller, None);
-        let load = || {
-            Ok(Credentials {
-                password: secret("password", self.password_file.as_ref())?,
-                admin_password: secret("admin_password", self.admin_password_file.as_ref())?,
-                certificates: self.certs.as_deref().map(watch).transpose()?,
-            })
+        let (password, admin_password) = (&self.password_file, &self.admin_password_file);
+        let loaded = Credentials {
+            password: secret("password", password.as_ref()).map_err(Failure::usage)?,
+            admin_password: secret("admin_password", admin_password.as_ref())
+                .map_err(Failure::usage)?,
+            certificates: self.certs.as_deref().map(watch).transpose().map_err(Failure::usage)?,
         };
-        let loaded = load().map_err(Failure::usage)?;
         Ok(self.loaded.get_or_init(|| loaded).clone())
     }
 

@@ -13,7 +13,7 @@ use tokio::process::Child;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::site::{PortKind, Site};
-use super::{child, serve};
+use super::{ClusterError, child, serve};
 use crate::actors::Host;
 use crate::actors::brick::{Brick, BrickHandle};
 use crate::actors::node::{BrickDriver, RunningBrick, StartError};
@@ -54,11 +54,13 @@ pub async fn run(name: &str) -> ! {
 }
 
 fn start(config: &Config, certificates: Option<Files>) -> Result<BrickHandle, StartError> {
-    let site = Site::new(config).map_err(StartError::NeedsPerson)?;
-    let credentials = super::site::credentials(config, certificates).map_err(StartError::Failed)?;
+    let needs_person = |error: ClusterError| StartError::NeedsPerson(error.to_string());
+    let site = Site::new(config).map_err(needs_person)?;
+    let credentials = super::site::credentials(config, certificates)
+        .map_err(|error| StartError::Failed(error.to_string()))?;
     // In this order: once the lock is ours, a brick that was just killed has let go of the port.
     let storage = Arc::new(site.open_storage(config)?);
-    let listener = site.listen(PortKind::Brick).map_err(StartError::NeedsPerson)?;
+    let listener = site.listen(PortKind::Brick).map_err(needs_person)?;
     let brick = Brick::spawn(Host::real(Rc::new(TcpNetwork(credentials.clone()))), config, storage);
     let port = Port::default();
     port.open(brick.service.clone());

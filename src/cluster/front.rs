@@ -8,15 +8,14 @@ use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
-use super::demo;
-use super::serve::{self};
-use super::site::{PortKind, Site};
+use super::site::{PortKind, Site, load_credentials};
+use super::{ClusterError, demo, serve};
 use crate::actors::node::NodeHandle;
 use crate::config::{Config, Limits};
 use crate::http::{Console, DemoCounts, Scope};
 use crate::os::StopSignals;
 use crate::resp::Gateway;
-use crate::security::{Certificates, Credentials, Purpose};
+use crate::security::{Certificates, Credentials};
 
 /// How long running commands get to finish after a signal.
 const DRAIN: Duration = Duration::from_secs(1);
@@ -36,7 +35,7 @@ pub struct Front {
 }
 
 impl Front {
-    pub fn open(config: &Config, site: &Site) -> Result<Front, String> {
+    pub fn open(config: &Config, site: &Site) -> Result<Front, ClusterError> {
         let (credentials, public) = load_credentials(config)?;
         let (clients, http) = (site.listen(PortKind::Clients)?, site.listen(PortKind::Http)?);
         Ok(Front { credentials, demo: None, config: config.clone(), public, clients, http })
@@ -95,18 +94,6 @@ impl Front {
         stopping.cancel();
         let _ = tokio::time::timeout(DRAIN, serving).await;
     }
-}
-
-/// A node's credentials, and the certificate that it shows to users.
-pub fn load_credentials(
-    config: &Config,
-) -> Result<(Credentials, Option<Arc<Certificates>>), String> {
-    let credentials = super::site::credentials(config, None)?;
-    let public = match &config.public_certs {
-        Some(dir) => Some(Certificates::watch(dir, Purpose::Public, None)?),
-        None => credentials.certificates.clone(),
-    };
-    Ok((credentials, public))
 }
 
 /// The node and its brick can use two cores without any.

@@ -4,6 +4,7 @@
 
 use std::rc::Rc;
 
+use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{ChildStdin, ChildStdout};
 use tokio::sync::{mpsc, oneshot};
@@ -14,19 +15,31 @@ use crate::actors::node::Grower;
 use crate::protocol::upkeep::NewNode;
 
 const MAX_WISHES: usize = 16;
-const STOPPING: &str = "the cluster is stopping";
+
+/// Why no node was added.
+#[derive(Debug, thiserror::Error, Serialize, Deserialize)]
+enum GrowError {
+    #[error("too many nodes are being added; try again")]
+    Busy,
+    #[error("the cluster is stopping")]
+    Stopping,
+    /// The parent process could not start it, and has said why.
+    #[error("{reason}")]
+    Parent { reason: String },
+}
 
 /// A node to start, and where its name goes.
-pub type Wish = (NewNode, oneshot::Sender<Result<String, String>>);
+type Wish<E> = (NewNode, oneshot::Sender<Result<String, E>>);
 
-pub fn grower() -> (Grower, mpsc::Receiver<Wish>) {
-    let (sender, wishes) = mpsc::channel(MAX_WISHES);
+/// `E` is why whoever takes the wishes may fail to start a node.
+pub fn grower<E: std::error::Error + 'static>() -> (Grower, mpsc::Receiver<Wish<E>>) {
+    let (sender, wishes) = mpsc::channel::<Wish<E>>(MAX_WISHES);
     let grow = move |node| {
         let (answer, answered) = oneshot::channel();
         let sent = sender.try_send((node, answer));
         Box::pin(async move {
-            sent.map_err(|_| "too many nodes are being added; try again")?;
-            Ok(answered.await.map_err(|_| STOPPING)??)
+            sent.map_err(|_| GrowError::Busy)?;
+            Ok(answered.await.map_err(|_| GrowError::Stopping)??)
         }) as _
     };
     (Rc::new(grow), wishes)
@@ -40,7 +53,7 @@ pub fn grower_through_parent() -> Grower {
             serve::announce(&serde_json::to_string(&node).unwrap_or_default());
             let line = actix_rt::task::spawn_blocking(|| std::io::stdin().lines().next()?.ok());
             let told = line.await.ok().flatten().and_then(|line| serde_json::from_str(&line).ok());
-            let _ = answer.send(told.unwrap_or_else(|| Err(STOPPING.into())));
+            let _ = answer.send(told.unwrap_or(Err(GrowError::Stopping)));
         }
     });
     grower
@@ -58,9 +71,9 @@ pub async fn listen_to_child(
     while (&mut stdout).take(MAX_LINE_BYTES).read_line(&mut line).await.is_ok_and(|bytes| bytes > 0)
     {
         if let Ok(node) = serde_json::from_str(&line) {
-            let answer = serde_json::to_string(&grower(node).await.map_err(|why| why.to_string()))
-                .unwrap_or_default()
-                + "\n";
+            let grown =
+                grower(node).await.map_err(|why| GrowError::Parent { reason: why.to_string() });
+            let answer = serde_json::to_string(&grown).unwrap_or_default() + "\n";
             let _ = stdin.write_all(answer.as_bytes()).await;
         } else if let Some(ready) = ready.take() {
             let _ = ready.send(());

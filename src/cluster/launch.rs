@@ -12,12 +12,11 @@ use tokio::process::Child;
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
-use super::child;
-use super::front::load_credentials;
 use super::growing::{grower, listen_to_child};
 use super::layout::Layout;
 use super::serve::{self, STRAGGLER_TIMEOUT};
-use super::site::{PortKind, Site};
+use super::site::{PortKind, Site, load_credentials};
+use super::{ClusterError, child};
 use crate::actors::node::Grower;
 use crate::bridge::call_once;
 use crate::bridge::tcp::TcpNetwork;
@@ -36,13 +35,13 @@ struct Node {
 }
 
 /// The nodes read `config_file` and the variables again; only their own flags differ.
-pub async fn run(mut config: Config, config_file: Option<&Path>) -> Result<(), String> {
-    let mut signals = StopSignals::new().map_err(|error| error.to_string())?;
+pub async fn run(mut config: Config, config_file: Option<&Path>) -> Result<(), ClusterError> {
+    let mut signals = StopSignals::new().map_err(ClusterError::Signals)?;
     if config.check_peers_can_log_in().is_err() {
         config.admin_password = Some(random_secret()?);
     }
     let network = TcpNetwork(load_credentials(&config)?.0);
-    let mut layout = Layout::claim(&config)?;
+    let mut layout = Layout::claim(&mut config)?;
     let sites = layout.nodes.iter().map(try_out).collect::<Result<Vec<_>, _>>()?;
     let dashboard = sites[0].dashboard(&config);
     let (grower, mut wishes) = grower();
@@ -73,7 +72,7 @@ pub async fn run(mut config: Config, config_file: Option<&Path>) -> Result<(), S
                 }
             }
         }
-        Err("every node has exited".to_owned())
+        Err(ClusterError::AllExited)
     };
     let result = tokio::select! {
         biased;
@@ -85,7 +84,7 @@ pub async fn run(mut config: Config, config_file: Option<&Path>) -> Result<(), S
 }
 
 /// Tried here first, so that a mistake gets one message and not one from each node.
-fn try_out(config: &Config) -> Result<Site, String> {
+fn try_out(config: &Config) -> Result<Site, ClusterError> {
     let site = Site::new(config)?;
     for kind in [PortKind::Clients, PortKind::Http, PortKind::Bridge, PortKind::Brick] {
         site.listen(kind)?;
@@ -98,7 +97,7 @@ fn spawn(
     config: &Config,
     config_file: Option<&Path>,
     grower: &Grower,
-) -> Result<Node, String> {
+) -> Result<Node, ClusterError> {
     let mut command = child::command("node");
     let peers: Vec<_> = config.peers.iter().map(ToString::to_string).collect();
     command.args([
@@ -134,7 +133,7 @@ fn spawn(
     command.args(config.weight.map(|weight| format!("--weight={weight}")));
     command.arg(format!("--advertise={}", site.address())).stdin(Stdio::piped());
     let mut process =
-        command.spawn().map_err(|error| format!("cannot start {}: {error}", site.name))?;
+        command.spawn().map_err(|error| ClusterError::Spawn { node: site.name.clone(), error })?;
     let (say_ready, ready) = oneshot::channel();
     if let Some((stdout, stdin)) = process.stdout.take().zip(process.stdin.take()) {
         actix_rt::spawn(listen_to_child(stdout, stdin, grower.clone(), say_ready));
@@ -148,9 +147,11 @@ async fn announce(
     dir: &Path,
     dashboard: &str,
     network: &TcpNetwork,
-) -> Result<(), String> {
+) -> Result<(), ClusterError> {
     let ready = async |node: &mut Node| {
-        (&mut node.ready).await.map_err(|_| format!("{} did not start", node.site.name))
+        (&mut node.ready)
+            .await
+            .map_err(|_| ClusterError::NodeDidNotStart { node: node.site.name.clone() })
     };
     try_join_all(nodes.iter_mut().map(ready)).await?;
     let _ =

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
+use super::ClusterError;
 use super::site::Site;
 use crate::config::Config;
 use crate::protocol::founding::{MAX_FOUNDERS, check_founder_count};
@@ -27,34 +28,28 @@ pub struct Layout {
 }
 
 impl Layout {
-    pub fn claim(config: &Config) -> Result<Layout, String> {
+    pub fn claim(config: &mut Config) -> Result<Layout, ClusterError> {
         let dir = config.dir.clone().unwrap_or_else(|| DEFAULT_DIR.into());
         let (indices, next_index) = find_nodes(config, &dir)?;
         let mut shared = Config { dir: Some(dir.clone()), advertise: None, ..config.clone() };
         let address = |&index| Ok(Site::new(&node(&shared, index)?)?.address());
-        shared.peers = indices.iter().map(address).collect::<Result<Vec<Address>, String>>()?;
+        shared.peers =
+            indices.iter().map(address).collect::<Result<Vec<Address>, ClusterError>>()?;
         let nodes = indices.iter().map(|&index| node(&shared, index)).collect::<Result<_, _>>()?;
         let lock = directory::claim_for_cluster(&dir, |entry| node_index(entry).is_some());
-        Ok(Layout {
-            _lock: lock.map_err(|error| error.to_string())?,
-            dir,
-            nodes,
-            shared,
-            next_index,
-        })
+        Ok(Layout { _lock: lock?, dir, nodes, shared, next_index })
     }
 
     /// The config of one more node. Its directory, once made, is what remembers it.
-    pub fn next_node(&self, NewNode { zone, weight }: NewNode) -> Result<Config, String> {
+    pub fn next_node(&self, NewNode { zone, weight }: NewNode) -> Result<Config, ClusterError> {
         if self.next_index >= MAX_NODES {
-            return Err(format!(
-                "one host runs at most {MAX_NODES} nodes; use `dstore node` for more"
-            ));
+            return Err(ClusterError::TooManyNodes(MAX_NODES));
         }
         let config = node(&self.shared, self.next_index)?;
         let config =
             Config { zone: zone.or(config.zone), weight: weight.or(config.weight), ..config };
-        config.check().map(|()| config)
+        config.check()?;
+        Ok(config)
     }
 
     /// Call once the next node has its directory.
@@ -63,11 +58,9 @@ impl Layout {
     }
 }
 
-fn node(shared: &Config, index: usize) -> Result<Config, String> {
+fn node(shared: &Config, index: usize) -> Result<Config, ClusterError> {
     let shifted = |port: u16| {
-        port.checked_add(index as u16).ok_or_else(|| {
-            format!("port {port} is too high for {} nodes; use a lower one", index + 1)
-        })
+        port.checked_add(index as u16).ok_or(ClusterError::PortTooHigh { port, nodes: index + 1 })
     };
     let name = format!("node-{index}");
     Ok(Config {
@@ -88,7 +81,7 @@ fn node_index(entry: &str) -> Option<usize> {
 
 /// The nodes that the directory has, but for those that were removed; else as many as asked for.
 /// And the first index that has never been used.
-fn find_nodes(config: &Config, dir: &Path) -> Result<(BTreeSet<usize>, usize), String> {
+fn find_nodes(config: &Config, dir: &Path) -> Result<(BTreeSet<usize>, usize), ClusterError> {
     let entries = std::fs::read_dir(dir).into_iter().flatten().flatten();
     let present: BTreeSet<usize> =
         entries.filter_map(|entry| node_index(&entry.file_name().to_string_lossy())).collect();
@@ -102,7 +95,7 @@ fn find_nodes(config: &Config, dir: &Path) -> Result<(BTreeSet<usize>, usize), S
         let count = config.bricks.unwrap_or(DEFAULT_BRICKS.max(quorum.replicas()));
         return check_founder_count(count, quorum)
             .map(|()| ((0..count).collect(), count))
-            .map_err(|why| why.to_string());
+            .map_err(ClusterError::BrickCount);
     };
     ledgers.for_each(|other| ledger.merge(other));
     let listed = |current| {
@@ -112,12 +105,9 @@ fn find_nodes(config: &Config, dir: &Path) -> Result<(BTreeSet<usize>, usize), S
     let (mut indices, retired) = (listed(true), listed(false));
     indices.extend(present.difference(&retired));
     match config.bricks {
-        Some(asked) if asked != ledger.founders && asked != indices.len() => Err(format!(
-            "{} holds a cluster of {} bricks, not {asked}; leave out --bricks and use `dstore add` or \
-             `dstore remove`, or choose another --dir",
-            dir.display(),
-            indices.len()
-        )),
+        Some(asked) if asked != ledger.founders && asked != indices.len() => {
+            Err(ClusterError::OtherBrickCount { dir: dir.into(), found: indices.len(), asked })
+        }
         _ => {
             indices.insert(0);
             let next = indices.iter().chain(&retired).max().map_or(0, |last| last + 1);

@@ -3,6 +3,7 @@
 pub mod brick;
 mod child;
 mod demo;
+mod error;
 mod front;
 mod growing;
 pub mod launch;
@@ -14,9 +15,10 @@ mod site;
 pub mod up;
 
 pub use child::die_with_parent;
+pub use error::ClusterError;
 
 /// Finds the settings that would keep any server from starting. It opens no port or data directory.
-pub fn check(config: &crate::config::Config) -> Result<(), String> {
+pub fn check(config: &crate::config::Config) -> Result<(), ClusterError> {
     let mut config = config.clone();
     config.name.get_or_insert_default();
     config.dir.get_or_insert_default();
@@ -24,5 +26,5 @@ pub fn check(config: &crate::config::Config) -> Result<(), String> {
     if !config.peers.is_empty() {
         config.check_peers_can_log_in()?;
     }
-    front::load_credentials(&config).map(drop)
+    site::load_credentials(&config).map(drop)
 }

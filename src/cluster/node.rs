@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use super::ClusterError;
 use super::brick::ChildProcess;
 use super::front::Front;
 use super::site::{PortKind, Site};
@@ -15,28 +16,25 @@ use crate::os::StopSignals;
 use crate::protocol::founding::check_founder_count;
 
 /// `launched` says that `dstore launch` is its parent.
-pub async fn run(config: Config, launched: bool) -> Result<(), String> {
-    let mut signals = StopSignals::new().map_err(|error| error.to_string())?;
+pub async fn run(config: Config, launched: bool) -> Result<(), ClusterError> {
+    let mut signals = StopSignals::new().map_err(ClusterError::Signals)?;
     let site = Site::new(&config)?;
     if config.peers.is_empty() {
-        return Err(
-            "a node needs --peers: every founder of a new cluster, itself too, or any nodes of a running one".into()
-        );
+        return Err(ClusterError::NoPeers);
     }
     config.check_peers_can_log_in()?;
     let front = Front::open(&config, &site)?;
     let (_lock, mut plan) = site.claim(&config)?;
     plan.grower = launched.then(super::growing::grower_through_parent);
     if plan.cluster.is_none() && plan.peers.contains(&plan.address) {
-        check_founder_count(plan.peers.len(), plan.quorum)
-            .map_err(|why| format!("--peers lists the founders, and {why}"))?;
+        check_founder_count(plan.peers.len(), plan.quorum).map_err(ClusterError::Founders)?;
     }
     let (credentials, port) = (front.credentials.clone(), Port::default());
     let host = Host::real(Rc::new(TcpNetwork(credentials.clone())));
     actix_rt::spawn(tcp::listen(site.listen(PortKind::Bridge)?, port.clone(), credentials.clone()));
     let driver = Box::new(ChildProcess(config.clone(), credentials));
     let node = tokio::select! {
-        node = NodeHandle::start(host, plan, &port, driver) => node.map_err(|error| error.to_string())?,
+        node = NodeHandle::start(host, plan, &port, driver) => node?,
         () = signals.received() => return Ok(()),
     };
     tracing::info!(node = %site.name, address = %site.address(), dir = ?site.dir, "started");

@@ -1,16 +1,30 @@
 //! The operator's command for a host whose node is silent. No shell is involved.
 
-use std::process::Stdio;
+use std::process::{ExitStatus, Stdio};
 use std::rc::Rc;
 use std::time::Duration;
 
 use tokio::process::Command;
 
 use crate::actors::node::HostDriver;
-use crate::config::check_name;
+use crate::config::{NameError, check_name};
 use crate::protocol::Address;
 
 const TIMEOUT: Duration = Duration::from_secs(60);
+
+#[derive(Debug, thiserror::Error)]
+enum CommandError {
+    #[error(transparent)]
+    Name(#[from] NameError),
+    #[error("a name or host that starts with a dash is not passed to a command")]
+    LooksLikeOption,
+    #[error("cannot run {program:?}: {error}")]
+    Spawn { program: String, error: std::io::Error },
+    #[error("it ended with {0}")]
+    Failed(ExitStatus),
+    #[error("it was killed after {} s", TIMEOUT.as_secs())]
+    TimedOut,
+}
 
 /// `None` if no command is configured.
 pub fn driver(words: &[String]) -> Option<HostDriver> {
@@ -22,10 +36,10 @@ pub fn driver(words: &[String]) -> Option<HostDriver> {
 }
 
 /// The name and the host come from other processes, so neither may pass for an option.
-fn fill_in(words: &[String], name: &str, address: &Address) -> Result<Vec<String>, String> {
+fn fill_in(words: &[String], name: &str, address: &Address) -> Result<Vec<String>, CommandError> {
     check_name(name)?;
     if name.starts_with('-') || address.host.starts_with('-') {
-        return Err("a name or host that starts with a dash is not passed to a command".into());
+        return Err(CommandError::LooksLikeOption);
     }
     let port = address.port.to_string();
     Ok(words
@@ -36,16 +50,16 @@ fn fill_in(words: &[String], name: &str, address: &Address) -> Result<Vec<String
         .collect())
 }
 
-async fn run(words: Vec<String>) -> Result<(), String> {
+async fn run(words: Vec<String>) -> Result<(), CommandError> {
     let mut command = Command::new(&words[0]);
     command.env_remove("DSTORE_PASSWORD").env_remove("DSTORE_ADMIN_PASSWORD");
     // Its stderr joins our log. Our stdout is for the `ready` line alone.
     command.args(&words[1..]).stdin(Stdio::null()).stdout(Stdio::null()).kill_on_drop(true);
     match tokio::time::timeout(TIMEOUT, command.status()).await {
         Ok(Ok(status)) if status.success() => Ok(()),
-        Ok(Ok(status)) => Err(format!("it ended with {status}")),
-        Ok(Err(error)) => Err(format!("cannot run {:?}: {error}", words[0])),
-        Err(_) => Err(format!("it was killed after {} s", TIMEOUT.as_secs())),
+        Ok(Ok(status)) => Err(CommandError::Failed(status)),
+        Ok(Err(error)) => Err(CommandError::Spawn { program: words[0].clone(), error }),
+        Err(_) => Err(CommandError::TimedOut),
     }
 }
 

@@ -3,9 +3,11 @@
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use tokio::net::TcpListener;
 
+use super::ClusterError;
 use crate::actors::node::NodePlan;
 use crate::config::{Config, Engine};
 use crate::os::entropy;
@@ -15,7 +17,7 @@ use crate::protocol::{
     Address, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, BrickId, Endpoint, HTTP_PORT_OFFSET,
     derive_port,
 };
-use crate::security::{Certificates, Credentials, Files, Purpose};
+use crate::security::{CertificateError, Certificates, Credentials, Files, Purpose};
 use crate::storage::directory::{self, DirectoryLock, Owner};
 use crate::storage::{DiskSettings, DiskStorage, Scheme, StorageError};
 
@@ -41,13 +43,12 @@ pub enum PortKind {
 }
 
 impl Site {
-    pub fn new(config: &Config) -> Result<Site, String> {
-        let port = |set: Option<u16>, offset| {
-            set.map_or_else(|| derive_port(config.port, offset), Ok).map_err(|why| why.to_string())
-        };
+    pub fn new(config: &Config) -> Result<Site, ClusterError> {
+        let port =
+            |set: Option<u16>, offset| set.map_or_else(|| derive_port(config.port, offset), Ok);
         let site = Site {
-            name: config.name.clone().ok_or("a node needs a name; give --name")?,
-            dir: config.dir.clone().ok_or("a node needs a data directory; give --dir")?,
+            name: config.name.clone().ok_or(ClusterError::NoName)?,
+            dir: config.dir.clone().ok_or(ClusterError::NoDir)?,
             bind: config.bind,
             port: config.port,
             bridge_port: port(config.bridge_port, BRIDGE_PORT_OFFSET)?,
@@ -56,9 +57,7 @@ impl Site {
         };
         let ports = [site.port, site.http_port, site.bridge_port, site.brick_port];
         if BTreeSet::from(ports).len() < ports.len() {
-            return Err(format!(
-                "port, http_port, bridge_port and brick_port are {ports:?}; make them differ"
-            ));
+            return Err(ClusterError::SamePorts(ports));
         }
         Ok(site)
     }
@@ -88,8 +87,8 @@ impl Site {
         Address { host: host.to_string(), ..self.address() }
     }
 
-    pub fn listen(&self, kind: PortKind) -> Result<TcpListener, String> {
-        let (port, role, setting) = match kind {
+    pub fn listen(&self, kind: PortKind) -> Result<TcpListener, ClusterError> {
+        let (port, role, way_out) = match kind {
             PortKind::Clients => (self.port, "Redis clients", ""),
             PortKind::Http => (self.http_port, "HTTP", ", or set http_port"),
             PortKind::Bridge => (self.bridge_port, "the node's bridge", ", or set bridge_port"),
@@ -97,18 +96,14 @@ impl Site {
         };
         let address = SocketAddr::new(self.bind, port);
         sockets::bind(address).map_err(|error| match error.kind() {
-            std::io::ErrorKind::AddrInUse => format!(
-                "{address}, the port for {role}, is already in use; \
-                 stop what listens there or choose another --port{setting}"
-            ),
-            _ => format!("cannot listen on {address} for {role}: {error}; check --bind and --port"),
+            std::io::ErrorKind::AddrInUse => ClusterError::PortInUse { address, role, way_out },
+            _ => ClusterError::Listen { address, role, error },
         })
     }
 
     /// Locks the directory for a node, and plans that node.
-    pub fn claim(&self, config: &Config) -> Result<(DirectoryLock, NodePlan), String> {
-        let (lock, manifest) = directory::claim_for_node(&self.dir, &self.name, Owner::Node)
-            .map_err(|error| error.to_string())?;
+    pub fn claim(&self, config: &Config) -> Result<(DirectoryLock, NodePlan), ClusterError> {
+        let (lock, manifest) = directory::claim_for_node(&self.dir, &self.name, Owner::Node)?;
         let ledger = manifest.and_then(|manifest| manifest.membership).map(|member| member.ledger);
         if let Some(ledger) = &ledger {
             config.cluster.check_against(ledger.quorum)?;
@@ -146,11 +141,23 @@ impl Site {
 }
 
 /// The credentials of a node or its brick, which starts from the certificates that its node `knows` to work.
-pub fn credentials(config: &Config, knows: Option<Files>) -> Result<Credentials, String> {
+pub fn credentials(config: &Config, knows: Option<Files>) -> Result<Credentials, CertificateError> {
     let watch = |dir| Certificates::watch(dir, Purpose::Node, knows);
     Ok(Credentials {
         password: config.password.clone(),
         admin_password: config.admin_password.clone(),
         certificates: config.certs.as_deref().map(watch).transpose()?,
     })
+}
+
+/// A node's credentials, and the certificate that it shows to users.
+pub fn load_credentials(
+    config: &Config,
+) -> Result<(Credentials, Option<Arc<Certificates>>), ClusterError> {
+    let credentials = credentials(config, None)?;
+    let public = match &config.public_certs {
+        Some(dir) => Some(Certificates::watch(dir, Purpose::Public, None)?),
+        None => credentials.certificates.clone(),
+    };
+    Ok((credentials, public))
 }

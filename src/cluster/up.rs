@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use futures_util::future::{join_all, try_join_all};
 use parking_lot::Mutex;
 
+use super::ClusterError;
 use super::front::Front;
 use super::growing::grower;
 use super::layout::Layout;
@@ -31,11 +32,11 @@ use crate::storage::{Storage, StorageError};
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// With `demo`, it is under a gentle load.
-pub async fn run(mut config: Config, demo: bool) -> Result<(), String> {
+pub async fn run(mut config: Config, demo: bool) -> Result<(), ClusterError> {
     config.recovery.allow_faults.get_or_insert(true);
-    let signals = StopSignals::new().map_err(|error| error.to_string())?;
+    let signals = StopSignals::new().map_err(ClusterError::Signals)?;
     crate::os::raise_file_limit();
-    let mut layout = Layout::claim(&config)?;
+    let mut layout = Layout::claim(&mut config)?;
     let first = Site::new(&layout.nodes[0])?;
     let mut front = Front::open(&config, &first)?;
     front.demo = demo.then(Rc::default);
@@ -47,7 +48,7 @@ pub async fn run(mut config: Config, demo: bool) -> Result<(), String> {
         .enumerate()
         .map(|(index, node)| Place::open(&listeners, node, config.port, index == 0));
     let places = places.collect::<Result<Vec<_>, _>>()?;
-    let (grower, mut wishes) = grower();
+    let (grower, mut wishes) = grower::<ClusterError>();
     let peers = places.iter().map(|place| place.site.address()).collect();
     let shared = Shared { host: Host::real(network), peers, grower };
     let claims = places.iter().map(|place| shared.claim(place)).collect::<Result<Vec<_>, _>>()?;
@@ -109,7 +110,7 @@ impl Place {
         config: &Config,
         client_port: u16,
         is_first: bool,
-    ) -> Result<Place, String> {
+    ) -> Result<Place, ClusterError> {
         let mut site = Site { port: client_port, ..Site::new(config)? };
         if !is_first {
             (site.bridge_port, site.brick_port) = (0, 0);
@@ -129,7 +130,7 @@ struct Shared {
 }
 
 impl Shared {
-    fn claim(&self, place: &Place) -> Result<(DirectoryLock, NodePlan), String> {
+    fn claim(&self, place: &Place) -> Result<(DirectoryLock, NodePlan), ClusterError> {
         let (lock, plan) =
             place.site.claim(&Config { peers: self.peers.clone(), ..place.config.clone() })?;
         let advertise = Some(plan.address.clone());
@@ -137,11 +138,9 @@ impl Shared {
         Ok((lock, NodePlan { grower: Some(self.grower.clone()), advertise, http_port, ..plan }))
     }
 
-    async fn start(&self, place: &Place, plan: NodePlan) -> Result<NodeHandle, String> {
+    async fn start(&self, place: &Place, plan: NodePlan) -> Result<NodeHandle, ClusterError> {
         let driver = driver(&self.host, &place.config, &place.site, &place.brick_port);
-        NodeHandle::start(self.host.clone(), plan, &place.node_port, Box::new(driver))
-            .await
-            .map_err(|error| error.to_string())
+        Ok(NodeHandle::start(self.host.clone(), plan, &place.node_port, Box::new(driver)).await?)
     }
 }
 
@@ -153,10 +152,9 @@ struct Listeners {
 
 impl Listeners {
     /// A port that both lead to, and its number.
-    fn open(&self, site: &Site, kind: PortKind) -> Result<(u16, Port), String> {
+    fn open(&self, site: &Site, kind: PortKind) -> Result<(u16, Port), ClusterError> {
         let (listener, port) = (site.listen(kind)?, Port::default());
-        let number =
-            listener.local_addr().map_err(|error| format!("cannot listen: {error}"))?.port();
+        let number = listener.local_addr().map_err(ClusterError::UnknownPort)?.port();
         self.network.listen(site.address().at(number), port.clone());
         actix_rt::spawn(tcp::listen(listener, port.clone(), self.credentials.clone()));
         Ok((number, port))

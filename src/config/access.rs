@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::Config;
+use super::error::{AccessError, ConfigError};
 use super::load::read_text;
 use crate::protocol::Secret;
 
@@ -14,13 +15,13 @@ const MIN_ADMIN_PASSWORD_BYTES: usize = 16;
 
 /// The secret that the setting `key` has, or that the file of `{key}_file` does.
 pub fn read_secret(
-    key: &str,
+    key: &'static str,
     given: Option<Secret>,
     file: Option<&Path>,
-) -> Result<Option<Secret>, String> {
+) -> Result<Option<Secret>, ConfigError> {
     let (secret, source) = match (given, file) {
         (None, None) => return Ok(None),
-        (Some(_), Some(_)) => return Err(format!("both {key} and {key}_file are set; remove one")),
+        (Some(_), Some(_)) => return Err(AccessError::GivenTwice { key }.into()),
         (Some(secret), None) => (secret, key.to_owned()),
         (None, Some(file)) => {
             let source = format!("the {key}_file {}", file.display());
@@ -30,15 +31,14 @@ pub fn read_secret(
     let is_fit = (1..=MAX_PASSWORDS).contains(&secret.passwords().count())
         && secret.passwords().all(|password| password.len() <= MAX_PASSWORD_BYTES);
     is_fit.then_some(Some(secret)).ok_or_else(|| {
-        format!(
-            "{source} must have a password of up to {MAX_PASSWORD_BYTES} bytes, or up to {MAX_PASSWORDS} on lines of their own"
-        )
+        let (max_bytes, max_count) = (MAX_PASSWORD_BYTES, MAX_PASSWORDS);
+        AccessError::UnfitPasswords { name: source, max_bytes, max_count }.into()
     })
 }
 
 impl Config {
     /// Replaces the names of password files with what they hold.
-    pub fn read_secrets(&mut self) -> Result<(), String> {
+    pub fn read_secrets(&mut self) -> Result<(), ConfigError> {
         let read = |key, given: &mut Option<Secret>, file: &mut Option<std::path::PathBuf>| {
             read_secret(key, given.take(), file.take().as_deref()).map(|secret| *given = secret)
         };
@@ -61,43 +61,31 @@ impl Config {
     }
 
     /// Nodes in processes of their own cannot use the client password, which makes no admin.
-    pub fn check_peers_can_log_in(&self) -> Result<(), String> {
+    pub fn check_peers_can_log_in(&self) -> Result<(), ConfigError> {
         match (&self.password, &self.certs, &self.admin_password) {
-            (Some(_), None, None) => {
-                Err("with a client password, nodes need credentials of their own; \
-                give --certs or --admin-password-file"
-                    .into())
-            }
+            (Some(_), None, None) => Err(AccessError::PeersCannotLogIn.into()),
             _ => Ok(()),
         }
     }
 
-    pub(super) fn check_access(&self) -> Result<(), String> {
+    pub(super) fn check_access(&self) -> Result<(), AccessError> {
         if let Some(lacking) = self.unguarded().filter(|_| !self.insecure) {
-            return Err(format!(
-                "listening on {} needs {lacking}; or, on a network where everybody may read, \
-                 change and stop everything, give --insecure",
-                self.bind
-            ));
+            return Err(AccessError::Unguarded { bind: self.bind, lacking });
         }
         for admin in self.admin_password.iter().flat_map(Secret::passwords) {
             if admin.len() < MIN_ADMIN_PASSWORD_BYTES {
-                return Err(format!(
-                    "admin_password is too short; use {MIN_ADMIN_PASSWORD_BYTES} characters or more"
-                ));
+                return Err(AccessError::ShortAdminPassword {
+                    min_bytes: MIN_ADMIN_PASSWORD_BYTES,
+                });
             } else if self.password.as_ref().is_some_and(|client| client.accepts(admin.as_bytes()))
             {
-                return Err("admin_password is the same as password; make them differ".into());
+                return Err(AccessError::SamePasswords);
             }
         }
         let wants_tls = self.redis_tls || self.http_tls;
         match (wants_tls, &self.public_certs, &self.certs) {
-            (true, None, None) => {
-                Err("redis_tls and http_tls need a certificate; set certs or public_certs".into())
-            }
-            (false, Some(_), _) => {
-                Err("public_certs is not used; set redis_tls or http_tls to true".into())
-            }
+            (true, None, None) => Err(AccessError::TlsWithoutCertificate),
+            (false, Some(_), _) => Err(AccessError::UnusedCertificate),
             _ => Ok(()),
         }
     }

@@ -9,6 +9,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::Config;
+use super::error::{ConfigError, TextError};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 const PREFIX: &str = "DSTORE_";
@@ -21,7 +22,7 @@ pub fn load(
     file: Option<&Path>,
     variables: impl Iterator<Item = (String, String)>,
     overridden: impl Fn(&str) -> bool,
-) -> Result<(Config, Vec<String>), String> {
+) -> Result<(Config, Vec<String>), ConfigError> {
     let mut warnings = Vec::new();
     let mut config = file.map_or_else(|| Ok(Config::default()), read_file)?;
     let variables: BTreeMap<_, _> =
@@ -42,7 +43,9 @@ pub fn load(
             continue;
         }
         match with_variable(&config, &key, &text) {
-            Some(result) => config = result.map_err(|why| format!("the variable {name}: {why}"))?,
+            Some(result) => {
+                config = result.map_err(|error| ConfigError::Variable { name, error })?
+            }
             // Only a warning: Kubernetes sets such variables for a service named `dstore`.
             None => {
                 warnings.push(format!("ignoring the variable {name:?}, which names no setting"))
@@ -52,34 +55,35 @@ pub fn load(
     Ok((config, warnings))
 }
 
-fn read_file(path: &Path) -> Result<Config, String> {
+fn read_file(path: &Path) -> Result<Config, ConfigError> {
     let name = format!("the config {}", path.display());
-    parse(&read_bytes(path, &name)?).map_err(|why| format!("{name}, {why}"))
+    parse(&read_bytes(path, &name)?).map_err(|error| ConfigError::Malformed { name, error })
 }
 
 /// A small text file, which errors call `name`.
-pub fn read_text(path: &Path, name: &str) -> Result<String, String> {
-    decode(&read_bytes(path, name)?).map_err(|why| format!("{name}, {why}"))
+pub fn read_text(path: &Path, name: &str) -> Result<String, ConfigError> {
+    decode(&read_bytes(path, name)?)
+        .map_err(|error| ConfigError::Malformed { name: name.into(), error })
 }
 
-fn read_bytes(path: &Path, name: &str) -> Result<Vec<u8>, String> {
+fn read_bytes(path: &Path, name: &str) -> Result<Vec<u8>, ConfigError> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(|error| format!("cannot read {name}: {error}"))?;
+        .map_err(|error| ConfigError::Unreadable { name: name.into(), error })?;
     match bytes.len() as u64 {
         ..=MAX_FILE_BYTES => Ok(bytes),
-        _ => Err(format!("{name}, which is over 1 MiB, cannot be one; check the path")),
+        _ => Err(ConfigError::FileTooLarge { name: name.into() }),
     }
 }
 
-fn parse(bytes: &[u8]) -> Result<Config, String> {
+fn parse(bytes: &[u8]) -> Result<Config, TextError> {
     let text = decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
     toml::from_str(&text).map_err(|error| {
         let line = line_of(text.as_bytes(), error.span().map_or(0, |span| span.start));
         let source = text.lines().nth(line - 1).unwrap_or("");
-        let hint = look_alike(source).map(|what| format!("; retype the line, which has {what}"));
-        format!("line {line}{}: {}{}", quote(source), error.message(), hint.unwrap_or_default())
+        let (excerpt, look_alike) = (quote(source), look_alike(source));
+        TextError::Toml { line, excerpt, error: Box::new(error), look_alike }
     })
 }
 
@@ -106,7 +110,7 @@ fn quote(line: &str) -> String {
 }
 
 /// UTF-8, or the UTF-16 that a byte-order mark announces.
-fn decode(bytes: &[u8]) -> Result<String, String> {
+fn decode(bytes: &[u8]) -> Result<String, TextError> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
         String::from_utf16(&units).map_err(|_| 0)
@@ -118,9 +122,7 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
     };
     text.and_then(|text| if text.contains('\0') { Err(0) } else { Ok(text) })
         .map(|text| text.trim_start_matches('\u{feff}').to_owned())
-        .map_err(|at| {
-            format!("line {}: not UTF-8 text; save the file as UTF-8", line_of(bytes, at))
-        })
+        .map_err(|at| TextError::Encoding { line: line_of(bytes, at) })
 }
 
 fn line_of(bytes: &[u8], offset: usize) -> usize {
@@ -128,7 +130,7 @@ fn line_of(bytes: &[u8], offset: usize) -> usize {
 }
 
 /// `config` with `key` (`port`, `limits_max_key`) set to `text`; `None` if there is no such key.
-fn with_variable(config: &Config, key: &str, text: &str) -> Option<Result<Config, String>> {
+fn with_variable(config: &Config, key: &str, text: &str) -> Option<serde_json::Result<Config>> {
     let mut tree = serde_json::to_value(config).ok()?;
     let in_section = key.split_once('_').map(|(section, key)| format!("/{section}/{key}"));
     let path = [Some(format!("/{key}")), in_section]
@@ -148,7 +150,7 @@ fn with_variable(config: &Config, key: &str, text: &str) -> Option<Result<Config
         *tree.pointer_mut(&path)? = reading;
         match Config::deserialize(&tree) {
             Ok(config) => return Some(Ok(config)),
-            Err(error) => first_error.get_or_insert(error.to_string()),
+            Err(error) => first_error.get_or_insert(error),
         };
     }
     first_error.map(Err)
@@ -161,7 +163,7 @@ mod tests {
     use super::*;
     use crate::config::Size;
 
-    fn with(variables: &[(&str, &str)]) -> Result<Config, String> {
+    fn with(variables: &[(&str, &str)]) -> Result<Config, ConfigError> {
         let variables = variables.iter().map(|&(name, text)| (name.to_owned(), text.to_owned()));
         load(None, variables, |key| key == "bind").map(|(config, _)| config)
     }
@@ -220,12 +222,14 @@ mod tests {
         for bytes in variants {
             assert_eq!(parse(&bytes).as_ref(), Ok(&expected));
         }
-        assert!(parse(b"port = 1\n# caf\xe9").unwrap_err().starts_with("line 2: not UTF-8"));
+        assert!(
+            parse(b"port = 1\n# caf\xe9").unwrap_err().to_string().starts_with("line 2: not UTF-8")
+        );
     }
 
     #[test]
     fn a_mistyped_key_is_named_with_its_line_and_the_right_ones() {
-        let error = parse(b"port = 1\n[brick]\nput_wokers = 2\n").unwrap_err();
+        let error = parse(b"port = 1\n[brick]\nput_wokers = 2\n").unwrap_err().to_string();
         assert!(error.starts_with("line 3") && error.contains("put_wokers"), "{error}");
         assert!(error.contains("`put_workers`") && !error.contains('\n'), "{error}");
     }
@@ -237,10 +241,10 @@ mod tests {
             ("name = \u{201c}x\u{201d}", "curly quotes"),
             ("port =\u{200b} 1", "invisible"),
         ] {
-            let error = parse(line.as_bytes()).unwrap_err();
+            let error = parse(line.as_bytes()).unwrap_err().to_string();
             assert!(error.contains(what), "{error}");
         }
-        let error = parse("port = '\u{a0}' # \u{201c}".as_bytes()).unwrap_err();
+        let error = parse("port = '\u{a0}' # \u{201c}".as_bytes()).unwrap_err().to_string();
         assert!(!error.contains("retype"), "{error}");
     }
 
@@ -248,7 +252,7 @@ mod tests {
     fn no_error_quotes_a_password() {
         for line in ["password = 7654321", "password = 7654321x", "pasword = '7654321'", "x7654321"]
         {
-            let error = parse(line.as_bytes()).unwrap_err();
+            let error = parse(line.as_bytes()).unwrap_err().to_string();
             assert!(error.starts_with("line 1") && !error.contains("7654321"), "{error}");
         }
         let config = with(&[("DSTORE_PASSWORD", "007e1")]).unwrap();
@@ -273,6 +277,6 @@ mod tests {
         assert_eq!((config.brick.put_workers, config.peers.len()), (4, 2));
         assert_eq!(config.client.timeout, Duration::from_millis(250));
         assert_eq!(config.limits.max_value, Size(1 << 20));
-        assert!(with(&[("DSTORE_PORT", "70000")]).unwrap_err().contains("DSTORE_PORT"));
+        assert!(with(&[("DSTORE_PORT", "70000")]).unwrap_err().to_string().contains("DSTORE_PORT"));
     }
 }

@@ -1,6 +1,7 @@
 //! Every setting, with its default and its bounds. `config/dstore.toml` documents them.
 
 mod access;
+mod error;
 mod load;
 mod recovery;
 mod repair;
@@ -15,6 +16,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use access::read_secret;
+pub use error::{ConfigError, NameError};
 pub use load::load;
 pub use recovery::{DetectorMode, RecoveryConfig};
 pub use repair::RepairConfig;
@@ -125,13 +127,13 @@ impl Default for ClusterConfig {
 
 impl ClusterConfig {
     /// The thresholds to found a cluster with.
-    pub fn quorum(&self) -> Result<Quorum, String> {
+    pub fn quorum(&self) -> Result<Quorum, ConfigError> {
         Quorum::new(self.replicas.unwrap_or(3), self.write_threshold, self.read_threshold)
-            .map_err(|why| why.to_string())
+            .map_err(|error| ConfigError::Quorum(error.into()))
     }
 
     /// Refuses thresholds that were set and are not the ones that the cluster was founded with.
-    pub fn check_against(&self, founded: Quorum) -> Result<(), String> {
+    pub fn check_against(&self, founded: Quorum) -> Result<(), ConfigError> {
         let settings = [
             ("replicas", self.replicas, founded.replicas()),
             ("write_threshold", self.write_threshold, founded.write()),
@@ -139,10 +141,7 @@ impl ClusterConfig {
         ];
         for (key, set, fixed) in settings {
             if let Some(set) = set.filter(|&set| usize::from(set) != fixed) {
-                return Err(format!(
-                    "cluster.{key} is {set}, but this cluster was founded with {fixed} \
-                     and that cannot change; remove the setting"
-                ));
+                return Err(ConfigError::FixedAtFounding { key, set, fixed });
             }
         }
         Ok(())
@@ -256,12 +255,12 @@ impl Limits {
 
 impl Config {
     /// Refuses values that cannot work, naming the key.
-    pub fn check(&self) -> Result<(), String> {
+    pub fn check(&self) -> Result<(), ConfigError> {
         self.name.as_deref().map_or(Ok(()), check_name)?;
-        self.zone.as_deref().map_or(Ok(()), check_name).map_err(|why| format!("zone: {why}"))?;
+        self.zone.as_deref().map_or(Ok(()), check_name).map_err(ConfigError::Zone)?;
         self.weight.map_or(Ok(()), |weight| within("weight", weight, 0.01..=1000.0))?;
         if self.dir.as_ref().is_some_and(|dir| dir.as_os_str().is_empty()) {
-            return Err("dir is empty; name a directory".into());
+            return Err(ConfigError::EmptyDir);
         }
         let ports = [
             ("port", Some(self.port)),
@@ -282,12 +281,12 @@ impl Config {
         self.recovery.check()?;
         self.repair.check()?;
         self.limits.check()?;
-        self.check_access()
+        Ok(self.check_access()?)
     }
 }
 
 impl BrickConfig {
-    fn check(&self) -> Result<(), String> {
+    fn check(&self) -> Result<(), ConfigError> {
         let queues = [
             ("read", self.read_workers, self.read_queue),
             ("ts", self.ts_workers, self.ts_queue),
@@ -299,10 +298,8 @@ impl BrickConfig {
         }
         within("brick.record_size", self.record_size, Size(SECTOR_BYTES)..=Size(1 << 20))?;
         if !self.record_size.0.is_multiple_of(SECTOR_BYTES) {
-            return Err(format!(
-                "brick.record_size is {} bytes; use a multiple of {SECTOR_BYTES}, so that a torn write harms no neighbour",
-                self.record_size.0
-            ));
+            let bytes = self.record_size.0;
+            return Err(ConfigError::UnalignedRecords { bytes, sector_bytes: SECTOR_BYTES });
         }
         within("brick.queue_memory", self.queue_memory, Size(1 << 10)..=Size::MAX)?;
         within("brick.version_cache", self.version_cache, Size(0)..=Size::MAX)?;
@@ -314,7 +311,7 @@ impl BrickConfig {
 }
 
 impl Limits {
-    fn check(&self) -> Result<(), String> {
+    fn check(&self) -> Result<(), ConfigError> {
         within("limits.max_key", self.max_key, Size(1)..=Size(KEY_CEILING_BYTES))?;
         within("limits.max_value", self.max_value, Size(1)..=Size(VALUE_CEILING_BYTES))?;
         within("limits.max_arguments", self.max_arguments, 8..=1 << 24)?;
@@ -331,12 +328,10 @@ impl Limits {
 }
 
 /// Refuses a node name that would not be plain text in a log, a table or a command.
-pub fn check_name(name: &str) -> Result<(), String> {
+pub fn check_name(name: &str) -> Result<(), NameError> {
     let allowed = |b: u8| b.is_ascii_alphanumeric() || b"-._:".contains(&b);
     if name.is_empty() || name.len() > MAX_NAME_BYTES || !name.bytes().all(allowed) {
-        return Err(format!(
-            "the name {name:?} is not allowed; use 1 to {MAX_NAME_BYTES} letters, digits and -._:"
-        ));
+        return Err(NameError { name: name.into(), max_bytes: MAX_NAME_BYTES });
     }
     Ok(())
 }
@@ -345,19 +340,26 @@ fn within<T: PartialOrd + Display>(
     key: &str,
     value: T,
     range: RangeInclusive<T>,
-) -> Result<(), String> {
+) -> Result<(), ConfigError> {
     if range.contains(&value) {
         return Ok(());
     }
-    Err(format!("{key} is {value}; use {} to {}", range.start(), range.end()))
+    Err(out_of_range(key, [&value, range.start(), range.end()]))
 }
 
 /// Refuses a duration outside `range`, naming the key.
-fn within_time(key: &str, value: Duration, range: RangeInclusive<Duration>) -> Result<(), String> {
+fn within_time(
+    key: &str,
+    value: Duration,
+    range: RangeInclusive<Duration>,
+) -> Result<(), ConfigError> {
     if range.contains(&value) {
         return Ok(());
     }
-    let [value, least, most] =
-        [value, *range.start(), *range.end()].map(humantime::format_duration);
-    Err(format!("{key} is {value}; use {least} to {most}"))
+    Err(out_of_range(key, [value, *range.start(), *range.end()].map(humantime::format_duration)))
+}
+
+fn out_of_range(key: &str, value_and_bounds: [impl Display; 3]) -> ConfigError {
+    let [value, least, most] = value_and_bounds.map(|part| part.to_string());
+    ConfigError::OutOfRange { key: key.into(), value, least, most }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{within, within_time};
+use super::{ConfigError, within, within_time};
 
 const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
 
@@ -59,7 +59,7 @@ impl RecoveryConfig {
         self.allow_faults == Some(true)
     }
 
-    pub(super) fn check(&self) -> Result<(), String> {
+    pub(super) fn check(&self) -> Result<(), ConfigError> {
         within("recovery.anomaly_threshold", self.anomaly_threshold, 1..=30)?;
         within("recovery.max_restarts", self.max_restarts, 1..=10_000)?;
         within_time("recovery.warm_up", self.warm_up, Duration::ZERO..=YEAR)?;

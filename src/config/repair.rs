@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Size, within, within_time};
+use super::{ConfigError, Size, within, within_time};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -33,7 +33,7 @@ impl Default for RepairConfig {
 }
 
 impl RepairConfig {
-    pub(super) fn check(&self) -> Result<(), String> {
+    pub(super) fn check(&self) -> Result<(), ConfigError> {
         let times = Duration::from_millis(10)..=Duration::from_secs(365 * 24 * 3600);
         within_time("repair.interval", self.interval, times.clone())?;
         within_time("repair.purge_after", self.purge_after, times)?;

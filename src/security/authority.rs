@@ -19,7 +19,7 @@ use rcgen::{
 };
 
 use super::certificates::{CA_FILE, CERTIFICATE_FILE, KEY_FILE, NODE_NAME, read_pem};
-use super::{Files, Purpose};
+use super::{CertificateError, Files, Purpose};
 
 pub const ADMIN: &str = "admin";
 pub const CLIENT: &str = "client";
@@ -35,12 +35,28 @@ pub struct Authority {
     pub is_new: bool,
 }
 
-fn failed(error: rcgen::Error) -> String {
-    format!("cannot make a certificate: {error}")
+/// Why a CA cannot be opened, or cannot issue a certificate.
+#[derive(Debug, thiserror::Error)]
+pub enum AuthorityError {
+    #[error("cannot make a certificate: {0}")]
+    Signing(#[from] rcgen::Error),
+    #[error(transparent)]
+    Reading(#[from] CertificateError),
+    #[error("cannot write {}: {error}", .path.display())]
+    Writing { path: PathBuf, error: std::io::Error },
+    #[error("{} is not a key", .0.display())]
+    NotKey(PathBuf),
+    #[error(
+        "{} has {CA_FILE} but no {CA_KEY_FILE}; put that back, or start a new CA in another --dir",
+        .0.display()
+    )]
+    KeyMissing(PathBuf),
+    #[error("the CA in {} was not made by `dstore certs`; choose another --dir", .0.display())]
+    Foreign(PathBuf),
 }
 
-fn params(name: &str, hosts: Vec<String>, days: u32) -> Result<CertificateParams, String> {
-    let mut params = CertificateParams::new(hosts).map_err(failed)?;
+fn params(name: &str, hosts: Vec<String>, days: u32) -> Result<CertificateParams, AuthorityError> {
+    let mut params = CertificateParams::new(hosts)?;
     params.distinguished_name.push(DnType::CommonName, name);
     params.not_after = (SystemTime::now() + DAY * days).into();
     Ok(params)
@@ -48,17 +64,15 @@ fn params(name: &str, hosts: Vec<String>, days: u32) -> Result<CertificateParams
 
 impl Authority {
     /// Opens the CA in `dir`, or makes one.
-    pub fn open(dir: &Path) -> Result<Authority, String> {
+    pub fn open(dir: &Path) -> Result<Authority, AuthorityError> {
         let (known, known_key) = (read_pem(&dir.join(CA_FILE))?, read_pem(&dir.join(CA_KEY_FILE))?);
         let key = match (&known_key, &known) {
-            (Some(key), _) => KeyPair::from_pem(key)
-                .map_err(|_| format!("{} is not a key", dir.join(CA_KEY_FILE).display()))?,
-            (None, None) => KeyPair::generate().map_err(failed)?,
+            (Some(key), _) => {
+                KeyPair::from_pem(key).map_err(|_| AuthorityError::NotKey(dir.join(CA_KEY_FILE)))?
+            }
+            (None, None) => KeyPair::generate()?,
             (None, Some(_)) => {
-                return Err(format!(
-                    "{} has {CA_FILE} but no {CA_KEY_FILE}; put that back, or start a new CA in another --dir",
-                    dir.display()
-                ));
+                return Err(AuthorityError::KeyMissing(dir.into()));
             }
         };
         // Named after its key, so that two CAs can be trusted side by side while one replaces the other.
@@ -72,7 +86,7 @@ impl Authority {
         let is_new = known.is_none();
         let certificate = known.map_or_else(
             || {
-                let made = params.self_signed(&key).map_err(failed)?.pem();
+                let made = params.self_signed(&key)?.pem();
                 store(dir, CA_FILE, &made).map(|()| made)
             },
             Ok,
@@ -87,7 +101,7 @@ impl Authority {
 
     /// Makes the directory of a node, which clients may also call by any of `hosts`; or of
     /// [`ADMIN`] or [`CLIENT`].
-    pub fn issue(&self, name: &str, hosts: &[String], days: u32) -> Result<(), String> {
+    pub fn issue(&self, name: &str, hosts: &[String], days: u32) -> Result<(), AuthorityError> {
         let dir = self.dir.join(name);
         if name == CLIENT {
             return store(&dir, CA_FILE, &self.certificate);
@@ -101,15 +115,14 @@ impl Authority {
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
         params.extended_key_usages.extend(is_node.then_some(ExtendedKeyUsagePurpose::ServerAuth));
-        let key = KeyPair::generate().map_err(failed)?;
-        let certificate = params.signed_by(&key, &self.issuer).map_err(failed)?.pem();
+        let key = KeyPair::generate()?;
+        let certificate = params.signed_by(&key, &self.issuer)?.pem();
         let [ca, key] = [self.certificate.clone(), key.serialize_pem()];
         if is_node {
             let [ca, certificate, key] = [&ca, &certificate, &key].map(|text| Some(text.clone()));
-            Files { ca, certificate, key }.load(Purpose::Node).map_err(|_| {
-                let dir = self.dir.display();
-                format!("the CA in {dir} was not made by `dstore certs`; choose another --dir")
-            })?;
+            Files { ca, certificate, key }
+                .load(Purpose::Node)
+                .map_err(|_| AuthorityError::Foreign(self.dir.clone()))?;
         }
         // The certificate comes last, since it marks the directory as complete.
         store(&dir, CA_FILE, &ca)?;
@@ -119,7 +132,7 @@ impl Authority {
 }
 
 /// Writes a file whole or not at all, and for its owner alone.
-fn store(dir: &Path, name: &str, text: &str) -> Result<(), String> {
+fn store(dir: &Path, name: &str, text: &str) -> Result<(), AuthorityError> {
     let write = || {
         DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
         let mut draft = tempfile::NamedTempFile::new_in(dir)?;
@@ -128,5 +141,5 @@ fn store(dir: &Path, name: &str, text: &str) -> Result<(), String> {
         draft.persist(dir.join(name))?;
         fs::File::open(dir)?.sync_all()
     };
-    write().map_err(|error| format!("cannot write {}: {error}", dir.join(name).display()))
+    write().map_err(|error| AuthorityError::Writing { path: dir.join(name), error })
 }

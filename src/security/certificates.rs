@@ -19,6 +19,8 @@ use rustls::{
 };
 use serde::{Deserialize, Serialize};
 
+use super::error::CertificateError;
+
 /// The names that a Kubernetes TLS secret uses.
 pub const CA_FILE: &str = "ca.crt";
 pub const CERTIFICATE_FILE: &str = "tls.crt";
@@ -49,26 +51,29 @@ pub struct Files {
 }
 
 /// The text of a PEM file, if there is such a file.
-pub(super) fn read_pem(path: &Path) -> Result<Option<String>, String> {
+pub(super) fn read_pem(path: &Path) -> Result<Option<String>, CertificateError> {
     let mut bytes = Vec::new();
     match File::open(path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes)) {
         Ok(_) => Ok(Some(String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').into())),
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        Err(error) => Err(format!("cannot read {}: {error}", path.display())),
+        Err(error) => Err(CertificateError::Unreadable { path: path.into(), error }),
     }
 }
 
-fn certificates(name: &str, text: Option<&str>) -> Result<Vec<CertificateDer<'static>>, String> {
-    let text = text.ok_or_else(|| format!("there is no {name}"))?;
+fn certificates(
+    name: &str,
+    text: Option<&str>,
+) -> Result<Vec<CertificateDer<'static>>, CertificateError> {
+    let text = text.ok_or_else(|| CertificateError::Missing { file: name.into() })?;
     let found = CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>();
     let found = found.ok().filter(|found| !found.is_empty());
-    found.ok_or_else(|| format!("{name} is not a certificate in PEM form"))
+    found.ok_or_else(|| CertificateError::NotPem { file: name.into() })
 }
 
-fn roots(name: &str, text: Option<&str>) -> Result<Arc<RootCertStore>, String> {
+fn roots(name: &str, text: Option<&str>) -> Result<Arc<RootCertStore>, CertificateError> {
     let mut roots = RootCertStore::empty();
     match roots.add_parsable_certificates(certificates(name, text)?) {
-        (0, _) => Err(format!("{name} has no usable certificate")),
+        (0, _) => Err(CertificateError::NoUsableRoot { file: name.into() }),
         _ => Ok(Arc::new(roots)),
     }
 }
@@ -81,43 +86,44 @@ fn provider() -> Arc<CryptoProvider> {
 
 fn client(
     roots: Arc<RootCertStore>,
-) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>, String> {
+) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>, CertificateError> {
     let builder =
         ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-    Ok(builder.map_err(|error| error.to_string())?.with_root_certificates(roots))
+    Ok(builder?.with_root_certificates(roots))
 }
 
 fn server(
     versions: &[&'static SupportedProtocolVersion],
-) -> Result<ConfigBuilder<ServerConfig, WantsVerifier>, String> {
+) -> Result<ConfigBuilder<ServerConfig, WantsVerifier>, CertificateError> {
     let builder = ServerConfig::builder_with_provider(provider()).with_protocol_versions(versions);
-    builder.map_err(|error| error.to_string())
+    Ok(builder?)
 }
 
 impl Files {
-    pub(super) fn read(dir: &Path) -> Result<Files, String> {
+    pub(super) fn read(dir: &Path) -> Result<Files, CertificateError> {
         let read = |name| read_pem(&dir.join(name));
         Ok(Files { ca: read(CA_FILE)?, certificate: read(CERTIFICATE_FILE)?, key: read(KEY_FILE)? })
     }
 
-    fn roots(&self) -> Result<Arc<RootCertStore>, String> {
+    fn roots(&self) -> Result<Arc<RootCertStore>, CertificateError> {
         roots(CA_FILE, self.ca.as_deref())
     }
 
-    fn chain(&self) -> Result<Vec<CertificateDer<'static>>, String> {
+    fn chain(&self) -> Result<Vec<CertificateDer<'static>>, CertificateError> {
         certificates(CERTIFICATE_FILE, self.certificate.as_deref())
     }
 
-    fn key(&self) -> Result<PrivateKeyDer<'static>, String> {
-        let text = self.key.as_ref().ok_or_else(|| format!("there is no {KEY_FILE}"))?;
+    fn key(&self) -> Result<PrivateKeyDer<'static>, CertificateError> {
+        let text =
+            self.key.as_ref().ok_or_else(|| CertificateError::Missing { file: KEY_FILE.into() })?;
         PrivateKeyDer::from_pem_slice(text.as_bytes())
-            .map_err(|_| format!("{KEY_FILE} is not an unencrypted key in PEM form"))
+            .map_err(|_| CertificateError::NotKey { file: KEY_FILE.into() })
     }
 
     /// Whether other nodes would take the certificate at `time`, from either end of a connection.
-    fn check_node(&self, time: UnixTime) -> Result<(), String> {
+    fn check_node(&self, time: UnixTime) -> Result<(), CertificateError> {
         let (chain, roots) = (self.chain()?, self.roots()?);
-        let check = || -> Result<(), Box<dyn std::error::Error>> {
+        let check = || -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
             let (own, issuers, name) = (&chain[0], &chain[1..], ServerName::try_from(NODE_NAME)?);
             let as_server =
                 WebPkiServerVerifier::builder_with_provider(roots.clone(), provider()).build()?;
@@ -126,16 +132,11 @@ impl Files {
                 WebPkiClientVerifier::builder_with_provider(roots.clone(), provider()).build()?;
             Ok(as_client.verify_client_cert(own, issuers, time).map(drop)?)
         };
-        check().map_err(|error| {
-            format!(
-                "{CERTIFICATE_FILE} is not a node's certificate of the CA in {CA_FILE} ({error})"
-            )
-        })
+        check().map_err(CertificateError::NotOfNode)
     }
 
-    pub(super) fn load(self, purpose: Purpose) -> Result<Loaded, String> {
-        let unfit =
-            |error| format!("{KEY_FILE} and {CERTIFICATE_FILE} do not work together ({error})");
+    pub(super) fn load(self, purpose: Purpose) -> Result<Loaded, CertificateError> {
+        let unfit = CertificateError::Mismatch;
         let (mut dialing, mut bridge, mut public) = (None, None, None);
         if purpose != Purpose::Public {
             let builder = client(self.roots()?)?;
@@ -152,7 +153,7 @@ impl Files {
             // A caller without a certificate may still give the client password.
             let callers = WebPkiClientVerifier::builder_with_provider(self.roots()?, provider())
                 .allow_unauthenticated();
-            let callers = callers.build().map_err(|error| error.to_string())?;
+            let callers = callers.build()?;
             let builder = server(&[&rustls::version::TLS13])?;
             let builder = builder.with_client_cert_verifier(callers);
             let mut config = builder.with_single_cert(self.chain()?, self.key()?).map_err(unfit)?;
@@ -191,25 +192,25 @@ pub struct Certificates(RwLock<Loaded>);
 
 impl Certificates {
     /// Starts from `first`, or else from what the directory has now.
-    pub fn watch(dir: &Path, purpose: Purpose, first: Option<Files>) -> Result<Arc<Self>, String> {
-        let loaded = first.map_or_else(|| Files::read(dir), Ok)?.load(purpose).map_err(|why| {
-            format!(
-                "cannot use the certificates in {}: {why}; name a directory that `dstore certs` made",
-                dir.display()
-            )
-        })?;
+    pub fn watch(
+        dir: &Path,
+        purpose: Purpose,
+        first: Option<Files>,
+    ) -> Result<Arc<Self>, CertificateError> {
+        let loaded =
+            first.map_or_else(|| Files::read(dir), Ok)?.load(purpose).map_err(|error| {
+                CertificateError::InDirectory { dir: dir.into(), error: Box::new(error) }
+            })?;
         let certificates = Arc::new(Certificates(RwLock::new(loaded)));
         let (watched, dir) = (Arc::downgrade(&certificates), dir.to_owned());
         // A thread, so that a slow disk delays no request.
         let thread = std::thread::Builder::new().name("dstore-certs".into());
-        thread
-            .spawn(move || reload(&watched, dir, purpose))
-            .map_err(|error| format!("cannot start a thread: {error}"))?;
+        thread.spawn(move || reload(&watched, dir, purpose)).map_err(CertificateError::Thread)?;
         Ok(certificates)
     }
 
     /// For a connection to another product, whose certificate is of a CA in `file`.
-    pub fn trusting(file: &Path) -> Result<Arc<ClientConfig>, String> {
+    pub fn trusting(file: &Path) -> Result<Arc<ClientConfig>, CertificateError> {
         let roots = roots(&file.display().to_string(), read_pem(file)?.as_deref())?;
         Ok(Arc::new(client(roots)?.with_no_client_auth()))
     }
@@ -256,7 +257,7 @@ fn reload(watched: &Weak<Certificates>, dir: PathBuf, purpose: Purpose) -> Optio
     loop {
         std::thread::sleep(RELOAD_PERIOD);
         let (certificates, files) = (watched.upgrade()?, Files::read(&dir));
-        if files.as_ref() == Ok(&certificates.0.read().files) {
+        if files.as_ref().is_ok_and(|files| *files == certificates.0.read().files) {
             failures = 0;
             continue;
         }

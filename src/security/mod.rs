@@ -3,12 +3,14 @@
 #[cfg(feature = "server")]
 pub mod authority;
 mod certificates;
+mod error;
 mod pending_logins;
 mod stream;
 
 use std::sync::Arc;
 
 pub use self::certificates::{Certificates, Files, Purpose};
+pub use self::error::CertificateError;
 pub use self::pending_logins::{PendingLogin, PendingLogins};
 pub use self::stream::{Accepted, Stream};
 use crate::protocol::{Role, Secret};
@@ -47,9 +49,13 @@ impl Credentials {
     }
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("the system gives no random numbers")]
+pub struct NoRandomness;
+
 /// A password that nobody can guess.
-pub fn random_secret() -> Result<Secret, String> {
+pub fn random_secret() -> Result<Secret, NoRandomness> {
     let drawn = ring::rand::generate::<[u8; 24]>(&ring::rand::SystemRandom::new());
-    let bytes = drawn.map_err(|_| "the system gives no random numbers")?.expose();
+    let bytes = drawn.map_err(|_| NoRandomness)?.expose();
     Ok(Secret::new(bytes.map(|byte| format!("{byte:02x}")).concat()))
 }

@@ -194,7 +194,7 @@ impl World {
             brick_port: BRICK_PORT,
             http_port: None,
             peers: machine.peers.borrow().clone(),
-            quorum: self.config.cluster.quorum()?,
+            quorum: self.config.cluster.quorum().map_err(|error| error.to_string())?,
             beacon_period: self.config.cluster.beacon_period,
             cluster: disk.manifest().membership.map(|membership| membership.ledger.cluster),
             advertise: None,
