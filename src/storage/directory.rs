@@ -143,7 +143,8 @@ fn create(dir: &Path) -> Result<(), StorageError> {
 
 /// Makes the names in `dir` durable.
 pub(super) fn sync(dir: &Path) -> Result<(), StorageError> {
-    File::open(dir).and_then(|dir| dir.sync_all()).map_err(StorageError::io("sync", dir))
+    let synced = File::open(dir).and_then(|dir| dir.sync_all());
+    synced.map_err(|error| StorageError::io("sync", dir)(error).uncertain())
 }
 
 fn cannot_use(dir: &Path) -> impl FnOnce(std::io::Error) -> StorageError {

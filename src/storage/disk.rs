@@ -11,7 +11,7 @@ use super::directory::{self, DirectoryLock, Owner};
 use super::fixed::FixedEngine;
 use super::guard::guarded;
 use super::lsm::LsmEngine;
-use super::{Change, Manifest, Scheme, Storage, StorageError, Totals, Visitor, salvage};
+use super::{Change, Manifest, Priority, Scheme, Storage, StorageError, Totals, Visitor, salvage};
 use crate::protocol::{BrickId, Head, Key, Membership, Position, Record};
 
 pub const ENGINE_DIR: &str = "data";
@@ -199,8 +199,9 @@ impl Storage for DiskStorage {
         guarded(|| self.engine.scan(range, visit))
     }
 
-    fn stage(&self, changes: Vec<Change>) {
+    fn stage(&self, changes: Vec<Change>, _: Priority) -> Result<(), StorageError> {
         self.staged.lock().extend(changes);
+        Ok(())
     }
 
     fn sync(&self) -> Result<(), StorageError> {
@@ -210,7 +211,7 @@ impl Storage for DiskStorage {
         if last_sync.is_ok() && !changes.is_empty() {
             // Stays if the commit panics.
             *last_sync = Err(StorageError::Io("an earlier write was interrupted".into()));
-            *last_sync = self.commit(&changes);
+            *last_sync = self.commit(&changes).map_err(StorageError::uncertain);
         }
         last_sync.clone()
     }

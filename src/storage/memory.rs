@@ -11,7 +11,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::{Access, Change, Manifest, Storage, StorageError, Totals, Visitor, codec};
+use super::{Access, Change, Manifest, Priority, Storage, StorageError, Totals, Visitor, codec};
 use crate::protocol::{BrickId, Head, Key, Membership, Position, QueueKind, Record};
 
 const DISK_BYTES: u64 = 1 << 40;
@@ -25,7 +25,10 @@ pub struct Behaviour {
     pub syncs_stalled: bool,
     /// The next sync fails and drops its bytes.
     pub fail_next_sync: bool,
+    /// There is no room for new data.
     pub full: bool,
+    /// There is none even for changes of this priority. From `Deletion` on, nor for the manifest.
+    pub refuses: Option<Priority>,
     /// A planted bug: syncs succeed, but a crash forgets them.
     pub lies_about_syncs: bool,
     /// It stands for a processor and a disk, each of which does one thing at a time.
@@ -65,6 +68,15 @@ struct State {
 }
 
 impl State {
+    fn check_room(&self, priority: Priority) -> Result<(), StorageError> {
+        match self.behaviour.refuses {
+            Some(refused) if priority <= refused => {
+                Err(StorageError::Full("it was told to be".into()))
+            }
+            _ => Ok(()),
+        }
+    }
+
     fn serve(&mut self, cost: fn(ServiceTimes) -> [Duration; 2]) {
         for (until, time) in
             self.busy_until.iter_mut().zip(self.behaviour.service.into_iter().flat_map(cost))
@@ -177,7 +189,7 @@ impl MemoryDisk {
         let change =
             |(key, record)| Change { replaces: self.peek(&key).unwrap().head(), key, record };
         let storage = MemoryStorage { disk: self.clone(), boot: self.state.lock().boot };
-        storage.stage(records.into_iter().map(change).collect());
+        storage.stage(records.into_iter().map(change).collect(), Priority::Deletion).unwrap();
         storage.sync().unwrap();
     }
 
@@ -245,11 +257,12 @@ impl Storage for MemoryStorage {
         Ok(())
     }
 
-    fn stage(&self, changes: Vec<Change>) {
-        if let Ok(mut state) = self.state() {
-            changes.iter().for_each(|_| state.serve(|times| times.write));
-            state.staged.extend(changes);
-        }
+    fn stage(&self, changes: Vec<Change>, priority: Priority) -> Result<(), StorageError> {
+        let mut state = self.state()?;
+        state.check_room(priority)?;
+        changes.iter().for_each(|_| state.serve(|times| times.write));
+        state.staged.extend(changes);
+        Ok(())
     }
 
     fn sync(&self) -> Result<(), StorageError> {
@@ -283,7 +296,8 @@ impl Storage for MemoryStorage {
     }
 
     fn space(&self) -> Result<(u64, u64), StorageError> {
-        Ok((if self.state()?.behaviour.full { 0 } else { DISK_BYTES }, DISK_BYTES))
+        let Behaviour { full, refuses, .. } = self.state()?.behaviour;
+        Ok((if full || refuses.is_some() { 0 } else { DISK_BYTES }, DISK_BYTES))
     }
 
     fn condemn(&self, why: &str) -> Result<(), StorageError> {
@@ -297,6 +311,7 @@ impl Storage for MemoryStorage {
 
     fn save_manifest(&self, manifest: &Manifest) -> Result<(), StorageError> {
         let mut state = self.state()?;
+        state.check_room(Priority::Deletion)?;
         state.watcher.iter().for_each(|watch| watch(manifest));
         state.manifest = manifest.clone();
         Ok(())

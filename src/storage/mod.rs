@@ -42,13 +42,32 @@ pub enum StorageError {
     /// Stored bytes are wrong or missing.
     #[error("damaged data: {0}")]
     Damaged(String),
+    /// Bytes, inodes or a quota have run out. Nothing was changed, and a later try may succeed.
+    #[error("the disk is full: {0}")]
+    Full(String),
     #[error("disk error: {0}")]
     Io(String),
 }
 
 impl StorageError {
     fn io(action: &str, path: &Path) -> impl FnOnce(io::Error) -> StorageError {
-        move |error| StorageError::Io(format!("cannot {action} {}: {error}", path.display()))
+        move |error| {
+            let message = format!("cannot {action} {}: {error}", path.display());
+            match error.kind() {
+                io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+                    StorageError::Full(message)
+                }
+                _ => StorageError::Io(message),
+            }
+        }
+    }
+
+    /// For a step that may have had an effect, which `Full` would deny.
+    fn uncertain(self) -> StorageError {
+        match self {
+            StorageError::Full(message) => StorageError::Io(message),
+            other => other,
+        }
     }
 }
 
@@ -65,6 +84,16 @@ impl Change {
     fn removes(&self) -> bool {
         self.record.version == Version::ZERO
     }
+}
+
+/// What changes are for. As a disk fills, they are refused in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Priority {
+    NewData,
+    /// A copy of what another brick has stored, without which the key cannot be read.
+    Repair,
+    /// Deletes, and the promises and accepted values that a delete may need.
+    Deletion,
 }
 
 /// Is shown the heads of a scan.
@@ -98,9 +127,11 @@ pub trait Storage: Send + Sync {
     -> Result<(), StorageError>;
 
     /// Queues changes for the next sync. A key is staged at most once between syncs.
-    fn stage(&self, changes: Vec<Change>);
+    ///
+    /// If there is no room for changes of this `priority`, none is queued and the error is `Full`.
+    fn stage(&self, changes: Vec<Change>, priority: Priority) -> Result<(), StorageError>;
 
-    /// Makes all staged changes durable, and then visible.
+    /// Makes all staged changes durable, and then visible. Never fails with `Full`.
     fn sync(&self) -> Result<(), StorageError>;
 
     /// Does not block.
@@ -121,7 +152,7 @@ pub trait Storage: Send + Sync {
     /// The brick's identity and holdings. Does not block.
     fn manifest(&self) -> Manifest;
 
-    /// Replaces the manifest, atomically and durably.
+    /// Replaces the manifest, atomically and durably. After `Full`, the old one still stands.
     fn save_manifest(&self, manifest: &Manifest) -> Result<(), StorageError>;
 
     /// Workers await this before they use the disk. A simulated disk spends its time here.

@@ -39,10 +39,8 @@ impl Brick {
                 if let Op::Settle { call, .. } = op {
                     self.voided.insert(call);
                 }
-                let mut job =
-                    Job::new(caller.clone(), id, rgid, op, work, self.upkeep.cohort.clone());
-                job.has_room = self.health.check_room(false).is_ok();
-                queue.push(job);
+                let cohort = self.upkeep.cohort.clone();
+                queue.push(Job::new(caller.clone(), id, rgid, op, work, cohort));
                 None
             }
         }
@@ -63,7 +61,7 @@ impl Brick {
                 self.limits.check(key, record.kind, &record.value)?;
                 self.voided.check(*call, caller)?;
                 if record.kind != Kind::Tombstone {
-                    self.health.check_room(true)?;
+                    self.health.check_room()?;
                 }
                 place.check_floor(record.version.time)?;
             }
@@ -72,7 +70,7 @@ impl Brick {
             Op::Accept { record, grows, .. } => {
                 place.check_floor(record.version.time.min(stamp.floor_us))?;
                 if *grows {
-                    self.health.check_room(true)?;
+                    self.health.check_room()?;
                 }
             }
             _ => place.check_floor(stamp.floor_us)?,

@@ -6,7 +6,7 @@ use super::queue::Job;
 use crate::protocol::{
     AcceptedValue, Head, Key, KeyPart, Kind, Op, Record, Refusal, Reply, Version, WriteVerdict,
 };
-use crate::storage::{Change, Storage, StorageError};
+use crate::storage::{Change, Priority, Storage, StorageError};
 
 /// What a write costs extra when a version has to be read from the disk.
 const LOOKUP_WORK: f64 = 0.5;
@@ -32,11 +32,16 @@ pub struct Commit<'a> {
     tolerance_us: u64,
     changes: Vec<Change>,
     keys: HashMap<Key, KeyState>,
+    /// The storage has no room for changes of this priority or a lower one.
+    refused: Option<Priority>,
+    /// The lowest priority among the changes.
+    priority: Option<Priority>,
 }
 
 impl<'a> Commit<'a> {
-    pub fn new(storage: &'a dyn Storage, tolerance_us: u64) -> Self {
-        Commit { storage, tolerance_us, changes: Vec::new(), keys: HashMap::new() }
+    pub fn new(storage: &'a dyn Storage, tolerance_us: u64, refused: Option<Priority>) -> Self {
+        let (changes, keys) = (Vec::new(), HashMap::new());
+        Commit { storage, tolerance_us, changes, keys, refused, priority: None }
     }
 
     /// What `key` will hold, if the batch has looked at it.
@@ -44,11 +49,15 @@ impl<'a> Commit<'a> {
         self.keys.get(key).map(|state| state.head)
     }
 
-    /// Hands the changes to the storage, and says whether there are any.
-    pub fn stage(&mut self) -> bool {
-        let any = !self.changes.is_empty();
-        self.storage.stage(std::mem::take(&mut self.changes));
-        any
+    /// The lowest priority among the changes; `None` if the batch changes nothing.
+    pub fn priority(&self) -> Option<Priority> {
+        self.priority
+    }
+
+    /// Hands the changes to the storage.
+    pub fn stage(&mut self) -> Result<(), StorageError> {
+        let changes = std::mem::take(&mut self.changes);
+        self.priority.map_or(Ok(()), |priority| self.storage.stage(changes, priority))
     }
 
     /// The version that `key` has so far. A lookup is added to `work`.
@@ -83,11 +92,6 @@ impl<'a> Commit<'a> {
                 {
                     WriteVerdict::Acknowledge => return Ok(Reply::Done),
                     WriteVerdict::Newer(version) => return Ok(Reply::Newer(version)),
-                    WriteVerdict::Store
-                        if !job.has_room && call.is_none() && record.kind != Kind::Tombstone =>
-                    {
-                        return Ok(Reply::Refused(Refusal::DiskFull));
-                    }
                     WriteVerdict::Store => record.clone(),
                 }
             }
@@ -111,6 +115,11 @@ impl<'a> Commit<'a> {
             },
             _ => return Ok(Reply::Done),
         };
+        let priority = priority_of(op);
+        if Some(priority) <= self.refused {
+            return Ok(no_room(op));
+        }
+        self.priority = Some(self.priority.map_or(priority, |lowest| lowest.min(priority)));
         if let Some(state) = self.keys.get_mut(key) {
             let replaces = std::mem::replace(&mut state.head, record.head());
             match state.change {
@@ -124,8 +133,8 @@ impl<'a> Commit<'a> {
         Ok(Reply::Done)
     }
 
-    /// The version of an accepted value's result, if the record is not yet that far. Such an accepted value may have
-    /// been committed on another brick, so it must not be forgotten.
+    /// The version of an accepted value's result, if the key's record is still older. That result
+    /// may have been committed on another brick, so the accepted value must not be purged.
     fn uncommitted(&mut self, key: &Key, work: &mut f64) -> Result<Option<Version>, Unread> {
         if !key.is(KeyPart::Accepted) {
             return Ok(None);
@@ -139,5 +148,25 @@ impl<'a> Commit<'a> {
             .result
             .version;
         Ok((result > self.version(&key.with(KeyPart::Record), None, work)?).then_some(result))
+    }
+}
+
+fn priority_of(op: &Op) -> Priority {
+    match op {
+        Op::Write { record, .. } if record.kind == Kind::Tombstone => Priority::Deletion,
+        Op::Write { call: None, .. } | Op::Mend { .. } => Priority::Repair,
+        Op::Write { .. } | Op::Accept { grows: true, .. } => Priority::NewData,
+        _ => Priority::Deletion,
+    }
+}
+
+/// The reply to an admitted `op` that the storage has no room for.
+fn no_room(op: &Op) -> Reply {
+    match op {
+        // A refusal promises that the write never lands, but a second copy of its frame still could.
+        Op::Write { call: Some(_), .. } | Op::Accept { .. } => {
+            Reply::Failed(Refusal::DiskFull.to_string())
+        }
+        _ => Reply::Refused(Refusal::DiskFull),
     }
 }

@@ -6,15 +6,18 @@ use crate::protocol::{Key, Refusal};
 
 /// More are found again by the next read or scrub.
 const MAX_DAMAGED_KEYS: usize = 256;
-/// The room that is kept unless a setting says otherwise, or a quarter of a small disk.
-const RESERVE_BYTES: u64 = 128 << 20;
+/// The room that new data leaves free, unless a setting says otherwise or the disk is small.
+const MIN_FREE_BYTES: u64 = 128 << 20;
+/// A small disk keeps one part in this many free.
+const SMALL_DISK_PARTS: u64 = 50;
 
 #[derive(Default)]
 pub struct Health {
     min_free: Option<u64>,
-    reserve_bytes: u64,
+    needed_bytes: u64,
     pub free_bytes: Option<u64>,
     damaged: BTreeSet<Key>,
+    /// Damage that cannot be pinned on single keys, so that only a rebuild cures it.
     pub ruin: Option<String>,
 }
 
@@ -24,14 +27,19 @@ impl Health {
     }
 
     pub fn note_space(&mut self, free_bytes: u64, disk_bytes: u64) {
-        self.reserve_bytes = self.min_free.unwrap_or(RESERVE_BYTES.min(disk_bytes / 4));
+        let usual = MIN_FREE_BYTES.min(disk_bytes / SMALL_DISK_PARTS);
+        self.needed_bytes = self.min_free.unwrap_or(usual).max(1);
         self.free_bytes = Some(free_bytes);
     }
 
-    /// `new` data must leave the reserve alone. The repairs that reads need may use half of it.
-    pub fn check_room(&self, new: bool) -> Result<(), Refusal> {
-        let needed = if new { self.reserve_bytes } else { self.reserve_bytes / 2 };
-        if self.free_bytes.is_some_and(|free| free < needed) {
+    /// The storage has refused a write for lack of room. This holds until the next measurement.
+    pub fn note_full(&mut self) {
+        self.free_bytes = Some(0);
+    }
+
+    /// Whether new data may be written. Repairs and deletes go on for as long as the storage takes them.
+    pub fn check_room(&self) -> Result<(), Refusal> {
+        if self.free_bytes.is_some_and(|free| free < self.needed_bytes) {
             Err(Refusal::DiskFull)
         } else {
             Ok(())

@@ -1,8 +1,25 @@
 //! A brick: stores records, and is the authority on which it holds.
 //!
-//! The actor never touches the disk. It answers control requests and cache hits itself, and puts
-//! the rest in one of three [`queue`]s, from which idle [`worker`]s take batches. Moves and repair
-//! go through [`upkeep`] instead.
+//! The [`Brick`] actor never touches the disk. Its one message is [`Requests`], from the bridge. It
+//! answers control requests and cache hits itself, and puts the rest in the paper's three queues.
+//!
+//! ```text
+//!                                     ┌─ read queue ─┐
+//! Requests ─▶ admission ─▶ cache ─────┼─ ts queue ───┼─ Batch ─▶ Worker ─▶ storage
+//!     │                               └─ put queue ──┘
+//!     └─────▶ upkeep ────────────────────────────────── Task ──▶ UpkeepWorker ─▶ storage
+//! ```
+//!
+//! | Module | Holds |
+//! |---|---|
+//! | [`worker`] | **The queue workers**: the actors that take batches from a queue to the disk |
+//! | [`queue`] | A bounded queue, which sheds load when it is full |
+//! | [`admission`], [`place`], [`voided`] | Whether a request may be served |
+//! | [`commit`] | What a batch of writes stores |
+//! | [`cache`] | Recent versions and values |
+//! | [`upkeep`], [`upkeep_worker`] | Handoffs, rebuilds and repair, which stay out of the queues |
+//! | [`health`], [`vitals`] | What the beacon reports of the disk and of the process |
+//! | [`faults`] | Injected faults |
 
 mod admission;
 mod cache;
@@ -43,19 +60,34 @@ use crate::detect::{LEASE, Permits};
 use crate::protocol::recovery::Fault;
 use crate::protocol::upkeep::Upkeep;
 use crate::protocol::{Beacon, BrickId, QueueKind, Refusal, Reply, Request, SizeLimits};
-use crate::storage::{Manifest, Storage};
+use crate::storage::{Manifest, Storage, StorageError};
+
+/// Why a brick has stopped.
+#[derive(Debug, thiserror::Error)]
+enum Stop {
+    #[error("it was killed")]
+    Killed,
+    #[error("it panicked")]
+    Panicked,
+    #[error("a {0} worker panicked")]
+    WorkerPanicked(QueueKind),
+    #[error("its files are to be set aside: {0}")]
+    Condemned(String),
+    #[error(transparent)]
+    Storage(StorageError),
+}
 
 /// A started brick. Dropping this stops it.
 pub struct BrickHandle {
     pub service: Service,
     faults: Arc<Faults>,
-    cause: oneshot::Receiver<String>,
+    cause: oneshot::Receiver<Stop>,
 }
 
 impl BrickHandle {
     /// Waits until the brick stops, and says why it did. Call it to completion only once.
     pub async fn stopped(&mut self) -> String {
-        (&mut self.cause).await.unwrap_or_else(|_| "it panicked".into())
+        (&mut self.cause).await.unwrap_or(Stop::Panicked).to_string()
     }
 
     /// A frozen brick answers nothing, and keeps its connections open.
@@ -75,6 +107,7 @@ impl Drop for BrickHandle {
     }
 }
 
+/// The actor that owns a brick's queues, caches and holdings.
 pub struct Brick {
     host: Host,
     storage: Arc<dyn Storage>,
@@ -85,7 +118,7 @@ pub struct Brick {
     health: Health,
     limits: SizeLimits,
     tolerance_us: u64,
-    /// It runs out, in case the node that raised it dies.
+    /// The offline flag expires, in case the node that raised it dies.
     offline_until: Option<Instant>,
     /// Indexed by [`QueueKind`].
     queues: [Queue; 3],
@@ -97,7 +130,7 @@ pub struct Brick {
     faults_allowed: bool,
     cluster: ClusterCell,
     stopped: CancellationToken,
-    cause: Option<oneshot::Sender<String>>,
+    cause: Option<oneshot::Sender<Stop>>,
 }
 
 impl Brick {
@@ -145,7 +178,7 @@ impl Brick {
         BrickHandle { service: Service { actor, cluster, stopped }, faults, cause: stopped_because }
     }
 
-    /// Goes by a manifest that is on disk.
+    /// Takes on the identity and holdings of `manifest`, which must be on disk already.
     fn adopt(&mut self, mut manifest: Manifest) {
         if let Some(membership) = manifest.membership.take() {
             self.cluster.get_or_init(|| membership.ledger.cluster);
@@ -161,7 +194,7 @@ impl Brick {
     }
 
     /// A brick never limps on: it stops, to be started afresh.
-    fn fail(&mut self, cause: String, ctx: &mut Context<Self>) {
+    fn fail(&mut self, cause: Stop, ctx: &mut Context<Self>) {
         if let Some(waiter) = self.cause.take() {
             let _ = waiter.send(cause);
         }
@@ -201,7 +234,7 @@ impl Brick {
             records: totals.records,
             bytes: totals.bytes,
             free_bytes: self.health.free_bytes,
-            full: self.health.check_room(true).is_err(),
+            full: self.health.check_room().is_err(),
             damaged: self.health.damaged(),
             ruin: self.health.ruin.clone(),
             salvaged: self.manifest.salvaged.clone(),
@@ -278,8 +311,8 @@ impl Brick {
                 let finished = worker.send(batch).into_actor(self);
                 ctx.spawn(finished.map(move |result, brick, ctx| match result {
                     Ok(Ok(finished)) => brick.finish(kind, index, finished, ctx),
-                    Ok(Err(error)) => brick.fail(error.to_string(), ctx),
-                    Err(_) => brick.fail(format!("a {kind} worker panicked"), ctx),
+                    Ok(Err(error)) => brick.fail(Stop::Storage(error), ctx),
+                    Err(_) => brick.fail(Stop::WorkerPanicked(kind), ctx),
                 }));
             }
         }
@@ -294,6 +327,9 @@ impl Brick {
         ctx: &mut Context<Self>,
     ) {
         self.queues[kind as usize].count(&finished);
+        if finished.found_full {
+            self.health.note_full();
+        }
         for (job, reply) in finished.answered {
             self.cache.end(&job, &reply);
             if let Some(key) = job.damaged.clone() {
@@ -313,7 +349,7 @@ impl Actor for Brick {
         ctx.run_later(vitals::TICK, Self::tick);
         self.do_upkeep(ctx);
         let killed = self.stopped.clone().cancelled_owned().into_actor(self);
-        ctx.spawn(killed.map(|(), brick, ctx| brick.fail("it was killed".into(), ctx)));
+        ctx.spawn(killed.map(|(), brick, ctx| brick.fail(Stop::Killed, ctx)));
     }
 }
 

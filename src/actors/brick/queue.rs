@@ -1,4 +1,7 @@
-//! One of a brick's three bounded queues, with its workers.
+//! One of a brick's three bounded queues (read, put or ts), with the [`Worker`]s that serve it.
+//!
+//! The brick actor owns the queue. It pushes a [`Job`] for each admitted request, and sends each
+//! idle worker a [`Batch`] of them.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -34,11 +37,8 @@ pub struct Job {
     /// The cache's note of when the job began.
     pub ticket: u64,
     pub admitted: Instant,
-
     /// What it asks of a worker, in the units of [`QueueStatistics::total_work`]; 0 if it needs no disk.
     pub work: f64,
-    /// Without, a repair is acknowledged only if the brick has its version already.
-    pub has_room: bool,
     /// A key that it could not read.
     pub damaged: Option<Key>,
     _cohort: Cohort,
@@ -62,7 +62,6 @@ impl Job {
             ticket: 0,
             admitted: Instant::now(),
             work,
-            has_room: true,
             damaged: None,
             _cohort,
         }

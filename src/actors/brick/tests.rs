@@ -11,6 +11,7 @@ use crate::protocol::upkeep::Outcome;
 use crate::protocol::{
     Assignment, CallId, Founding, Head, Hello, Key, Membership, Op, Record, Seat, Stamp, Term,
 };
+use crate::storage::Priority;
 use crate::storage::memory::MemoryDisk;
 
 struct Rig {
@@ -257,6 +258,54 @@ fn a_failed_sync_acknowledges_nothing_and_stops_the_brick() {
             assert_eq!(rig.data(write(key(0), 1)).await, None);
             assert!(rig.brick.stopped().await.contains("the sync failed"));
             assert!(rig.end.incoming.recv().await.is_none());
+        },
+    );
+}
+
+#[test]
+fn a_filling_disk_refuses_puts_then_repairs_then_deletes_and_the_brick_goes_on() {
+    with_brick(
+        |_| {},
+        async |mut rig| {
+            let order = [Priority::NewData, Priority::Repair, Priority::Deletion];
+            for (time, refused) in (1..).zip(order) {
+                let deleted = Record { version: Record::of(time, "").version, ..Record::ABSENT };
+                // All in one batch, and before the brick has measured the disk again.
+                rig.disk.behave(|disk| disk.refuses = Some(refused));
+                let ids = [
+                    write(key(0), time),
+                    Op::Write { key: key(1), record: Record::of(time, "v"), call: None },
+                    Op::Write { key: key(2), record: deleted, call: Some(CallId(time, 1)) },
+                ]
+                .map(|op| rig.send(op));
+                let replies = rig.replies().await;
+                for (index, priority) in order.into_iter().enumerate() {
+                    let stored = rig.disk.peek(&key(index)).unwrap().version.time == time;
+                    let done = replies[&ids[index]] == Reply::Done;
+                    assert_eq!([stored, done], [priority > refused; 2], "{replies:?}");
+                }
+                if refused == Priority::Deletion {
+                    let reply = rig.upkeep(Upkeep::RaiseFloor(1)).await;
+                    assert_eq!(reply, Some(Reply::Refused(Refusal::DiskFull)));
+                }
+                rig.disk.behave(|disk| disk.refuses = None);
+                rig.replies().await;
+            }
+            assert_eq!(rig.data(write(key(0), 9)).await, Some(Reply::Done));
+        },
+    );
+}
+
+#[test]
+fn a_full_brick_takes_the_repair_that_a_read_needs() {
+    with_brick(
+        |_| {},
+        async |mut rig| {
+            rig.disk.behave(|disk| disk.full = true);
+            rig.replies().await;
+            assert_eq!(rig.data(write(key(0), 1)).await, Some(Reply::Refused(Refusal::DiskFull)));
+            let repair = Op::Write { key: key(0), record: Record::of(1, "v"), call: None };
+            assert_eq!(rig.data(repair).await, Some(Reply::Done));
         },
     );
 }

@@ -11,10 +11,10 @@ use actix::prelude::*;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::Brick;
 use super::place::{Intake, Withdrawal, lapsed};
 use super::upkeep_worker::{Done, Task, UpkeepWorker};
 use super::worker::WorkerHandle;
+use super::{Brick, Stop};
 use crate::bridge::Caller;
 use crate::protocol::upkeep::{Outcome, Upkeep};
 use crate::protocol::{BrickId, Holding, Membership, Refusal, Reply, Sealed, Seat, Term};
@@ -121,7 +121,7 @@ impl Brick {
                     (Ok(reply), Answer::Result) => (reply, None),
                     (Ok(_), Answer::Ledger) => (brick.ledger(), None),
                     (Ok(_), Answer::AfterBarrier(reply)) => (reply, Some(brick.upkeep.barrier())),
-                    (Err(error), _) => (brick.suffer(&error, vital, ctx), None),
+                    (Err(error), _) => (brick.take_error(&error, vital, ctx), None),
                 };
                 fut::wrap_future(async move {
                     if let Some(barrier) = barrier {
@@ -136,10 +136,15 @@ impl Brick {
         }));
     }
 
-    fn suffer(&mut self, error: &StorageError, vital: bool, ctx: &mut Context<Self>) -> Reply {
+    /// The reply to a task that has failed. If the task was `vital`, a disk error stops the brick.
+    fn take_error(&mut self, error: &StorageError, vital: bool, ctx: &mut Context<Self>) -> Reply {
         match error {
             StorageError::Damaged(why) => self.health.note_ruin(why),
-            _ if vital => self.fail(error.to_string(), ctx),
+            StorageError::Full(_) => {
+                self.health.note_full();
+                return Reply::Refused(Refusal::DiskFull);
+            }
+            _ if vital => self.fail(Stop::Storage(error.clone()), ctx),
             _ => {}
         }
         Reply::Failed(error.to_string())
@@ -171,9 +176,9 @@ impl Brick {
             Done::Found(Some(position)) => return outcome(Outcome::Number(position)),
             Done::Tidied { free_bytes, disk_bytes, trouble } => {
                 self.health.note_space(free_bytes, disk_bytes);
-                return trouble.map_or(Reply::Done, |error| self.suffer(&error, true, ctx));
+                return trouble.map_or(Reply::Done, |error| self.take_error(&error, true, ctx));
             }
-            Done::Condemned(why) => self.fail(format!("its files are to be set aside: {why}"), ctx),
+            Done::Condemned(why) => self.fail(Stop::Condemned(why), ctx),
         }
         Reply::Done
     }
@@ -241,7 +246,7 @@ impl Brick {
                 for (key, record) in &records {
                     self.limits.check_fit(key, &record.value)?;
                 }
-                self.health.check_room(true)?;
+                self.health.check_room()?;
                 intake.token += 1;
                 Task::Store(records)
             }

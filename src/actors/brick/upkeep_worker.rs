@@ -9,13 +9,14 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::faults::Faults;
 use crate::protocol::upkeep::{Detail, Survey};
 use crate::protocol::{Head, Key, PAGE_BYTES, PAGE_CEILING_BYTES, Position, Record, Rgid};
-use crate::storage::{Access, Change, Manifest, Storage, StorageError};
+use crate::storage::{Access, Change, Manifest, Priority, Storage, StorageError};
 
 /// A page ends after this many records, or [`PAGE_BYTES`] of keys or of values that are read.
 const PAGE_RECORDS: u64 = 2048;
 /// A listing is for copying, which goes quicker the further ahead it can read.
 const LISTED_RECORDS: u64 = 8192;
 
+/// The upkeep worker's one message.
 pub enum Task {
     Nothing,
     Save(Box<Manifest>),
@@ -29,7 +30,7 @@ pub enum Task {
 }
 
 impl Task {
-    /// Whether the brick must stop if this fails.
+    /// Whether the brick must stop if this fails, other than for lack of room.
     pub fn writes(&self) -> bool {
         matches!(self, Task::Save(_) | Task::Store(_) | Task::Sweep(_) | Task::Condemn(_))
     }
@@ -56,6 +57,7 @@ pub enum Done {
     Condemned(String),
 }
 
+/// The actor that takes the brick's upkeep to the storage, one [`Task`] at a time.
 #[derive(Clone)]
 pub struct UpkeepWorker {
     pub storage: Arc<dyn Storage>,
@@ -84,15 +86,13 @@ impl UpkeepWorker {
                     |(key, record)| Ok(Change { replaces: storage.head(&key)?, key, record });
                 let changes =
                     records.into_iter().map(change).collect::<Result<_, StorageError>>()?;
-                Done::Changed(self.commit(changes).await?, 0)
+                Done::Changed(self.commit(changes, Priority::NewData).await?, 0)
             }
             Task::Sweep(range) => {
                 let page = self.survey(range, Detail::Heads)?;
                 let removal = |(key, replaces)| Change { key, record: Record::ABSENT, replaces };
-                Done::Changed(
-                    self.commit(page.heads.into_iter().map(removal).collect()).await?,
-                    page.through,
-                )
+                let removals = page.heads.into_iter().map(removal).collect();
+                Done::Changed(self.commit(removals, Priority::Deletion).await?, page.through)
             }
             Task::FindRecord(ranges, from) => Done::Found(self.find_record(&ranges, from)?),
             Task::Tidy => {
@@ -188,9 +188,13 @@ impl UpkeepWorker {
         Ok(found)
     }
 
-    async fn commit(&self, changes: Vec<Change>) -> Result<Vec<Key>, StorageError> {
+    async fn commit(
+        &self,
+        changes: Vec<Change>,
+        priority: Priority,
+    ) -> Result<Vec<Key>, StorageError> {
         let keys = changes.iter().map(|change| change.key.clone()).collect();
-        self.storage.stage(changes);
+        self.storage.stage(changes, priority)?;
         self.storage.ready(Access::Sync).await;
         self.storage.sync().map(|()| keys)
     }

@@ -1,4 +1,13 @@
-//! The queue workers: with the upkeep worker, the only actors that block on a disk.
+//! The queue workers: the actors that serve the paper's read, put and ts queues.
+//!
+//! A [`Worker`] has one message, [`Batch`], and answers it with [`Finished`]. It belongs to one
+//! [`Queue`](super::queue::Queue), and on a real host has its own thread, since it blocks on the disk.
+//!
+//! | Queue | Serves | In |
+//! |---|---|---|
+//! | read | `read_val`, and scans | [`Worker::read_batch`] |
+//! | ts | `read_ts` | [`Worker::read_batch`] |
+//! | put | `write`, the phases of atomic updates, and purges | [`Worker::put_batch`] |
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -37,17 +46,23 @@ impl Message for Batch {
     type Result = Result<Finished, StorageError>;
 }
 
+/// What a worker has made of a [`Batch`]. The brick actor sends the replies.
 pub struct Finished {
     pub answered: Vec<(Job, Reply)>,
+    /// Reads that go back to the queue, because the replies so far hold enough bytes.
     pub postponed: Vec<Job>,
+    /// The storage had no room for some of the writes.
+    pub found_full: bool,
     pub began: Instant,
     pub took: Duration,
 }
 
+/// The actor that takes batches from the queue of its `kind` to the storage.
 #[derive(Clone)]
 pub struct Worker {
     pub storage: Arc<dyn Storage>,
     pub kind: QueueKind,
+    /// The paper's Δts.
     pub tolerance_us: u64,
     pub faults: Arc<Faults>,
     pub on_own_thread: bool,
@@ -85,15 +100,17 @@ impl Worker {
     async fn work(&self, jobs: Vec<Job>) -> Result<Finished, StorageError> {
         let began = Instant::now();
         self.faults.until_disk_moves().await;
-        let (answered, postponed) = match self.kind {
-            QueueKind::Put => (self.put_batch(jobs).await?, Vec::new()),
-            QueueKind::Read | QueueKind::Ts => self.read_batch(jobs).await,
+        let (mut postponed, mut found_full) = (Vec::new(), false);
+        let answered;
+        match self.kind {
+            QueueKind::Put => (answered, found_full) = self.put_batch(jobs).await?,
+            QueueKind::Read | QueueKind::Ts => (answered, postponed) = self.read_batch(jobs).await,
         };
         self.faults.waste(answered.len(), began.elapsed(), self.on_own_thread).await;
-        Ok(Finished { answered, postponed, began, took: began.elapsed() })
+        Ok(Finished { answered, postponed, found_full, began, took: began.elapsed() })
     }
 
-    /// The answers, and the jobs that there was no room for.
+    /// The answers, and the jobs that are postponed.
     async fn read_batch(&self, jobs: Vec<Job>) -> (Vec<(Job, Reply)>, Vec<Job>) {
         self.storage.ready(Access::Read).await;
         let (mut answered, mut bytes) = (Vec::with_capacity(jobs.len()), 0);
@@ -160,14 +177,26 @@ impl Worker {
         Ok(Reply::Page(page))
     }
 
-    /// Group commit: judges each write, syncs once, and only then has replies.
-    async fn put_batch(&self, mut jobs: Vec<Job>) -> Result<Vec<(Job, Reply)>, StorageError> {
-        let mut commit = Commit::new(&*self.storage, self.tolerance_us);
-        let replies: Vec<Reply> = jobs
-            .iter_mut()
-            .map(|job| commit.judge(job).unwrap_or_else(|unread| failed(job, unread)))
-            .collect();
-        if commit.stage() {
+    /// Group commit: judges each write, syncs once, and only then has replies. Also says whether the
+    /// storage was short of room.
+    async fn put_batch(
+        &self,
+        mut jobs: Vec<Job>,
+    ) -> Result<(Vec<(Job, Reply)>, bool), StorageError> {
+        let mut refused = None;
+        let (commit, replies) = loop {
+            let mut commit = Commit::new(&*self.storage, self.tolerance_us, refused);
+            let replies: Vec<Reply> = jobs
+                .iter_mut()
+                .map(|job| commit.judge(job).unwrap_or_else(|unread| failed(job, unread)))
+                .collect();
+            match commit.stage() {
+                // A delete must not fail with the put beside it, so the rest is judged again.
+                Err(StorageError::Full(_)) => refused = commit.priority(),
+                staged => break staged.map(|()| (commit, replies))?,
+            }
+        };
+        if commit.priority().is_some() {
             self.storage.ready(Access::Sync).await;
             self.storage.sync()?;
         }
@@ -178,7 +207,7 @@ impl Worker {
             let reply = if reads { self.read(&mut job) } else { reply };
             (job, reply)
         };
-        Ok(jobs.into_iter().zip(replies).map(finish).collect())
+        Ok((jobs.into_iter().zip(replies).map(finish).collect(), refused.is_some()))
     }
 }
 

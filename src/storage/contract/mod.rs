@@ -78,7 +78,8 @@ fn join(engine: &impl Storage) -> Manifest {
 
 fn stage(engine: &impl Storage, key: &Key, record: &Record) {
     let replaces = engine.head(key).unwrap();
-    engine.stage(vec![Change { key: key.clone(), record: record.clone(), replaces }]);
+    let change = Change { key: key.clone(), record: record.clone(), replaces };
+    engine.stage(vec![change], Priority::NewData).unwrap();
 }
 
 fn store(engine: &impl Storage, key: &Key, record: &Record) {
