@@ -98,7 +98,8 @@ fn describe(found: &Draft) -> Option<String> {
                 .map(|(field, value)| json!([text(&field), text(&value)]))
                 .collect(),
         ),
-        _ => ("string", text(&entry.value)),
+        Kind::String => ("string", text(&entry.value)),
+        Kind::Tombstone => return None,
     };
     let ttl_ms = entry.expires_at_ms.map(|at| at.saturating_sub(found.time.late_ms()));
     Some(json(&json!({"type": kind, "value": value, "ttl_ms": ttl_ms})))

@@ -15,8 +15,15 @@ const LENGTHS_BYTES: usize = 8;
 /// A block is closed by the item that takes it to this size.
 const BLOCK_BYTES: usize = 256 << 10;
 const MAX_BLOCK_BYTES: usize = 2 * BLOCK_BYTES + KEY_CEILING_BYTES + VALUE_CEILING_BYTES;
-const STRING: u8 = 1;
-const HASH: u8 = 2;
+
+/// Whether this format version holds records of `kind`, under the kind's own number. There is no
+/// catch-all, so that a new kind does not compile until backups have a place for it.
+fn is_stored(kind: Kind) -> bool {
+    match kind {
+        Kind::String | Kind::Hash => true,
+        Kind::Tombstone => false,
+    }
+}
 
 /// Why a backup cannot be read.
 #[derive(Debug, thiserror::Error)]
@@ -29,6 +36,11 @@ pub enum ArchiveError {
     RedisDump,
     #[error("it has format version {0} and this build reads {VERSION}; use a newer DStore")]
     NewerFormat(u32),
+    #[error(
+        "it has keys of kind {0}, which this build does not know; \
+         use the DStore that made it, or a newer one"
+    )]
+    UnknownKind(u8),
     #[error("it is damaged ({how}, by byte {offset}); use another copy")]
     Damaged { how: &'static str, offset: u64 },
 }
@@ -48,7 +60,11 @@ impl<W: Write> Writer<W> {
     }
 
     pub fn add(&mut self, Item { table, key, entry }: &Item) -> io::Result<()> {
-        self.block.put_slice(&[*table, if entry.kind == Kind::Hash { HASH } else { STRING }]);
+        if !is_stored(entry.kind) {
+            let why = format!("a backup has no place for a record of kind {:?}", entry.kind);
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, why));
+        }
+        self.block.put_slice(&[*table, entry.kind.into()]);
         self.block.put_u64(entry.expires_at_ms.unwrap_or(0));
         for part in [key, &entry.value] {
             self.block.put_u32(part.len() as u32);
@@ -127,7 +143,13 @@ impl<R: Read> Reader<R> {
             return Ok(None);
         }
         self.items += 1;
-        item(&mut self.block).map(Some).ok_or_else(|| self.damaged("a key makes no sense"))
+        let Some((table, number, expires_at_ms, [key, value])) = fields(&mut self.block) else {
+            return Err(self.damaged("a key makes no sense"));
+        };
+        // The block's checksum has held, so an unknown number is no damage.
+        let kind = Kind::try_from(number).ok().filter(|&kind| is_stored(kind));
+        let kind = kind.ok_or(ArchiveError::UnknownKind(number))?;
+        Ok(Some(Item { table, key, entry: Entry { kind, value, expires_at_ms } }))
     }
 
     /// Says whether there is another.
@@ -167,19 +189,16 @@ impl<R: Read> Reader<R> {
     }
 }
 
-fn item(block: &mut Bytes) -> Option<Item> {
+/// The next item's table, kind, expiry, key and value.
+fn fields(block: &mut Bytes) -> Option<(u8, u8, Option<u64>, [Bytes; 2])> {
     let table = block.try_get_u8().ok().filter(|&table| usize::from(table) < TABLES)?;
-    let kind = match block.try_get_u8().ok()? {
-        STRING => Kind::String,
-        HASH => Kind::Hash,
-        _ => return None,
-    };
+    let kind = block.try_get_u8().ok()?;
     let expires_at_ms = Some(block.try_get_u64().ok()?).filter(|&at| at != 0);
     let mut part = || {
         let length = block.try_get_u32().ok()? as usize;
         (length <= block.len()).then(|| block.split_to(length))
     };
-    Some(Item { table, key: part()?, entry: Entry { kind, value: part()?, expires_at_ms } })
+    Some((table, kind, expires_at_ms, [part()?, part()?]))
 }
 
 #[cfg(test)]
@@ -229,6 +248,17 @@ mod tests {
         assert!(
             read(&[&bytes[..], &[0]].concat()).unwrap_err().to_string().contains("after its end")
         );
+    }
+
+    #[test]
+    fn a_kind_that_the_format_lacks_is_neither_written_nor_read_as_another() {
+        let (mut items, mut writer) = (sample(1, 1).0, Writer::new(Vec::new(), 5).unwrap());
+        writer.add(&items[0]).unwrap();
+        items[0].entry.kind = Kind::Tombstone;
+        assert!(writer.add(&items[0]).is_err());
+        writer.block[1] = 200;
+        let error = read(&writer.finish().unwrap()).unwrap_err();
+        assert!(matches!(error, ArchiveError::UnknownKind(200)), "{error}");
     }
 
     #[test]

@@ -41,6 +41,23 @@ fn unexpected(command: &'static str, reply: &Value) -> Stop {
     })
 }
 
+/// The types of Redis that are taken.
+#[derive(Clone, Copy, PartialEq)]
+enum Type {
+    String,
+    Hash,
+}
+
+impl Type {
+    /// The command that reads a whole key.
+    fn command(self) -> &'static str {
+        match self {
+            Type::String => "GET",
+            Type::Hash => "HGETALL",
+        }
+    }
+}
+
 struct Source<'a> {
     remote: Remote,
     feed: Feed,
@@ -135,7 +152,7 @@ impl Source<'_> {
         &mut self,
         database: u32,
         keys: &[Value],
-    ) -> Result<Vec<(Bytes, Kind)>, Stop> {
+    ) -> Result<Vec<(Bytes, Type)>, Stop> {
         let mut wanted = Vec::new();
         bulks(keys).for_each(|key| self.remote.queue([&b"TYPE"[..], key]));
         for key in bulks(keys) {
@@ -147,8 +164,8 @@ impl Source<'_> {
                 "string" | "hash" if database as usize >= TABLES => {
                     self.report.leave_out(HIGH_DATABASE, key)
                 }
-                "string" => wanted.push((key.clone(), Kind::String)),
-                "hash" => wanted.push((key.clone(), Kind::Hash)),
+                "string" => wanted.push((key.clone(), Type::String)),
+                "hash" => wanted.push((key.clone(), Type::Hash)),
                 "list" | "set" | "stream" => self.report.leave_out(&format!("{name}s"), key),
                 "zset" => self.report.leave_out("sorted sets", key),
                 _ => self.report.leave_out("keys of modules", key),
@@ -157,10 +174,9 @@ impl Source<'_> {
         Ok(wanted)
     }
 
-    async fn fetch(&mut self, table: u8, keys: Vec<(Bytes, Kind)>) -> Result<(), Stop> {
-        let command = |kind| if kind == Kind::Hash { "HGETALL" } else { "GET" };
+    async fn fetch(&mut self, table: u8, keys: Vec<(Bytes, Type)>) -> Result<(), Stop> {
         for (key, kind) in &keys {
-            self.remote.queue([command(*kind).as_bytes(), key]);
+            self.remote.queue([kind.command().as_bytes(), key]);
             self.remote.queue([&b"PTTL"[..], key]);
         }
         let asked_ms = (self.unix_ms)();
@@ -173,16 +189,18 @@ impl Source<'_> {
                 Value::Integer(_) => continue,
                 other => return Err(unexpected("PTTL", &other)),
             };
-            let value = match value {
-                Some(Value::Bulk(value)) if kind == Kind::String => value,
+            let (kind, value) = match value {
+                Some(Value::Bulk(value)) if kind == Type::String => (Kind::String, value),
                 Some(Value::Array(parts)) if parts.is_empty() => continue,
-                Some(Value::Array(parts)) if kind == Kind::Hash => hash::value(bulks(&parts)),
+                Some(Value::Array(parts)) if kind == Type::Hash => {
+                    (Kind::Hash, hash::value(bulks(&parts)))
+                }
                 Some(Value::Null) => continue,
                 Some(Value::Error(why)) if error_code(&why) == "WRONGTYPE" => {
                     self.report.leave_out("keys that changed their type meanwhile", &key);
                     continue;
                 }
-                Some(other) => return Err(unexpected(command(kind), &other)),
+                Some(other) => return Err(unexpected(kind.command(), &other)),
                 None => {
                     self.report.leave_out(TOO_LARGE, &key);
                     continue;

@@ -36,7 +36,11 @@ impl Report {
     }
 
     pub fn count(&mut self, item: &Item) {
-        *if item.entry.kind == Kind::Hash { &mut self.hashes } else { &mut self.strings } += 1;
+        match item.entry.kind {
+            Kind::String => self.strings += 1,
+            Kind::Hash => self.hashes += 1,
+            Kind::Tombstone => return,
+        }
         self.bytes += (item.key.len() + item.entry.value.len()) as u64;
     }
 
