@@ -6,6 +6,7 @@ mod load;
 mod recovery;
 mod repair;
 mod size;
+pub mod time;
 
 use std::fmt::Display;
 use std::net::{IpAddr, Ipv4Addr};
@@ -110,7 +111,7 @@ pub struct ClusterConfig {
     pub replicas: Option<u8>,
     pub write_threshold: Option<u8>,
     pub read_threshold: Option<u8>,
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "time")]
     pub beacon_period: Duration,
 }
 
@@ -152,7 +153,7 @@ impl ClusterConfig {
 #[serde(default, deny_unknown_fields)]
 pub struct ClientConfig {
     pub write_mode: WriteMode,
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "time")]
     pub timeout: Duration,
 }
 
@@ -178,7 +179,7 @@ pub struct BrickConfig {
     pub version_cache: Size,
     pub value_cache: Size,
     pub block_cache: Size,
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "time")]
     pub timestamp_tolerance: Duration,
 }
 
@@ -219,11 +220,11 @@ pub struct Limits {
     pub max_arguments: usize,
     pub max_command: Size,
     pub max_clients: usize,
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "time")]
     pub login_time: Duration,
     pub max_output: Size,
     pub max_buffered: Size,
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "time")]
     pub script_time: Duration,
     pub script_memory: Size,
     pub strict_transactions: bool,

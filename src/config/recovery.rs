@@ -22,17 +22,17 @@ pub enum DetectorMode {
 pub struct RecoveryConfig {
     pub detector: DetectorMode,
     pub anomaly_threshold: usize,
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "super::time")]
     pub warm_up: Duration,
     pub max_restarts: usize,
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "super::time")]
     pub restart_window: Duration,
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "super::time")]
     pub quarantine: Duration,
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "super::time")]
     pub rejuvenate_after: Option<Duration>,
     pub restart_command: Vec<String>,
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "super::time")]
     pub command_interval: Duration,
     pub allow_faults: Option<bool>,
 }

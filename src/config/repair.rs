@@ -9,9 +9,9 @@ use super::{ConfigError, Size, within, within_time};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct RepairConfig {
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "super::time")]
     pub interval: Duration,
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "super::time")]
     pub purge_after: Duration,
     pub move_rate: Size,
     pub rebuild_rate: Size,
