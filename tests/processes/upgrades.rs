@@ -5,42 +5,120 @@ use std::process::Command;
 
 use rustix::process::Signal;
 
-use crate::support::{Load, Sandbox, Server, http, in_project, output_of, signal, until};
+use crate::support::{
+    Load, Release, Sandbox, Server, assert_has, http, in_project, outcome_of, output_of, signal,
+    until,
+};
 
-/// The steps of `docs/production.md`. The cluster starts on `DSTORE_OLD_BINARY`, or on a copy of this build.
+/// The commit of each release. This build must be able to replace any of them, node by node.
+const RELEASES: &[&str] = &["39bd221"];
+
+/// The steps of `docs/production.md` for one node, under a load through the next. Runs
+/// `while_down` between its stop and its start.
+fn restart(sandbox: &Sandbox, node: &mut Server, index: u16, while_down: impl FnOnce()) {
+    let mut load = Load::of(8, sandbox.port + (index + 1) % 3);
+    until("it can be spared", || http(sandbox.port + index, "GET /safe-to-stop", &[]).0 == 200);
+    signal(node.pid(), Signal::TERM);
+    assert!(node.wait().success());
+    load.advance();
+    while_down();
+    *node = Server::spawn(&mut sandbox.node(index)).ready();
+    sandbox.expect("status --check healthy --wait 90s", 0, "healthy");
+    load.advance();
+    assert_eq!(load.stop(), [""; 0]);
+    load.read_back(&mut sandbox.redis(index));
+}
+
 #[test]
-fn nodes_are_upgraded_in_turn_and_no_request_fails() {
+fn a_binary_is_replaced_under_running_nodes_and_they_take_it_up_in_turn() {
     let mut sandbox = Sandbox::new();
     let (installed, new) = (sandbox.path("dstore"), sandbox.binary.clone());
     let install = |from| output_of(Command::new("install").arg(from).arg(&installed));
-    install(std::env::var_os("DSTORE_OLD_BINARY").map_or(new.clone(), Into::into));
+    install(&new);
     sandbox.binary = installed.clone();
     let mut nodes = sandbox.three_nodes();
     sandbox.until_healthy();
-    install(new);
+    install(&new);
     let is_new = |pid: Option<u32>| {
         fs::read_link(format!("/proc/{}/exe", pid.unwrap())).unwrap() == installed
     };
     sandbox.expect("restart n0", 0, "serves again");
     assert!(!is_new(sandbox.status().bricks[0].pid), "a brick stays at its node's release");
 
-    for index in 0..3 {
-        let (node, port) = (&mut nodes[usize::from(index)], sandbox.port + index);
-        let mut load = Load::of(8, sandbox.port + (index + 1) % 3);
-        until("it can be spared", || http(port, "GET /safe-to-stop", &[]).0 == 200);
-        signal(node.pid(), Signal::TERM);
-        assert!(node.wait().success());
-        load.advance();
-        *node = Server::spawn(&mut sandbox.node(index)).ready();
-        sandbox.expect("status --check healthy --wait 90s", 0, "healthy");
-        load.advance();
-        assert_eq!(load.stop(), [""; 0]);
-        load.read_back(&mut sandbox.redis(index));
+    for (node, index) in nodes.iter_mut().zip(0..) {
+        restart(&sandbox, node, index, || {});
     }
     for brick in sandbox.until_healthy().bricks {
         assert!(is_new(brick.pid) && is_new(brick.node_pid));
         assert_eq!(brick.version.as_deref(), Some(env!("CARGO_PKG_VERSION")));
     }
+}
+
+#[test]
+#[ignore = "SKIPPED: needs git and the history, and builds each release; .ci/run runs it"]
+fn each_release_is_upgraded_under_load_and_its_client_notices_nothing() {
+    for commit in RELEASES {
+        upgrade_from(&Release::build(commit));
+    }
+}
+
+fn upgrade_from(old: &Release) {
+    let mut sandbox = Sandbox::new();
+    let new = std::mem::replace(&mut sandbox.binary, old.binary.clone());
+    let mut nodes = sandbox.three_nodes();
+    sandbox.until_healthy();
+    let old_format = data_format(&sandbox);
+    let mut application = old.application([0, 1, 2].map(|node| sandbox.address(node)));
+    let mut increments = 0;
+    for upgraded in 0..=3 {
+        if let Some(index) = u16::checked_sub(upgraded, 1) {
+            sandbox.binary = new.clone();
+            restart(&sandbox, &mut nodes[usize::from(index)], index, || {
+                assert!(application.check(increments).available);
+            });
+        }
+        for node in 0..3 {
+            // These race the old client's updates of the same key.
+            let mut redis = sandbox.redis(node);
+            (0..20).for_each(|_| redis.expect("INCR counter => :..."));
+            increments += 20;
+        }
+        for binary in [&old.binary, &new] {
+            sandbox.binary = binary.clone();
+            operate(&sandbox);
+        }
+        until("the old client finds it healthy", || application.check(increments).healthy);
+        let runs_new = |pid: &u32| fs::read_link(format!("/proc/{pid}/exe")).unwrap() == new;
+        let bricks = application.check(increments).bricks;
+        let pids: Vec<_> = bricks.iter().map(|brick| brick.pid.unwrap()).collect();
+        assert_eq!(pids.into_iter().filter(runs_new).count(), usize::from(upgraded));
+    }
+
+    drop((application, nodes));
+    if data_format(&sandbox) > old_format {
+        sandbox.binary = old.binary.clone();
+        let (code, text) = outcome_of(&mut sandbox.node(0));
+        assert_has(&text, "run the newer release that wrote it");
+        assert_eq!(code, 2);
+    }
+}
+
+/// What an operator runs, against each node.
+fn operate(sandbox: &Sandbox) {
+    for node in 0..3 {
+        let at = format!("--addr {}", sandbox.address(node));
+        sandbox.expect(&format!("status --check healthy --wait 90s {at}"), 0, "healthy");
+        let output = sandbox.run(&format!("events --json {at}"));
+        assert!(output.status.success(), "{output:?}");
+        let events = sandbox.outcome(&format!("events {at}")).1;
+        assert!(!events.contains("rebuil") && !events.contains("damaged"), "{events}");
+    }
+    until("all copies agree", || sandbox.outcome("verify").0 == 0);
+}
+
+fn data_format(sandbox: &Sandbox) -> u64 {
+    let manifest = fs::read(sandbox.path("n0/brick.json")).unwrap();
+    serde_json::from_slice::<serde_json::Value>(&manifest).unwrap()["format"].as_u64().unwrap()
 }
 
 /// What each fixture of version 1 has.

@@ -3,6 +3,7 @@
 mod http;
 mod load;
 mod redis;
+mod release;
 mod sandbox;
 
 use std::time::{Duration, Instant};
@@ -12,6 +13,7 @@ use rustix::process::{Pid, Signal, kill_process};
 pub use self::http::{exchange, http};
 pub use self::load::Load;
 pub use self::redis::{Redis, encode};
+pub use self::release::Release;
 pub use self::sandbox::{Sandbox, Server};
 
 /// Long enough for any machine; only a failing test waits this long.
