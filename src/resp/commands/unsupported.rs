@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 
-use super::{Failure, is, quote};
-use crate::resp::session::Session;
+use super::arguments::is;
+use super::error::{Error, quote};
 
 /// What is missing, and the commands that need it.
 const MISSING: [(&str, &str); 9] = [
@@ -46,22 +46,12 @@ const MISSING: [(&str, &str); 9] = [
 ];
 
 /// The error for a command that is not in the table.
-pub fn refuse(session: &mut Session, arguments: &[Bytes]) -> Failure {
-    let name = &arguments[0];
-    // A web page can make a browser post to this port, and the body would run as inline commands.
-    session.closing |= is(name, "post") || is(name, "host:");
-    if let Some((what, _)) =
-        MISSING.iter().find(|(_, names)| names.split(' ').any(|known| is(name, known)))
-    {
-        return Failure::err(format!(
-            "{} is not supported: DStore has no {what}; nothing was changed",
-            quote(name).to_uppercase()
-        ));
+pub fn refuse(words: &[Bytes]) -> Error {
+    let name = words.first().map_or(&[][..], |name| name);
+    let lacks = |names: &str| names.split(' ').any(|known| is(name, known));
+    if let Some((lacking, _)) = MISSING.iter().find(|(_, names)| lacks(names)) {
+        return Error::Unsupported { name: quote(name).to_uppercase(), lacking };
     }
-    let beginning: String =
-        arguments[1..].iter().take(4).map(|word| format!("'{}' ", quote(word))).collect();
-    Failure::err(format!(
-        "unknown command '{}', with args beginning with: {beginning}",
-        quote(name)
-    ))
+    let beginning = words.iter().skip(1).take(4).map(|word| format!("'{}' ", quote(word)));
+    Error::UnknownCommand { name: quote(name), beginning: beginning.collect() }
 }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use mlua::{IntoLua, Lua, Value as LuaValue};
 
-use crate::resp::value::Value;
+use crate::resp::wire::Value;
 
 pub const MAX_DEPTH: usize = 64;
 

@@ -7,7 +7,7 @@ use mlua::{Lua, LuaString, Table, Value};
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
 
 use super::convert::{MAX_DEPTH, format_number, number, spend};
-use super::sandbox::raise;
+use super::error::raise;
 
 const DIGITS: usize = 14;
 /// An array with gaps is refused if it is longer than this, and over half empty.

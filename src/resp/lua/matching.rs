@@ -2,13 +2,13 @@
 
 use std::cell::Cell;
 use std::ops::Range;
-use std::time::Instant;
 
 use mlua::{IntoLua, IntoLuaMulti, Lua, LuaString, MultiValue, Table, Value as LuaValue};
+use tokio::time::Instant;
 
 use super::convert::spend;
+use super::error::raise;
 use super::pattern::{Capture, Matcher, NO_SUCH_CAPTURE, Stop};
-use super::sandbox::raise;
 
 /// Bounds the matcher's recursion.
 const MAX_PATTERN_BYTES: usize = 1 << 10;

@@ -1,9 +1,12 @@
 //! Lua scripts. Each run gets an interpreter of its own, on a thread apart from the gateway's.
 
+mod calls;
 mod convert;
+mod error;
 mod json;
 mod matching;
 mod pattern;
+mod random;
 mod sandbox;
 
 use std::sync::Arc;
@@ -15,19 +18,29 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::commands::Failure;
-use super::value::Value;
+pub use self::error::Error;
+use self::error::MAX_SOURCE_BYTES;
 use crate::config::Limits;
 use crate::protocol::{ClusterTime, Draft, Head};
+use crate::resp::commands;
+use crate::resp::commands::scripting::{Eval, Source};
+use crate::resp::wire::Value;
 
-/// A script is compiled on the gateway's thread when it is first seen.
-const MAX_SOURCE_BYTES: usize = 1 << 20;
 const MAX_CACHE_BYTES: usize = 32 << 20;
 const ENTRY_BYTES: usize = 200;
 const MAX_RUNNING: usize = 16;
 /// A script is stopped between two of its instructions. One that is inside a long library call is
 /// given up after this much longer.
 const GRACE: Duration = Duration::from_millis(200);
+
+/// Where scripts run.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Threading {
+    Apart,
+    /// On the caller's thread, for a simulation. Virtual time stands still meanwhile, so a script
+    /// that never ends is not stopped.
+    Inline,
+}
 
 pub struct Script {
     pub digest: String,
@@ -42,6 +55,7 @@ pub struct Scripts {
     cache: Mutex<(Cache, usize)>,
     running: Arc<Semaphore>,
     limits: Limits,
+    threading: Threading,
 }
 
 fn sha1(bytes: &[u8]) -> String {
@@ -49,21 +63,19 @@ fn sha1(bytes: &[u8]) -> String {
 }
 
 impl Scripts {
-    pub fn new(limits: &Limits) -> Scripts {
+    pub fn new(limits: &Limits, threading: Threading) -> Scripts {
         let (cache, running) =
             (Mutex::new((Cache::unbounded(), 0)), Arc::new(Semaphore::new(MAX_RUNNING)));
-        Scripts { cache, running, limits: *limits }
+        Scripts { cache, running, limits: *limits, threading }
     }
 
     pub fn find(&self, digest: &[u8]) -> Option<Arc<Script>> {
         self.cache.lock().0.get(&digest.to_ascii_lowercase()).cloned()
     }
 
-    pub fn load(&self, source: &Bytes) -> Result<Arc<Script>, Failure> {
+    pub fn load(&self, source: &Bytes) -> Result<Arc<Script>, Error> {
         if source.len() > MAX_SOURCE_BYTES {
-            return Err(Failure::err(format!(
-                "the script is over {MAX_SOURCE_BYTES} bytes; pass its data as arguments"
-            )));
+            return Err(Error::TooLong);
         }
         let digest = sha1(source);
         if let Some(known) = self.find(digest.as_bytes()) {
@@ -87,13 +99,15 @@ impl Scripts {
         *self.cache.lock() = (Cache::unbounded(), 0);
     }
 
-    pub fn invoke(
-        &self,
-        script: Arc<Script>,
-        keys: Vec<Bytes>,
-        arguments: Vec<Bytes>,
-    ) -> Invocation {
-        Invocation { script, keys, arguments, running: self.running.clone(), limits: self.limits }
+    /// What `EVAL` or `EVALSHA` is to run.
+    pub fn invocation(&self, eval: Eval) -> Result<Arc<Invocation>, Error> {
+        let Eval { script, keys, arguments, seed } = eval;
+        let script = match script {
+            Source::Text(source) => self.load(&source)?,
+            Source::Digest(digest) => self.find(&digest).ok_or(commands::Error::NoSuchScript)?,
+        };
+        let (running, limits, threading) = (self.running.clone(), self.limits, self.threading);
+        Ok(Arc::new(Invocation { script, keys, arguments, seed, running, limits, threading }))
     }
 }
 
@@ -102,9 +116,11 @@ pub struct Invocation {
     script: Arc<Script>,
     /// All the same.
     keys: Vec<Bytes>,
-    pub arguments: Vec<Bytes>,
+    arguments: Vec<Bytes>,
+    seed: u64,
     running: Arc<Semaphore>,
     limits: Limits,
+    threading: Threading,
 }
 
 impl Invocation {
@@ -113,26 +129,28 @@ impl Invocation {
     }
 
     /// As in Redis, what a script did before an error stays done; but not if it met a limit.
-    pub async fn run(self: &Arc<Self>, draft: &mut Draft) -> Result<Value, Failure> {
-        let time_limit = self.limits.script_time + GRACE;
-        let Ok(Ok(turn)) = timeout(time_limit, self.running.clone().acquire_owned()).await else {
-            return Err(Failure::Reply(
-                "UNAVAILABLE overloaded: too many scripts are running".into(),
-            ));
+    pub async fn run(self: &Arc<Self>, draft: &mut Draft) -> Result<Value, Error> {
+        let reply;
+        (*draft, reply) = match self.threading {
+            Threading::Apart => self.clone().run_apart(draft.clone()).await?,
+            Threading::Inline => sandbox::run(self, draft.clone())?,
         };
-        let (invocation, before) = (self.clone(), draft.clone());
-        let running =
-            tokio::task::spawn_blocking(move || (sandbox::run(&invocation, before), turn));
-        let Ok(Ok((ran, _))) = timeout(time_limit, running).await else {
-            return Err(sandbox::too_slow(&self.limits));
-        };
-        let (after, reply) = ran?;
-        *draft = after;
         Ok(reply)
     }
 
-    pub async fn run_without_key(self: &Arc<Self>) -> Result<Value, Failure> {
-        let now_us = crate::os::unix_us();
+    async fn run_apart(self: Arc<Self>, draft: Draft) -> Result<(Draft, Value), Error> {
+        let (script_time, time_limit) = (self.limits.script_time, self.limits.script_time + GRACE);
+        let Ok(Ok(turn)) = timeout(time_limit, self.running.clone().acquire_owned()).await else {
+            return Err(Error::Overloaded);
+        };
+        let running = tokio::task::spawn_blocking(move || (sandbox::run(&self, draft), turn));
+        match timeout(time_limit, running).await {
+            Ok(Ok((ran, _))) => ran,
+            _ => Err(Error::TooSlow(script_time)),
+        }
+    }
+
+    pub async fn run_without_key(self: &Arc<Self>, now_us: u64) -> Result<Value, Error> {
         let time = ClusterTime { early_us: now_us, late_us: now_us };
         self.run(&mut Draft::new(Head::ABSENT, Bytes::new(), time, 0)).await
     }

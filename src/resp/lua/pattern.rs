@@ -1,7 +1,8 @@
 //! Lua 5.1's patterns. Its own matcher cannot be interrupted, and can take exponential time.
 
 use std::ops::Range;
-use std::time::Instant;
+
+use tokio::time::Instant;
 
 const MAX_CAPTURES: usize = 32;
 const STEPS_PER_CLOCK_READ: usize = 1 << 14;

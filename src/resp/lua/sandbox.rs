@@ -2,26 +2,25 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::sync::Arc;
-use std::time::Instant;
 
 use bytes::Bytes;
 use mlua::chunk::ChunkMode;
 use mlua::{
     Function, HookTriggers, Lua, LuaOptions, LuaString, MultiValue, StdLib, Table, VmState,
 };
+use tokio::time::Instant;
 
+use super::calls::Target;
 use super::convert::{argument, from_lua, to_lua};
+use super::error::{Error, check_memory, message, raise, root, script_line};
 use super::pattern::TIME_IS_UP;
-use super::{Invocation, json, matching, sha1};
+use super::{Invocation, json, matching, random, sha1};
 use crate::config::Limits;
 use crate::protocol::Draft;
-use crate::resp::commands::{Failure, call_from_script};
-use crate::resp::value::Value;
+use crate::resp::wire::Value;
 
 type LuaValue = mlua::Value;
 
-const NO_MEMORY: &str = "not enough memory";
 const HOOK_INSTRUCTIONS: u32 = 1000;
 /// These load code, touch the host, or run code where the time limit cannot reach it.
 const REMOVED: [&str; 11] = [
@@ -40,21 +39,9 @@ const REMOVED: [&str; 11] = [
 
 /// The error reply of a command, on its way up through the script.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-struct Refused(String);
-
-pub fn too_slow(limits: &Limits) -> Failure {
-    let limit = humantime::format_duration(limits.script_time);
-    Failure::err(format!(
-        "the script ran for over {limit}, and nothing was applied; shorten it or raise limits.script_time"
-    ))
-}
-
-fn too_large(limits: &Limits) -> Failure {
-    let limit = limits.script_memory;
-    Failure::err(format!(
-        "the script needs over {limit}, and nothing was applied; use less or raise limits.script_memory"
-    ))
+#[error("{reply}")]
+struct Refused {
+    reply: String,
 }
 
 fn interpreter(libraries: StdLib, limits: &Limits) -> mlua::Result<Lua> {
@@ -67,48 +54,34 @@ fn compile(lua: &Lua, source: &[u8]) -> mlua::Result<Function> {
     lua.load(source).set_name("@user_script").set_mode(ChunkMode::Text).into_function()
 }
 
-pub fn check_syntax(source: &[u8], limits: &Limits) -> Result<(), Failure> {
+pub fn check_syntax(source: &[u8], limits: &Limits) -> Result<(), Error> {
     let compiled =
         interpreter(StdLib::NONE, limits).and_then(|lua| compile(&lua, source).map(drop));
-    compiled.map_err(|error| {
-        Failure::err(format!("Error compiling script (new function): {}", message(&error)))
-    })
-}
-
-fn root(error: &mlua::Error) -> &mlua::Error {
-    match error {
-        mlua::Error::CallbackError { cause, .. } => root(cause),
-        other => other,
-    }
-}
-
-fn message(error: &mlua::Error) -> String {
-    match root(error) {
-        mlua::Error::SyntaxError { message, .. } | mlua::Error::RuntimeError(message) => {
-            message.split("\nstack traceback").next().unwrap_or_default().into()
-        }
-        other => other.to_string(),
-    }
+    compiled.map_err(|error| Error::Syntax { message: message(&error) })
 }
 
 /// The draft as the script leaves it, and its reply, which may be an error.
-pub fn run(invocation: &Arc<Invocation>, draft: Draft) -> Result<(Draft, Value), Failure> {
+pub fn run(invocation: &Invocation, draft: Draft) -> Result<(Draft, Value), Error> {
     let limits = &invocation.limits;
-    let (draft, deadline) = (Rc::new(RefCell::new(draft)), Instant::now() + limits.script_time);
+    let random = fastrand::Rng::with_seed(invocation.seed);
+    let target = Rc::new(RefCell::new(Target { draft, key: invocation.key().cloned(), random }));
+    let deadline = Instant::now() + limits.script_time;
     let reply = interpreter(StdLib::TABLE | StdLib::STRING | StdLib::MATH, limits)
-        .and_then(|lua| execute(&lua, invocation, &draft, deadline));
+        .and_then(|lua| execute(&lua, invocation, &target, deadline));
     match reply {
-        _ if Instant::now() >= deadline => Err(too_slow(limits)),
-        Err(error) if matches!(root(&error), mlua::Error::MemoryError(_)) => Err(too_large(limits)),
-        Err(error) => Err(Failure::err(message(&error))),
-        Ok(reply) => Ok((draft.borrow().clone(), reply)),
+        _ if Instant::now() >= deadline => Err(Error::TooSlow(limits.script_time)),
+        Err(error) if matches!(root(&error), mlua::Error::MemoryError(_)) => {
+            Err(Error::TooLarge(limits.script_memory))
+        }
+        Err(error) => Err(Error::Interpreter { message: message(&error) }),
+        Ok(reply) => Ok((target.borrow().draft.clone(), reply)),
     }
 }
 
 fn execute(
     lua: &Lua,
-    invocation: &Arc<Invocation>,
-    draft: &Rc<RefCell<Draft>>,
+    invocation: &Invocation,
+    target: &Rc<RefCell<Target>>,
     deadline: Instant,
 ) -> mlua::Result<Value> {
     let (globals, budget) = (lua.globals(), invocation.limits.script_memory.0);
@@ -120,7 +93,8 @@ fn execute(
     };
     globals.set("KEYS", list(&invocation.keys)?)?;
     globals.set("ARGV", list(&invocation.arguments)?)?;
-    globals.set("redis", redis_library(lua, invocation, draft, deadline)?)?;
+    globals.set("redis", redis_library(lua, invocation, target, deadline)?)?;
+    random::install(lua, target.borrow_mut().random.u64(..))?;
     globals.set("cjson", json::library(lua, budget)?)?;
     matching::install(lua, deadline, budget)?;
     confine(lua, deadline)?;
@@ -150,54 +124,32 @@ fn execute(
     Ok(Value::Error(text + place.as_deref().unwrap_or_default()))
 }
 
-/// The line of the script that is running.
-fn script_line(lua: &Lua) -> Option<usize> {
-    (0..8).find_map(|level| lua.inspect_stack(level, |frame| frame.current_line()).flatten())
-}
-
-/// An error as Lua's own functions raise it.
-pub fn raise<T>(lua: &Lua, text: &str) -> mlua::Result<T> {
-    Err(mlua::Error::runtime(format!("user_script:{}: {text}", script_line(lua).unwrap_or(0))))
-}
-
-/// Raises a caught error again if it is the lack of memory, in whichever form.
-fn check_memory(caught: &LuaValue) -> mlua::Result<()> {
-    let is_lack = match caught {
-        LuaValue::Error(error) => {
-            matches!(root(error), mlua::Error::MemoryError(_)) || message(error).contains(NO_MEMORY)
-        }
-        LuaValue::String(text) => *text.as_bytes() == *NO_MEMORY.as_bytes(),
-        _ => false,
-    };
-    if is_lack { Err(mlua::Error::MemoryError(NO_MEMORY.into())) } else { Ok(()) }
-}
-
 fn check_time(deadline: Instant) -> mlua::Result<()> {
     if Instant::now() < deadline { Ok(()) } else { Err(mlua::Error::runtime(TIME_IS_UP)) }
 }
 
 fn redis_library(
     lua: &Lua,
-    invocation: &Arc<Invocation>,
-    draft: &Rc<RefCell<Draft>>,
+    invocation: &Invocation,
+    target: &Rc<RefCell<Target>>,
     deadline: Instant,
 ) -> mlua::Result<Table> {
     let redis = lua.create_table()?;
     for (name, raises) in [("call", true), ("pcall", false)] {
-        let (invocation, draft) = (invocation.clone(), draft.clone());
+        let (target, budget) = (target.clone(), invocation.limits.script_memory.0);
         let call = move |lua: &Lua, words: MultiValue| {
             check_time(deadline)?;
-            let mut room = invocation.limits.script_memory.0;
+            let mut room = budget;
             let words: Option<Vec<Bytes>> =
                 words.iter().map(|word| argument(word, &mut room)).collect::<mlua::Result<_>>()?;
             let reply = match words {
-                Some(words) => call_from_script(&mut draft.borrow_mut(), invocation.key(), &words),
-                None => {
-                    Err(Failure::err("Lua redis lib command arguments must be strings or integers"))
-                }
+                Some(words) => target.borrow_mut().call(words),
+                None => Err(Error::BadCall(
+                    "Lua redis lib command arguments must be strings or integers",
+                )),
             };
-            match reply.unwrap_or_else(Value::from) {
-                Value::Error(text) if raises => Err(mlua::Error::external(Refused(text))),
+            match reply.unwrap_or_else(Value::error) {
+                Value::Error(text) if raises => Err(mlua::Error::external(Refused { reply: text })),
                 reply => to_lua(lua, reply),
             }
         };

@@ -9,16 +9,14 @@ use std::sync::Arc;
 
 use tokio::sync::Notify;
 
-use super::Gateway;
-use super::commands::Failure;
+use super::executor::Executor;
+use super::failure::Failure;
 
 /// What each connection may still use while the node is over `limits.max_buffered`.
 pub const RATION_BYTES: usize = 64 << 10;
-pub const SHORT_OF_MEMORY: &str =
-    "UNAVAILABLE overloaded: clients' buffers are over limits.max_buffered; try again, or raise it";
 
 pub struct Flow {
-    pub gateway: Arc<Gateway>,
+    pub executor: Arc<Executor>,
     /// How many replies have gone to the output buffer.
     answered: Cell<u64>,
     output_bytes: Cell<usize>,
@@ -28,17 +26,17 @@ pub struct Flow {
 }
 
 impl Flow {
-    pub fn new(gateway: Arc<Gateway>) -> Flow {
+    pub fn new(executor: Arc<Executor>) -> Flow {
         let (answered, output_bytes, held_bytes) = Default::default();
-        Flow { gateway, answered, output_bytes, held_bytes, advanced: Notify::new() }
+        Flow { executor, answered, output_bytes, held_bytes, advanced: Notify::new() }
     }
 
     pub fn ration(&self) -> Option<usize> {
-        self.gateway.is_short_of_memory().then_some(RATION_BYTES)
+        self.executor.is_short_of_memory().then_some(RATION_BYTES)
     }
 
     fn limit_bytes(&self) -> usize {
-        self.ration().unwrap_or(self.gateway.limits.max_output.0)
+        self.ration().unwrap_or(self.executor.limits.max_output.0)
     }
 
     pub fn output_is_full(&self) -> bool {
@@ -75,11 +73,9 @@ impl Allowance {
     /// Accounts for `bytes` more in the reply.
     pub fn hold(&self, bytes: usize) -> Result<(), Failure> {
         let flow = &self.flow;
-        let max_output = flow.gateway.limits.max_output;
+        let max_output = flow.executor.limits.max_output;
         if self.bytes.get() + bytes > max_output.0 {
-            return Err(Failure::err(format!(
-                "the reply is over the limit of {max_output}; ask for less at once or raise limits.max_output"
-            )));
+            return Err(Failure::ReplyTooLarge(max_output));
         }
         let others = flow.held_bytes.get() - self.bytes.get() + flow.output_bytes.get();
         if self.bytes.get() + bytes + if self.first_in_line { 0 } else { others }
@@ -95,13 +91,13 @@ impl Allowance {
     pub fn charge(&self, bytes: usize) {
         self.bytes.update(|total| total + bytes);
         self.flow.held_bytes.update(|total| total + bytes);
-        self.flow.gateway.buffered_bytes.add(bytes);
+        self.flow.executor.buffered_bytes.add(bytes);
     }
 }
 
 impl Drop for Allowance {
     fn drop(&mut self) {
         self.flow.held_bytes.update(|total| total - self.bytes.get());
-        self.flow.gateway.buffered_bytes.replace_part(self.bytes.get(), 0);
+        self.flow.executor.buffered_bytes.replace_part(self.bytes.get(), 0);
     }
 }

@@ -37,6 +37,11 @@ impl Value {
         Value::Bulk(text.into().into())
     }
 
+    /// The reply for an error whose text starts with its code.
+    pub fn error(error: impl std::error::Error) -> Value {
+        Value::Error(error.to_string())
+    }
+
     pub fn count(count: impl TryInto<i64>) -> Value {
         Value::Integer(count.try_into().unwrap_or(i64::MAX))
     }

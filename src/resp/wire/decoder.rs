@@ -7,6 +7,7 @@ use bytes::{Buf, Bytes, BytesMut};
 
 use super::inline;
 use crate::config::{Limits, Size};
+pub use crate::types::number::parse_integer;
 
 const MAX_INLINE_BYTES: usize = 64 << 10;
 const MAX_HEADER_BYTES: usize = 32;
@@ -20,19 +21,56 @@ const COPY_BYTES: usize = 64 << 10;
 /// All that a command may have before the password has been given.
 const MAX_ARGUMENTS_BEFORE_LOGIN: usize = 10;
 const MAX_BYTES_BEFORE_LOGIN: usize = 16 << 10;
-pub const ARGUMENT_OVERHEAD_BYTES: usize = size_of::<Bytes>();
+const ARGUMENT_OVERHEAD_BYTES: usize = size_of::<Bytes>();
 
 #[derive(Debug, PartialEq)]
 pub enum Decoded {
     /// Never empty.
     Command(Vec<Bytes>),
-    /// The error reply to a command that is being skipped.
-    Refused(String),
+    /// The rest of the command is being skipped.
+    Refused(Refusal),
 }
 
-/// The stream makes no sense from here on.
-#[derive(Debug, PartialEq)]
-pub struct ProtocolError(pub String);
+/// Why a command is not read. The text is the error reply.
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum Refusal {
+    #[error(
+        "ERR the command has {count} arguments and the limit is {limit}; split it or raise limits.max_arguments"
+    )]
+    Arguments { count: usize, limit: usize },
+    #[error(
+        "ERR an argument has {bytes} bytes and the limit is {limit}; use a smaller value or raise limits.max_value"
+    )]
+    Argument { bytes: usize, limit: Size },
+    #[error("ERR the command is over the limit of {0}; split it or raise limits.max_command")]
+    Command(Size),
+    #[error(
+        "UNAVAILABLE overloaded: clients' buffers are over limits.max_buffered; try again, or raise it"
+    )]
+    ShortOfMemory,
+}
+
+/// Why the stream makes no sense from here on.
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum ProtocolError {
+    #[error("invalid {0} length")]
+    InvalidLength(&'static str),
+    #[error("unauthenticated {0} length")]
+    LongBeforeLogin(&'static str),
+    #[error("expected '{}', got '{}'", char::from(*.expected), .got.escape_ascii())]
+    Unexpected { expected: u8, got: u8 },
+    #[error("an argument is longer than its stated length")]
+    Overlong,
+    #[error("too big inline request")]
+    LongLine,
+    #[error("unbalanced quotes in request")]
+    UnbalancedQuotes,
+}
+
+/// The memory that the words of a command take.
+pub fn held_bytes(words: &[Bytes]) -> usize {
+    words.iter().map(|word| word.len() + ARGUMENT_OVERHEAD_BYTES).sum()
+}
 
 pub struct Decoder {
     limits: Limits,
@@ -44,7 +82,7 @@ pub struct Decoder {
     /// What is left of the argument whose header has been read, with its line end.
     bulk: Option<usize>,
     skipping: bool,
-    /// It has yet to give the password, so what is over a limit ends the connection.
+    /// The client has yet to give the password, so what is over a limit ends the connection.
     pub before_login: bool,
 }
 
@@ -85,7 +123,7 @@ impl Decoder {
             } else if self.awaited > 0 {
                 let Some(length) = header(input, b'$', "bulk")? else { return Ok(None) };
                 if !(0..=CREDIBLE_BULK_BYTES).contains(&length) {
-                    return Err(ProtocolError("invalid bulk length".into()));
+                    return Err(ProtocolError::InvalidLength("bulk"));
                 }
                 (self.awaited, self.bulk) = (self.awaited - 1, Some(length as usize + 2));
             } else if !self.arguments.is_empty() {
@@ -103,10 +141,7 @@ impl Decoder {
                     None => return Ok(None),
                     Some(count) if count <= limit => {}
                     Some(count) => {
-                        return Ok(Some(self.refuse(format!(
-                            "ERR the command has {count} arguments and the limit is {limit}; \
-                             split it or raise limits.max_arguments"
-                        ))));
+                        return Ok(Some(self.refuse(Refusal::Arguments { count, limit })));
                     }
                 }
             }
@@ -121,13 +156,13 @@ impl Decoder {
             _ if self.skipping => "command",
             _ => return Ok(()),
         };
-        Err(ProtocolError(format!("unauthenticated {what} length")))
+        Err(ProtocolError::LongBeforeLogin(what))
     }
 
     fn read_count(&mut self, input: &mut BytesMut) -> Result<Option<usize>, ProtocolError> {
         let Some(count) = header(input, b'*', "multibulk")? else { return Ok(None) };
         if count > CREDIBLE_ARGUMENTS {
-            return Err(ProtocolError("invalid multibulk length".into()));
+            return Err(ProtocolError::InvalidLength("multibulk"));
         }
         self.awaited = count.max(0) as usize;
         Ok(Some(self.awaited))
@@ -137,36 +172,26 @@ impl Decoder {
         let limit = if self.before_login { MAX_BYTES_BEFORE_LOGIN } else { MAX_INLINE_BYTES };
         let Some(end) = input.iter().take(limit).position(|&byte| byte == b'\n') else {
             let too_long = input.len() >= limit;
-            return if too_long {
-                Err(ProtocolError("too big inline request".into()))
-            } else {
-                Ok(None)
-            };
+            return if too_long { Err(ProtocolError::LongLine) } else { Ok(None) };
         };
         let words = inline::split(&input[..end]);
-        self.arguments =
-            words.ok_or_else(|| ProtocolError("unbalanced quotes in request".into()))?;
+        self.arguments = words.ok_or(ProtocolError::UnbalancedQuotes)?;
         input.advance(end + 1);
         Ok(Some(self.arguments.len()))
     }
 
-    fn check_bulk(&self, left: usize, ration: Option<usize>) -> Option<String> {
+    fn check_bulk(&self, left: usize, ration: Option<usize>) -> Option<Refusal> {
         if self.skipping {
             return None;
         }
         let Limits { max_key, max_value, max_command, .. } = self.limits;
         let (length, total) = (left - 2, self.bytes + left - 2);
         if length > max_value.max(max_key).0.max(LEAST_ARGUMENT_BYTES) {
-            Some(format!(
-                "ERR an argument has {length} bytes and the limit is {max_value}; \
-                 use a smaller value or raise limits.max_value"
-            ))
+            Some(Refusal::Argument { bytes: length, limit: max_value })
         } else if Size(total) > max_command {
-            Some(format!(
-                "ERR the command is over the limit of {max_command}; split it or raise limits.max_command"
-            ))
+            Some(Refusal::Command(max_command))
         } else {
-            ration.filter(|&ration| total > ration).map(|_| super::flow::SHORT_OF_MEMORY.into())
+            ration.filter(|&ration| total > ration).map(|_| Refusal::ShortOfMemory)
         }
     }
 
@@ -180,7 +205,7 @@ impl Decoder {
         }
         let Some(bulk) = input.get(..left) else { return Ok(false) };
         let Some(argument) = bulk.strip_suffix(b"\r\n") else {
-            return Err(ProtocolError("an argument is longer than its stated length".into()));
+            return Err(ProtocolError::Overlong);
         };
         self.bytes += argument.len() + ARGUMENT_OVERHEAD_BYTES;
         if argument.len() < COPY_BYTES {
@@ -194,38 +219,28 @@ impl Decoder {
         Ok(true)
     }
 
-    fn refuse(&mut self, error: String) -> Decoded {
+    fn refuse(&mut self, refusal: Refusal) -> Decoded {
         (self.arguments, self.bytes, self.skipping) = (Vec::new(), 0, true);
-        Decoded::Refused(error)
+        Decoded::Refused(refusal)
     }
 }
 
 /// The number in a line such as `$5`, once the line is whole.
-fn header(input: &mut BytesMut, marker: u8, what: &str) -> Result<Option<i64>, ProtocolError> {
-    let invalid = || ProtocolError(format!("invalid {what} length"));
-    if let Some(first) = input.first().filter(|&&first| first != marker) {
-        return Err(ProtocolError(format!(
-            "expected '{}', got '{}'",
-            char::from(marker),
-            first.escape_ascii()
-        )));
+fn header(
+    input: &mut BytesMut,
+    marker: u8,
+    what: &'static str,
+) -> Result<Option<i64>, ProtocolError> {
+    let invalid = ProtocolError::InvalidLength(what);
+    if let Some(&got) = input.first().filter(|&&first| first != marker) {
+        return Err(ProtocolError::Unexpected { expected: marker, got });
     }
     let Some(end) = input.iter().take(MAX_HEADER_BYTES).position(|&byte| byte == b'\n') else {
-        return if input.len() < MAX_HEADER_BYTES { Ok(None) } else { Err(invalid()) };
+        return if input.len() < MAX_HEADER_BYTES { Ok(None) } else { Err(invalid) };
     };
-    let number = input[1..end].strip_suffix(b"\r").and_then(parse_integer).ok_or_else(invalid)?;
+    let number = input[1..end].strip_suffix(b"\r").and_then(parse_integer).ok_or(invalid)?;
     input.advance(end + 1);
     Ok(Some(number))
-}
-
-/// An integer as Redis accepts one: no plus sign, spaces or leading zeros.
-pub fn parse_integer(text: &[u8]) -> Option<i64> {
-    match text {
-        [b'0'] | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] => {
-            str::from_utf8(text).ok()?.parse().ok()
-        }
-        _ => None,
-    }
 }
 
 #[cfg(test)]
@@ -282,7 +297,7 @@ mod tests {
         {
             let decoded = decode_all((multibulk(lengths) + "PING\n").as_bytes(), step).unwrap();
             assert!(
-                matches!(&decoded[0], Decoded::Refused(error) if error.contains(limit)),
+                matches!(&decoded[0], Decoded::Refused(error) if error.to_string().contains(limit)),
                 "{decoded:?}"
             );
             assert_eq!(decoded[1..], [command(&["PING"])]);

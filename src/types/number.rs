@@ -5,7 +5,7 @@ use num_bigint::BigUint;
 use rustc_apfloat::ieee::X87DoubleExtended;
 use rustc_apfloat::{Float, Round, Status};
 
-use super::Failure;
+use super::Error;
 
 const MAX_TEXT_BYTES: usize = 5 << 10;
 const DECIMALS: usize = 17;
@@ -42,10 +42,10 @@ impl Fraction {
     }
 
     /// The sum to 17 decimals, without trailing zeros.
-    pub fn add(self, other: Fraction) -> Result<String, Failure> {
+    pub fn add(self, other: Fraction) -> Result<String, Error> {
         let sum = (self.0 + other.0).value;
         if !sum.is_finite() {
-            return Err(Failure::err("increment would produce NaN or Infinity"));
+            return Err(Error::NotFinite);
         }
         let (mantissa, exponent) = (sum.to_bits() as u64, (sum.to_bits() >> 64 & 0x7fff) as i64);
         let scaled = BigUint::from(mantissa) * 10u64.pow(DECIMALS as u32);
@@ -66,12 +66,14 @@ impl Fraction {
     }
 }
 
-pub fn fraction(argument: &[u8]) -> Result<Fraction, Failure> {
-    Fraction::parse(argument).ok_or_else(|| Failure::err("value is not a valid float"))
-}
-
-pub fn add_integers(old: i64, step: i64) -> Result<i64, Failure> {
-    old.checked_add(step).ok_or_else(|| Failure::err("increment or decrement would overflow"))
+/// An integer as Redis accepts one: no plus sign, spaces or leading zeros.
+pub fn parse_integer(text: &[u8]) -> Option<i64> {
+    match text {
+        [b'0'] | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] => {
+            str::from_utf8(text).ok()?.parse().ok()
+        }
+        _ => None,
+    }
 }
 
 #[cfg(test)]
@@ -80,8 +82,9 @@ mod tests {
 
     #[test]
     fn sums_have_the_digits_of_a_long_double() {
-        let sum =
-            |a: &str, b: &str| fraction(a.as_bytes()).ok()?.add(fraction(b.as_bytes()).ok()?).ok();
+        let sum = |a: &str, b: &str| {
+            Fraction::parse(a.as_bytes())?.add(Fraction::parse(b.as_bytes())?).ok()
+        };
         for (a, b, expected) in [
             ("0.1", "0.2", "0.3"),
             ("5.0e3", "-2e2", "4800"),

@@ -11,11 +11,10 @@ use futures_util::stream::{FuturesOrdered, StreamExt};
 use tokio_util::sync::CancellationToken;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::commands::{self, Failure, Job, Plan, StoreCall};
-use super::decoder::ARGUMENT_OVERHEAD_BYTES;
-use super::flow::{Allowance, Flow};
-use super::session::Session;
-use super::value::{Protocol, Value};
+use crate::resp::commands;
+use crate::resp::exec::planted::Bug;
+use crate::resp::exec::{self, Allowance, Flow, Plan, Session};
+use crate::resp::wire::{self, Protocol, Value};
 
 /// No more commands are started while this many, or this much in arguments, are running.
 const MAX_RUNNING: usize = 256;
@@ -66,34 +65,28 @@ impl Pipeline {
         self.running_bytes
     }
 
-    pub fn start(&mut self, session: &mut Session, arguments: Vec<Bytes>) {
-        let request_bytes =
-            arguments.iter().map(|argument| argument.len() + ARGUMENT_OVERHEAD_BYTES).sum();
-        match commands::plan(session, &arguments) {
-            Ok(Plan::Reply(value)) => self.answer(session, value, request_bytes),
-            Err(failure) => self.answer(session, failure.into(), 0),
-            Ok(Plan::Store { job, keys }) => {
-                let request_bytes = request_bytes + job.held_bytes() + CALL_BYTES;
-                let done = Done::new();
-                let keys = keys
-                    .map(|keys| keys.of(&arguments))
-                    .filter(|keys| keys.len() <= MAX_ORDERED_KEYS);
-                let alone = keys.is_none();
-                let earlier = self.order(keys, &done);
-                let (flow, sequence) = (self.flow.clone(), self.started);
-                let (client, protocol) = (session.client.clone(), session.identity.lock().protocol);
-                self.push(request_bytes, async move {
-                    let _done = done.drop_guard();
-                    for earlier in &earlier {
-                        earlier.cancelled().await;
-                    }
-                    let allowance = Allowance::new(flow, false);
-                    let mut call = StoreCall { client, arguments, allowance };
-                    let value = execute(&job, &mut call, sequence, alone).await;
-                    Answer { value, protocol, request_bytes, _allowance: Some(call.allowance) }
-                });
+    /// Parses a command, and answers it or sets it running.
+    pub fn start(&mut self, session: &mut Session, words: Vec<Bytes>) {
+        let request_bytes = wire::held_bytes(&words);
+        let request = commands::parse(words, session.next_seed());
+        let job = match exec::plan(session, request, request_bytes) {
+            Plan::Reply(value) => return self.answer(session, value, request_bytes),
+            Plan::Run(job) => job,
+        };
+        let (request_bytes, done) = (request_bytes + job.held_bytes() + CALL_BYTES, Done::new());
+        let keys = job.keys().filter(|keys| keys.clone().nth(MAX_ORDERED_KEYS).is_none());
+        let (alone, earlier) = (keys.is_none(), self.order(keys, &done));
+        let (flow, sequence) = (self.flow.clone(), self.started);
+        let (client, protocol) = (session.client.clone(), session.identity.lock().protocol);
+        self.push(request_bytes, async move {
+            let _done = done.drop_guard();
+            for earlier in earlier.iter().filter(|_| !Bug::PipelineOutOfOrder.is_planted()) {
+                earlier.cancelled().await;
             }
-        }
+            let mut allowance = Allowance::new(flow, false);
+            let value = job.run(&client, &mut allowance, sequence, alone).await;
+            Answer { value, protocol, request_bytes, _allowance: Some(allowance) }
+        });
     }
 
     /// Queues a reply that is already known.
@@ -146,17 +139,4 @@ impl Pipeline {
         }
         if answered > 0 { Poll::Ready(()) } else { Poll::Pending }
     }
-}
-
-async fn execute(job: &Job, call: &mut StoreCall, sequence: u64, alone: bool) -> Value {
-    if !alone {
-        match job.run(call).await {
-            Err(Failure::NoRoom) => {}
-            result => return result.unwrap_or_else(Value::from),
-        }
-    }
-    let flow = call.allowance.flow.clone();
-    call.allowance = Allowance::new(flow.clone(), true);
-    flow.turn(sequence).await;
-    job.run(call).await.unwrap_or_else(Value::from)
 }

@@ -11,18 +11,16 @@ use std::time::Duration;
 use bytes::{Buf, BytesMut};
 use futures_util::future::OptionFuture;
 use rustix::net::sockopt;
-use tokio::io::AsyncWrite;
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 use tokio_util::io::poll_read_buf;
 use tokio_util::sync::CancellationToken;
 
 use super::Gateway;
-use super::decoder::{Decoded, Decoder, ProtocolError};
-use super::flow::{Flow, RATION_BYTES};
 use super::pipeline::Pipeline;
-use super::session::Session;
-use super::value::Value;
+use super::transport::Transport;
+use crate::resp::exec::{Flow, RATION_BYTES, Session};
+use crate::resp::wire::{Decoded, Decoder, Value};
 use crate::security::{Accepted, PendingLogin, Stream};
 
 const READ_BYTES: usize = 16 << 10;
@@ -52,7 +50,7 @@ struct Connection {
 pub async fn serve(gateway: Arc<Gateway>, id: u64, socket: TcpStream, stopping: CancellationToken) {
     let _ = sockopt::set_socket_keepalive(&socket, true)
         .and_then(|()| sockopt::set_tcp_keepidle(&socket, KEEPALIVE));
-    let (peer, pending_login) = (socket.peer_addr().ok(), gateway.pending_logins.enter());
+    let (peer, pending_login) = (socket.peer_addr().ok(), gateway.executor.pending_logins.enter());
     let tls = gateway.tls.as_ref().and_then(|certificates| certificates.public());
     // Boxed, so that the size of a handshake is not kept for the life of the connection.
     let mut socket =
@@ -64,11 +62,25 @@ pub async fn serve(gateway: Arc<Gateway>, id: u64, socket: TcpStream, stopping: 
             Some(Err(error)) => return tracing::debug!(id, %error, "a client's handshake failed"),
             None => return,
         };
-    let pending_login = gateway.password.is_some().then_some(pending_login);
-    let flow = Rc::new(Flow::new(gateway.clone()));
+    let pending_login = gateway.executor.password.is_some().then_some(pending_login);
+    let session = Session::new(gateway.executor.clone(), id, peer, pending_login);
+    match run(session, &mut socket, &stopping).await {
+        Ok(()) if !stopping.is_cancelled() => drop(timeout(LINGER, socket.close_with(&[])).await),
+        Ok(()) => {}
+        Err(error) => tracing::debug!(id, %error, "a client's connection broke"),
+    }
+}
+
+/// Serves a session until its client is done.
+pub async fn run(
+    session: Session,
+    socket: &mut impl Transport,
+    stopping: &CancellationToken,
+) -> io::Result<()> {
+    let flow = Rc::new(Flow::new(session.executor.clone()));
     let mut connection = Connection {
-        decoder: Decoder::new(gateway.limits),
-        session: Session::new(gateway, id, peer, pending_login),
+        decoder: Decoder::new(session.executor.limits),
+        session,
         pipeline: Pipeline::new(flow.clone()),
         flow,
         input: BytesMut::new(),
@@ -77,17 +89,15 @@ pub async fn serve(gateway: Arc<Gateway>, id: u64, socket: TcpStream, stopping: 
         unflushed: false,
         counted_bytes: 0,
     };
-    let result = connection.run(&mut socket, &stopping).await;
-    drop(connection);
-    match result {
-        Ok(()) if !stopping.is_cancelled() => drop(timeout(LINGER, socket.close_with(&[])).await),
-        Ok(()) => {}
-        Err(error) => tracing::debug!(id, %error, "a client's connection broke"),
-    }
+    connection.run(socket, stopping).await
 }
 
 impl Connection {
-    async fn run(&mut self, socket: &mut Stream, stopping: &CancellationToken) -> io::Result<()> {
+    async fn run(
+        &mut self,
+        socket: &mut impl Transport,
+        stopping: &CancellationToken,
+    ) -> io::Result<()> {
         let mut stopped = pin!(stopping.cancelled());
         loop {
             let wants_input = self.start_commands();
@@ -123,14 +133,14 @@ impl Connection {
                     self.session.count_command();
                     continue;
                 }
-                Ok(Some(Decoded::Refused(error))) => error,
-                Err(ProtocolError(why)) => {
+                Ok(Some(Decoded::Refused(refusal))) => Value::error(refusal),
+                Err(why) => {
                     self.session.closing = true;
-                    format!("ERR Protocol error: {why}")
+                    Value::Error(format!("ERR Protocol error: {why}"))
                 }
             };
             self.session.spoil_transaction();
-            self.pipeline.answer(&self.session, Value::Error(error), 0);
+            self.pipeline.answer(&self.session, error, 0);
         }
         false
     }
@@ -139,7 +149,7 @@ impl Connection {
     fn poll_progress(
         &mut self,
         cx: &mut Context<'_>,
-        socket: &mut Stream,
+        socket: &mut impl Transport,
         wants_input: bool,
     ) -> Poll<io::Result<()>> {
         let mut moved = self.pipeline.poll_replies(cx, &mut self.output).is_ready();
@@ -174,7 +184,7 @@ impl Connection {
             + self.session.held_bytes()
             + self.output.len();
         let before = std::mem::replace(&mut self.counted_bytes, held);
-        self.session.gateway.buffered_bytes.replace_part(before, held);
+        self.session.executor.buffered_bytes.replace_part(before, held);
     }
 
     fn check_stall(&self) -> io::Result<()> {
@@ -195,6 +205,6 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.session.gateway.buffered_bytes.replace_part(self.counted_bytes, 0);
+        self.session.executor.buffered_bytes.replace_part(self.counted_bytes, 0);
     }
 }

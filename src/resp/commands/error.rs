@@ -1,0 +1,65 @@
+//! What can be wrong with a command, in Redis's words.
+
+use crate::types;
+
+const QUOTED_BYTES: usize = 128;
+
+/// Why a command cannot be parsed, or does not apply to its key. The text is the error reply.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Error {
+    #[error("ERR unknown command '{name}', with args beginning with: {beginning}")]
+    UnknownCommand { name: String, beginning: String },
+    #[error("ERR unknown subcommand or wrong number of arguments for '{subcommand}'. Try {} HELP.", .command.to_uppercase())]
+    Subcommand { command: &'static str, subcommand: String },
+    #[error("ERR wrong number of arguments for '{0}' command")]
+    Arity(&'static str),
+    #[error("ERR syntax error")]
+    Syntax,
+    /// An argument is wrong in a way that only its own command knows.
+    #[error("ERR {0}")]
+    Argument(&'static str),
+    #[error("ERR invalid expire time in '{0}' command")]
+    InvalidExpiry(&'static str),
+    #[error("ERR Unsupported option {option}")]
+    ExpireOption { option: String },
+    #[error("ERR Syntax error in HELLO option '{option}'")]
+    HelloOption { option: String },
+    #[error("NOPROTO unsupported protocol version")]
+    NoSuchProtocol,
+    #[error("ERR {0} cannot contain spaces, newlines or special characters.")]
+    UnprintableLabel(&'static str),
+    #[error("NOSCRIPT No matching script. Please use EVAL.")]
+    NoSuchScript,
+    #[error("WRONGTYPE {}", types::Error::WrongType)]
+    WrongType,
+    #[error("ERR {0}")]
+    Value(types::Error),
+    #[error("ERR {name} is not supported: DStore has no {lacking}; nothing was changed")]
+    Unsupported { name: String, lacking: &'static str },
+    #[error("ERR {what} is over {limit} {unit}; use a shorter one")]
+    TooLong { what: &'static str, limit: usize, unit: &'static str },
+    #[error(
+        "ERR DStore runs a script as an atomic update of one key, and this one declares several"
+    )]
+    ScriptOnSeveralKeys,
+}
+
+impl From<types::Error> for Error {
+    fn from(error: types::Error) -> Error {
+        match error {
+            types::Error::WrongType => Error::WrongType,
+            types::Error::TooLarge { bytes, .. } if bytes > REDIS_MAX_STRING_BYTES => {
+                Error::Argument("string exceeds maximum allowed size (proto-max-bulk-len)")
+            }
+            other => Error::Value(other),
+        }
+    }
+}
+
+/// Redis refuses a longer string too.
+const REDIS_MAX_STRING_BYTES: usize = 512 << 20;
+
+/// The start of what a user sent, for an error message.
+pub fn quote(word: &[u8]) -> String {
+    String::from_utf8_lossy(&word[..word.len().min(QUOTED_BYTES)]).into_owned()
+}

@@ -1,0 +1,81 @@
+//! Why a script has no reply, and the errors that pass through Lua.
+
+use std::time::Duration;
+
+use mlua::Lua;
+
+use crate::config::Size;
+use crate::resp::commands;
+
+/// A script is compiled on the gateway's thread when it is first seen.
+pub const MAX_SOURCE_BYTES: usize = 1 << 20;
+const NO_MEMORY: &str = "not enough memory";
+
+/// The text is the error reply.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Command(#[from] commands::Error),
+    #[error("ERR the script is over {MAX_SOURCE_BYTES} bytes; pass its data as arguments")]
+    TooLong,
+    #[error("ERR Error compiling script (new function): {message}")]
+    Syntax { message: String },
+    /// The interpreter failed outside the script's own code.
+    #[error("ERR {message}")]
+    Interpreter { message: String },
+    #[error(
+        "ERR the script ran for over {}, and nothing was applied; shorten it or raise limits.script_time",
+        humantime::format_duration(*.0)
+    )]
+    TooSlow(Duration),
+    #[error(
+        "ERR the script needs over {0}, and nothing was applied; use less or raise limits.script_memory"
+    )]
+    TooLarge(Size),
+    #[error("UNAVAILABLE overloaded: too many scripts are running")]
+    Overloaded,
+    /// A call of `redis.call` that Redis refuses too.
+    #[error("ERR {0}")]
+    BadCall(&'static str),
+    #[error("ERR a script can use only the one key that it declares, and not '{key}'")]
+    UndeclaredKey { key: String },
+}
+
+pub fn root(error: &mlua::Error) -> &mlua::Error {
+    match error {
+        mlua::Error::CallbackError { cause, .. } => root(cause),
+        other => other,
+    }
+}
+
+pub fn message(error: &mlua::Error) -> String {
+    match root(error) {
+        mlua::Error::SyntaxError { message, .. } | mlua::Error::RuntimeError(message) => {
+            message.split("\nstack traceback").next().unwrap_or_default().into()
+        }
+        other => other.to_string(),
+    }
+}
+
+/// The line of the script that is running.
+pub fn script_line(lua: &Lua) -> Option<usize> {
+    (0..8).find_map(|level| lua.inspect_stack(level, |frame| frame.current_line()).flatten())
+}
+
+/// An error as Lua's own functions raise it.
+pub fn raise<T>(lua: &Lua, text: &str) -> mlua::Result<T> {
+    Err(mlua::Error::runtime(format!("user_script:{}: {text}", script_line(lua).unwrap_or(0))))
+}
+
+/// Raises a caught error again if it is the lack of memory. Lua 5.1 reports that to `pcall` only as
+/// a string.
+pub fn check_memory(caught: &mlua::Value) -> mlua::Result<()> {
+    let is_lack = match caught {
+        mlua::Value::Error(error) => {
+            matches!(root(error), mlua::Error::MemoryError(_)) || message(error).contains(NO_MEMORY)
+        }
+        mlua::Value::String(text) => *text.as_bytes() == *NO_MEMORY.as_bytes(),
+        _ => false,
+    };
+    if is_lack { Err(mlua::Error::MemoryError(NO_MEMORY.into())) } else { Ok(()) }
+}
