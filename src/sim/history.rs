@@ -1,15 +1,18 @@
 //! Records what clients saw, and checks it against the guarantee with porcupine.
 //!
 //! Each key is a register. A write that *may* take effect adds its value to the set of values that
-//! the register may hold; a read must find its value in that set.
+//! the register may hold; a read must find its value in that set. The keys of Redis clients
+//! follow the [`model`] of a Redis instead.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt::Write;
+use std::fmt::{Debug, Write};
+use std::ops::Range;
 use std::time::Duration;
 
 use porcupine_rs::{CheckResult, Model, Operation, check_operations_timeout};
 
+use super::redis::model::{self, Call};
 use crate::WriteMode;
 
 const CHECK_TIMEOUT: Duration = Duration::from_secs(60);
@@ -29,11 +32,11 @@ pub enum Event {
 }
 
 #[derive(Clone, Debug)]
-struct Entry {
+struct Entry<E = Event> {
     key: String,
     start: i64,
     end: i64,
-    event: Event,
+    event: E,
 }
 
 /// What a history is held to.
@@ -51,6 +54,7 @@ pub struct History {
     /// Stamps events. Virtual time would not do: many events share an instant.
     counter: Cell<i64>,
     entries: RefCell<Vec<Entry>>,
+    redis_entries: RefCell<Vec<Entry<(Call, WriteMode)>>>,
 }
 
 impl History {
@@ -70,26 +74,75 @@ impl History {
         self.entries.borrow().iter().filter(|entry| matches(&entry.event)).count()
     }
 
-    pub fn check(&self, guarantee: Guarantee) -> Result<(), String> {
-        let entries = self.entries.borrow();
-        let mut by_key: BTreeMap<&str, Vec<&Entry>> = BTreeMap::new();
-        entries.iter().for_each(|entry| by_key.entry(&entry.key).or_default().push(entry));
-        for (key, mut entries) in by_key {
-            let verdict =
-                match check_operations_timeout(&operations(&entries, guarantee), CHECK_TIMEOUT) {
-                    CheckResult::Ok => continue,
-                    CheckResult::Illegal => "breaks the guarantee",
-                    CheckResult::Unknown => "could not be checked in time",
-                };
-            entries.sort_by_key(|entry| entry.start);
-            let mut report = format!("the history of {key} {verdict}:");
-            for Entry { start, end, event, .. } in entries {
-                let _ = write!(report, "\n  {start}..{end} {event:?}");
-            }
-            return Err(report);
-        }
-        Ok(())
+    /// Records a call of a Redis client, whose gateway puts in `mode`.
+    pub fn record_redis(&self, key: &str, during: Range<i64>, call: Call, mode: WriteMode) {
+        let (key, Range { start, end }) = (key.into(), during);
+        self.redis_entries.borrow_mut().push(Entry { key, start, end, event: (call, mode) });
     }
+
+    #[cfg(test)]
+    pub fn redis_calls(&self) -> Vec<Call> {
+        self.redis_entries.borrow().iter().map(|entry| entry.event.0.clone()).collect()
+    }
+
+    pub fn check(&self, guarantee: Guarantee) -> Result<(), String> {
+        check_each_key(&self.entries.borrow(), |entries| operations(entries, guarantee))?;
+        check_each_key(&self.redis_entries.borrow(), |entries| redis_operations(entries, guarantee))
+    }
+}
+
+fn check_each_key<E: Debug, M: Model>(
+    entries: &[Entry<E>],
+    operations: impl Fn(&[&Entry<E>]) -> Vec<Operation<M>>,
+) -> Result<(), String> {
+    let mut by_key: BTreeMap<&str, Vec<&Entry<E>>> = BTreeMap::new();
+    entries.iter().for_each(|entry| by_key.entry(&entry.key).or_default().push(entry));
+    for (key, mut entries) in by_key {
+        let verdict = match check_operations_timeout(&operations(&entries), CHECK_TIMEOUT) {
+            CheckResult::Ok => continue,
+            CheckResult::Illegal => "breaks the guarantee",
+            CheckResult::Unknown => "could not be checked in time",
+        };
+        entries.sort_by_key(|entry| entry.start);
+        let mut report = format!("the history of {key} {verdict}:");
+        for Entry { start, end, event, .. } in entries {
+            let _ = write!(report, "\n  {start}..{end} {event:?}");
+        }
+        return Err(report);
+    }
+    Ok(())
+}
+
+impl<E> Entry<E> {
+    fn operation<M: Model>(&self, op: M::Op) -> Operation<M> {
+        Operation {
+            client_id: None,
+            call_time: self.start,
+            return_time: self.end,
+            op,
+            metadata: None,
+        }
+    }
+}
+
+impl Guarantee {
+    /// How many more times than once a put may take effect.
+    fn repeats(self, mode: WriteMode) -> usize {
+        usize::from(mode == WriteMode::SinglePhase && self == Guarantee::AsDocumented)
+    }
+}
+
+/// A put that may take effect twice is listed twice: the second changes nothing if it follows at once.
+fn redis_operations(
+    entries: &[&Entry<(Call, WriteMode)>],
+    guarantee: Guarantee,
+) -> Vec<Operation<model::Key>> {
+    let copies = entries.iter().flat_map(|entry| {
+        let (call, mode) = &entry.event;
+        let repeats = if call.is_put() { guarantee.repeats(*mode) } else { 0 };
+        (0..=repeats).map(|_| entry.operation(call.clone()))
+    });
+    copies.collect()
 }
 
 fn operations(entries: &[&Entry], guarantee: Guarantee) -> Vec<Operation<Register>> {
@@ -98,9 +151,7 @@ fn operations(entries: &[&Entry], guarantee: Guarantee) -> Vec<Operation<Registe
     };
     let mut operations = Vec::new();
     for entry in entries {
-        let again = |mode| {
-            usize::from(mode == WriteMode::SinglePhase && guarantee == Guarantee::AsDocumented)
-        };
+        let again = |mode| guarantee.repeats(mode);
         let (certain, content, possible) = match entry.event {
             Event::Read(content) => (Some(Step::Read(content)), content, 0),
             Event::Acknowledged(content, mode) => {
@@ -115,13 +166,7 @@ fn operations(entries: &[&Entry], guarantee: Guarantee) -> Vec<Operation<Registe
             Step::MayWrite(content),
             if was_read(content) { possible } else { 0 },
         );
-        operations.extend(certain.into_iter().chain(possible).map(|op| Operation {
-            client_id: None,
-            call_time: entry.start,
-            return_time: entry.end,
-            op,
-            metadata: None,
-        }));
+        operations.extend(certain.into_iter().chain(possible).map(|op| entry.operation(op)));
     }
     operations
 }

@@ -8,6 +8,7 @@ mod faults;
 mod history;
 mod holders;
 mod network;
+mod redis;
 mod reshaping;
 pub mod scenario;
 #[cfg(test)]

@@ -4,6 +4,7 @@
 use std::cell::Cell;
 
 use super::history::{Content, Event, History};
+use super::redis::workload::{RedisLoad, Visit};
 use super::world::{App, World};
 use crate::protocol::CallId;
 use crate::{Bytes, Cookie, Error, PutOptions, Update, WriteMode};
@@ -16,9 +17,11 @@ pub struct Workload<'a> {
     pub keys: Vec<String>,
     /// Each put takes one of these at random.
     pub modes: Vec<WriteMode>,
-    /// Of every ten calls, how many are atomic updates.
+    /// Of every ten calls, how many are atomic updates. If any are, Redis clients make calls too,
+    /// on keys of their own.
     pub updates_in_ten: u64,
     last_put: Cell<usize>,
+    redis: RedisLoad,
 }
 
 impl<'a> Workload<'a> {
@@ -31,6 +34,7 @@ impl<'a> Workload<'a> {
             modes,
             updates_in_ten: 0,
             last_put: Cell::new(0),
+            redis: RedisLoad::default(),
         }
     }
 
@@ -44,6 +48,9 @@ impl<'a> Workload<'a> {
 
     async fn call(&self, index: usize) {
         let key = self.world.pick(&self.keys);
+        if self.updates_in_ten > 0 && self.world.random(..4) == 0 {
+            return self.visit(index, *self.world.pick(&self.modes)).run(key).await;
+        }
         if self.updates_in_ten > 0 && self.world.random(..10) < self.updates_in_ten {
             return self.update(index, key).await;
         }
@@ -51,7 +58,7 @@ impl<'a> Workload<'a> {
             0..4 => self.put(index, key).await,
             4 => self.delete(index, key).await,
             5 => self.metadata(index, key).await,
-            _ => drop(self.get(index, key).await),
+            _ => drop(self.read(index, key).await),
         }
     }
 
@@ -61,7 +68,18 @@ impl<'a> Workload<'a> {
         if app.process.dead.is_cancelled() { self.world.start_app(index, 0) } else { app }
     }
 
+    fn visit(&self, index: usize, mode: WriteMode) -> Visit<'_> {
+        let (load, world, history) = (&self.redis, self.world, &self.history);
+        Visit { load, world, history, app: self.app(index), mode }
+    }
+
+    /// Reads `key`, and the keys of Redis clients that are named after it.
     pub async fn get(&self, index: usize, key: &str) -> Result<(), Error> {
+        self.read(index, key).await?;
+        self.visit(index, WriteMode::default()).read_back(key).await
+    }
+
+    async fn read(&self, index: usize, key: &str) -> Result<(), Error> {
         let start = self.history.now();
         let value = self.app(index).client.get(key).await?;
         self.history.record(
