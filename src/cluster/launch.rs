@@ -23,7 +23,7 @@ use crate::bridge::tcp::TcpNetwork;
 use crate::config::Config;
 use crate::os::StopSignals;
 use crate::os::logging::LogFormat;
-use crate::protocol::{Reply, Request};
+use crate::protocol::{Reply, Request, Secret};
 use crate::security::random_secret;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
@@ -117,8 +117,9 @@ fn spawn(
     for (name, secret) in
         [("DSTORE_PASSWORD", &config.password), ("DSTORE_ADMIN_PASSWORD", &config.admin_password)]
     {
-        let lines = secret.as_ref().map(|secret| secret.passwords().collect::<Vec<_>>().join("\n"));
-        command.env(name, lines.unwrap_or_default()).env_remove(format!("{name}_FILE"));
+        command
+            .env(name, secret.as_ref().map_or("", Secret::expose))
+            .env_remove(format!("{name}_FILE"));
     }
     command.envs(config.certs.iter().map(|dir| ("DSTORE_CERTS", dir)));
     command.arg(format!(

@@ -28,6 +28,13 @@ pub fn read_secret(
             (Secret::new(read_text(file, &source)?), source)
         }
     };
+    if let Err(error) = secret.check() {
+        return Err(AccessError::Ambiguous { name: source, error: error.into() }.into());
+    } else if secret.passwords().any(|password| password.trim() != password) {
+        tracing::warn!(
+            "in {source}, a space at the start or end of a line is part of the password"
+        );
+    }
     let is_fit = (1..=MAX_PASSWORDS).contains(&secret.passwords().count())
         && secret.passwords().all(|password| password.len() <= MAX_PASSWORD_BYTES);
     is_fit.then_some(Some(secret)).ok_or_else(|| {

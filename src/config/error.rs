@@ -75,6 +75,8 @@ pub enum AccessError {
          or up to {max_count} on lines of their own"
     )]
     UnfitPasswords { name: String, max_bytes: usize, max_count: usize },
+    #[error("{name}: {error}")]
+    Ambiguous { name: String, error: Box<dyn std::error::Error + Send + Sync> },
     #[error(
         "with a client password, nodes need credentials of their own; \
          give --certs or --admin-password-file"

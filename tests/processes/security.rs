@@ -26,6 +26,30 @@ fn start(sandbox: &Sandbox, line: &str, settings: &[(&str, &str)]) -> Server {
 }
 
 #[test]
+fn neither_a_note_nor_the_end_of_a_wrapped_secret_is_a_password() {
+    let sandbox = Sandbox::new();
+    fs::write(sandbox.path("noted"), "# note\nnew\n \n\\#old\n").unwrap();
+    let _cluster = sandbox.start("launch --password-file noted");
+    let mut redis = sandbox.redis(1);
+    for stranger in ["# note", " "] {
+        assert_has(&redis.call(&["AUTH", stranger]), "-WRONGPASS");
+    }
+    redis.expect("AUTH new => +OK\nAUTH #old => +OK");
+    sandbox.expect("put k v --password-file noted", 0, "OK");
+
+    let wrapped = format!("{}\nQw==\n", "Zq+7".repeat(19));
+    for (text, cause) in [(&*wrapped, "line 2 looks like the rest"), ("new\n#old", "a comment or")]
+    {
+        fs::write(sandbox.path("unclear"), text).unwrap();
+        for line in ["config check --password-file", "status --admin-password-file"] {
+            sandbox.expect(&format!("{line} unclear"), 2, cause);
+        }
+        let (code, said) = outcome_of(sandbox.command("config check").env("DSTORE_PASSWORD", text));
+        assert!(code == 2 && said.contains(cause) && !said.contains("Qw=="), "{said}");
+    }
+}
+
+#[test]
 fn another_address_than_loopback_needs_a_password_and_certificates() {
     let sandbox = Sandbox::new();
     fs::write(sandbox.path("password"), PASSWORD).unwrap();
