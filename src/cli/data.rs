@@ -9,6 +9,7 @@ use clap::Args;
 use serde_json::json;
 
 use super::{Exit, Failure, Target, json, print};
+use crate::config::time;
 use crate::protocol::{Draft, Kind, VALUE_CEILING_BYTES};
 use crate::types::hash;
 use crate::{Client, Cookie, PutOptions, WriteMode};
@@ -50,7 +51,7 @@ pub struct PutArgs {
     #[arg(allow_negative_numbers = true)]
     value: Option<OsString>,
     /// Let the key expire after this long, such as 90s or 2h
-    #[arg(long, value_parser = humantime::parse_duration, value_name = "TIME")]
+    #[arg(long, value_parser = time_to_live, value_name = "TIME")]
     ttl: Option<Duration>,
     /// Take two round trips, so that even a racing write takes effect exactly once
     #[arg(long)]
@@ -66,6 +67,18 @@ pub struct DelArgs {
     keys: Vec<OsString>,
     #[command(flatten)]
     table: TableArgs,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum TtlError {
+    #[error(transparent)]
+    Time(#[from] time::TimeError),
+    #[error("the key would be gone at once; use 1ms or more, or leave out --ttl for no expiry")]
+    Zero,
+}
+
+fn time_to_live(text: &str) -> Result<Duration, TtlError> {
+    Some(time::parse(text)?).filter(|ttl| ttl.as_millis() > 0).ok_or(TtlError::Zero)
 }
 
 pub async fn get(args: GetArgs) -> Result<(), Failure> {

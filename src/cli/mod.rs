@@ -13,6 +13,7 @@ mod simulate;
 mod status;
 mod target;
 mod terminal;
+mod tidy;
 mod transfer;
 mod verify;
 
@@ -24,6 +25,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::target::Target;
 use crate::Error;
+use crate::config::Variables;
 use crate::os::logging::{self, LogFormat};
 
 const CLOSING_HELP: &str = "\
@@ -145,15 +147,18 @@ impl From<Error> for Failure {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let mut syntax = without_empty_variables(examples::add_to(Cli::command()));
-    let command =
-        match syntax.clone().try_get_matches().and_then(|found| Cli::from_arg_matches(&found)) {
-            Ok(cli) => cli.command,
-            Err(error) if error.to_string().contains('@') && error.use_stderr() => {
-                return fail(Exit::Usage, &error.to_string());
-            }
-            Err(error) => error.exit(),
-        };
+    let mut syntax = tidy::variables(examples::add_to(Cli::command()));
+    let command = match syntax
+        .clone()
+        .try_get_matches_from(tidy::arguments(&syntax))
+        .and_then(|found| Cli::from_arg_matches(&found))
+    {
+        Ok(cli) => cli.command,
+        Err(error) if error.to_string().contains('@') && error.use_stderr() => {
+            return fail(Exit::Usage, &error.to_string());
+        }
+        Err(error) => error.exit(),
+    };
     match command {
         // These log as their settings say.
         Command::Up(_) | Command::Launch(_) | Command::Node(_) | Command::Brick(_) => {
@@ -161,7 +166,12 @@ pub fn main() -> ExitCode {
             rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
         }
         Command::Simulate(_) | Command::Experiment(_) => logging::start(LogFormat::Text, "off"),
-        _ => logging::start(LogFormat::Text, logging::USUAL),
+        // It warns of variables as a server does, once it has read them.
+        Command::Config(_) => logging::start(LogFormat::Text, logging::USUAL),
+        _ => {
+            logging::start(LogFormat::Text, logging::USUAL);
+            Variables::of_this_process().warn_of_unknown();
+        }
     }
     let result = match command {
         Command::Up(args) => block_on(servers::up(args)),
@@ -201,14 +211,6 @@ pub fn main() -> ExitCode {
     };
     let Err(Failure(exit, message)) = result else { return ExitCode::SUCCESS };
     fail(exit, &format!("error: {message}"))
-}
-
-/// An empty variable counts as unset, as it does for the settings.
-fn without_empty_variables(command: clap::Command) -> clap::Command {
-    let is_empty = |name| std::env::var_os(name).is_some_and(|text| text.is_empty());
-    command.mut_subcommands(without_empty_variables).mut_args(|arg| {
-        if arg.get_env().map(ToOwned::to_owned).is_some_and(is_empty) { arg.env(None) } else { arg }
-    })
 }
 
 /// Prints `message`, without the password of any URL that was given in the wrong place.

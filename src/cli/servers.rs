@@ -7,7 +7,7 @@ use clap::Args;
 
 use super::Failure;
 use crate::cluster;
-use crate::config::{self, Config};
+use crate::config::{self, Config, Variables};
 use crate::os::logging::{self, LogFormat};
 use crate::protocol::Address;
 
@@ -17,7 +17,7 @@ struct ServerArgs {
     #[arg(long, env = "DSTORE_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
     /// The address to listen on [default: 127.0.0.1]
-    #[arg(long, value_name = "ADDR")]
+    #[arg(long, value_name = "ADDR", value_parser = config::spelling::parse_bind)]
     bind: Option<IpAddr>,
     /// The port for Redis clients; HTTP uses P+1000, and the bridges P+10000 and P+11000 [default: 6379]
     #[arg(long, value_name = "P")]
@@ -101,14 +101,12 @@ pub struct BrickArgs {
 impl ServerArgs {
     /// The settings, with these flags over them. Starts logging as they say.
     fn layer(&self) -> Result<Config, Failure> {
-        let variables = std::env::vars_os().map(|(name, text)| {
-            (name.to_string_lossy().into_owned(), text.to_string_lossy().into_owned())
-        });
+        let variables = Variables::of_this_process();
         let overridden = |key: &str| {
             (key == "port" && self.port.is_some()) || (key == "bind" && self.bind.is_some())
         };
-        let (mut config, warnings) =
-            config::load(self.config.as_deref(), variables, overridden).map_err(Failure::usage)?;
+        let mut config =
+            config::load(self.config.as_deref(), &variables, overridden).map_err(Failure::usage)?;
         config.bind = self.bind.unwrap_or(config.bind);
         config.port = self.port.unwrap_or(config.port);
         config.cluster.replicas = self.replicas.or(config.cluster.replicas);
@@ -122,7 +120,7 @@ impl ServerArgs {
         }
         config.log_format = self.log_format.unwrap_or(config.log_format);
         logging::start(config.log_format, logging::USUAL);
-        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        variables.warn_of_unknown();
         Ok(config)
     }
 }

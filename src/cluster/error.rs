@@ -1,7 +1,7 @@
 //! Why `node`, `up` or `launch` cannot start, grow or go on.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use crate::actors::node::StartError;
@@ -56,6 +56,16 @@ pub enum ClusterError {
     PortInUse { address: SocketAddr, role: &'static str, way_out: &'static str },
     #[error("cannot listen on {address} for {role}: {error}; check --bind and --port")]
     Listen { address: SocketAddr, role: &'static str, error: io::Error },
+    #[error(
+        "the other nodes would look for this one at {reached_at}, but it listens on {bind}; \
+         use --bind :: for IPv4 and IPv6 alike"
+    )]
+    OtherIpVersion { reached_at: IpAddr, bind: IpAddr },
+    #[error(
+        "its peers have only IPv6 addresses, but this node listens on {0}; \
+         use --bind ::, or give its IPv4 address with --advertise"
+    )]
+    OnlyIpv6Peers(IpAddr),
     #[error("cannot listen: {0}")]
     UnknownPort(io::Error),
     #[error("port {port} is too high for {nodes} nodes; use a lower one")]

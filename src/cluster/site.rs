@@ -1,7 +1,7 @@
 //! One node's name, directory and ports, checked and claimed.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -74,17 +74,60 @@ impl Site {
         format!("{}://{endpoint}", if config.http_tls { "https" } else { "http" })
     }
 
-    /// For a node that listens on all addresses, the one from which it reaches its peers.
-    fn public_address(&self, peers: &[Address]) -> Address {
+    /// The address to give the others if neither `peers` nor `advertise` has one. For a node that
+    /// listens on all addresses, that is the one from which it reaches its peers.
+    fn public_address(&self, config: &Config) -> Result<Address, ClusterError> {
+        let peers: Vec<_> = config.peers.iter().flat_map(|peer| self.resolve(peer)).collect();
+        let advertised = config.advertise.as_ref().map(|address| self.resolve(address));
+        self.check_ip_version(advertised.as_deref(), &peers)?;
         // Connecting a datagram socket only looks up the route, and sends nothing.
-        let toward = |peer: &Address| {
+        let toward = |peer: &SocketAddr| {
             let socket = UdpSocket::bind((self.bind, 0)).ok()?;
-            socket.connect((peer.host.as_str(), peer.bridge_port)).ok()?;
-            Some(socket.local_addr().ok()?.ip())
+            socket.connect(peer).ok()?;
+            Some(socket.local_addr().ok()?.ip().to_canonical())
         };
         let routed = peers.iter().filter(|_| self.bind.is_unspecified()).filter_map(toward);
         let host = routed.min_by_key(IpAddr::is_loopback).unwrap_or(self.bind);
-        Address { host: host.to_string(), ..self.address() }
+        Ok(Address { host: host.to_string(), ..self.address() })
+    }
+
+    /// Where a node's bridge is now. Only a node that listens on all addresses waits for a name.
+    fn resolve(&self, node: &Address) -> Vec<SocketAddr> {
+        if !self.bind.is_unspecified() && node.host.parse::<IpAddr>().is_err() {
+            return Vec::new();
+        }
+        (node.host.as_str(), node.bridge_port).to_socket_addrs().into_iter().flatten().collect()
+    }
+
+    /// Refuses to listen on one version of IP if the others would call on the other.
+    fn check_ip_version(
+        &self,
+        advertised: Option<&[SocketAddr]>,
+        peers: &[SocketAddr],
+    ) -> Result<(), ClusterError> {
+        let bind = self.bind.to_canonical();
+        let is_heard = |at: &SocketAddr| {
+            bind == Ipv6Addr::UNSPECIFIED || at.ip().to_canonical().is_ipv4() == bind.is_ipv4()
+        };
+        let is_own = |at: &&SocketAddr| {
+            at.port() == self.bridge_port && UdpSocket::bind((at.ip(), 0)).is_ok()
+        };
+        let own: Vec<_> = advertised.unwrap_or(peers).iter().filter(is_own).copied().collect();
+        // A specific address may share its port with another node of this host.
+        let is_certain = bind.is_unspecified() || peers.iter().all(|at| !is_heard(at));
+        match own.first() {
+            Some(at) if is_certain && !own.iter().any(is_heard) => {
+                Err(ClusterError::OtherIpVersion { reached_at: at.ip(), bind })
+            }
+            None if advertised.is_none()
+                && bind.is_unspecified()
+                && !peers.is_empty()
+                && !peers.iter().any(is_heard) =>
+            {
+                Err(ClusterError::OnlyIpv6Peers(bind))
+            }
+            _ => Ok(()),
+        }
     }
 
     pub fn listen(&self, kind: PortKind) -> Result<TcpListener, ClusterError> {
@@ -103,6 +146,7 @@ impl Site {
 
     /// Locks the directory for a node, and plans that node.
     pub fn claim(&self, config: &Config) -> Result<(DirectoryLock, NodePlan), ClusterError> {
+        let public_address = self.public_address(config)?;
         let (lock, manifest) = directory::claim_for_node(&self.dir, &self.name, Owner::Node)?;
         let ledger = manifest.and_then(|manifest| manifest.membership).map(|member| member.ledger);
         if let Some(ledger) = &ledger {
@@ -118,7 +162,7 @@ impl Site {
             beacon_period: config.cluster.beacon_period,
             cluster: ledger.map(|ledger| ledger.cluster),
             advertise: config.advertise.clone(),
-            public_address: self.public_address(&config.peers),
+            public_address,
             zone: config.zone.clone(),
             weight: config.weight.map(|weight| (weight * f64::from(UNIT_WEIGHT)).round() as u32),
             repair: config.repair.clone(),

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::Config;
 use super::error::{AccessError, ConfigError};
-use super::load::read_text;
+use super::text::read_text;
 use crate::protocol::Secret;
 
 /// So that a login fits in what a stranger may send.

@@ -6,7 +6,10 @@ mod load;
 mod recovery;
 mod repair;
 mod size;
+pub mod spelling;
+mod text;
 pub mod time;
+mod variables;
 
 use std::fmt::Display;
 use std::net::{IpAddr, Ipv4Addr};
@@ -22,6 +25,7 @@ pub use load::load;
 pub use recovery::{DetectorMode, RecoveryConfig};
 pub use repair::RepairConfig;
 pub use size::Size;
+pub use variables::Variables;
 
 use crate::os::logging::LogFormat;
 use crate::protocol::call::{DEFAULT_TIMEOUT, TIMEOUT_RANGE, WriteMode};
@@ -38,12 +42,14 @@ const SECTOR_BYTES: usize = 512;
 pub struct Config {
     pub name: Option<String>,
     pub dir: Option<PathBuf>,
+    #[serde(deserialize_with = "spelling::bind")]
     pub bind: IpAddr,
     pub port: u16,
     pub http_port: Option<u16>,
     pub bridge_port: Option<u16>,
     pub brick_port: Option<u16>,
     pub advertise: Option<Address>,
+    #[serde(deserialize_with = "spelling::list")]
     pub peers: Vec<Address>,
     pub zone: Option<String>,
     pub weight: Option<f64>,
@@ -54,9 +60,13 @@ pub struct Config {
     pub admin_password_file: Option<PathBuf>,
     pub certs: Option<PathBuf>,
     pub public_certs: Option<PathBuf>,
+    #[serde(deserialize_with = "spelling::truth")]
     pub redis_tls: bool,
+    #[serde(deserialize_with = "spelling::truth")]
     pub http_tls: bool,
+    #[serde(deserialize_with = "spelling::truth")]
     pub insecure: bool,
+    #[serde(deserialize_with = "spelling::list")]
     pub http_hosts: Vec<String>,
     pub log_format: LogFormat,
     pub gateway_threads: Option<usize>,
@@ -227,6 +237,7 @@ pub struct Limits {
     #[serde(with = "time")]
     pub script_time: Duration,
     pub script_memory: Size,
+    #[serde(deserialize_with = "spelling::truth")]
     pub strict_transactions: bool,
 }
 

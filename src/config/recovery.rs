@@ -31,9 +31,11 @@ pub struct RecoveryConfig {
     pub quarantine: Duration,
     #[serde(with = "super::time")]
     pub rejuvenate_after: Option<Duration>,
+    #[serde(deserialize_with = "super::spelling::command")]
     pub restart_command: Vec<String>,
     #[serde(with = "super::time")]
     pub command_interval: Duration,
+    #[serde(deserialize_with = "super::spelling::truth")]
     pub allow_faults: Option<bool>,
 }
 

@@ -71,6 +71,26 @@ fn an_empty_variable_is_unset() {
 }
 
 #[test]
+fn a_client_command_warns_of_a_mistyped_variable() {
+    let mut sandbox = Sandbox::new();
+    assert!(!sandbox.outcome("get k").1.contains("ignoring"));
+    sandbox.variables = vec![("DSTORE_PASWORD", "hunter2".into())];
+    let text = sandbox.outcome("get k").1;
+    assert!(text.contains("ignoring the variable \"DSTORE_PASWORD\"") && !text.contains("hunter2"));
+}
+
+#[test]
+fn a_time_to_live_of_nothing_or_of_4_m_is_refused_and_the_key_stays() {
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("up");
+    sandbox.expect("put k kept", 0, "OK");
+    for (ttl, cause) in [("0s", "gone at once"), ("9us", "gone at once"), ("4M", "or months")] {
+        sandbox.expect(&format!("put k lost --ttl {ttl}"), 2, cause);
+    }
+    sandbox.expect("get k", 0, "kept");
+}
+
+#[test]
 fn simulate_replays_its_seeds() {
     let sandbox = Sandbox::new();
     let first = sandbox.outcome("simulate --seed 40 --runs 4");

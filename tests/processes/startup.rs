@@ -169,3 +169,53 @@ fn founders_find_themselves_under_other_names_and_bridge_ports() {
     assert_eq!(sandbox.until_healthy().bricks.len(), 3);
     sandbox.redis(2).expect("SET k v => +OK");
 }
+
+#[test]
+fn the_variables_of_a_kubernetes_service_are_ignored_without_a_word() {
+    let mut sandbox = Sandbox::new();
+    let service = [
+        ("DSTORE_PORT", "tcp://10.0.0.7:6379"),
+        ("DSTORE_PORT_6379_TCP", "tcp://10.0.0.7:6379"),
+        ("DSTORE_PORT_6379_TCP_ADDR", "10.0.0.7"),
+        ("DSTORE_PORT_6379_TCP_PORT", "6379"),
+        ("DSTORE_SERVICE_HOST", "10.0.0.7"),
+        ("DSTORE_SERVICE_PORT_REDIS", "6379"),
+        // Of a second service, named `dstore-http`.
+        ("DSTORE_HTTP_PORT", "tcp://10.0.0.8:7379"),
+        ("DSTORE_HTTP_SERVICE_PORT", "7379"),
+    ];
+    sandbox.variables = service.map(|(name, text)| (name, text.into())).into();
+    let shown = sandbox.run("config show");
+    assert_has(&String::from_utf8_lossy(&shown.stdout), "\nport = 6379\n");
+    assert_eq!(String::from_utf8_lossy(&shown.stderr), "");
+}
+
+#[test]
+fn flags_take_localhost_and_lists_that_end_in_a_comma() {
+    let mut sandbox = Sandbox::new();
+    let own = sandbox.address(0);
+    let _node = sandbox
+        .start(&format!("node --name a --dir a --replicas 1 --bind localhost --peers {own},"));
+    sandbox.expect(&format!("put k v, --addr={own},"), 0, "OK");
+    sandbox.variables = vec![("DSTORE_ADDR", format!("{own}, "))];
+    assert_eq!(sandbox.outcome("get k"), (0, "v,".into()));
+}
+
+#[test]
+fn a_node_that_listens_on_ipv4_says_why_ipv6_peers_will_not_do() {
+    let sandbox = Sandbox::new();
+    let port = sandbox.port;
+    let node = |bind: &str, peer: u16| {
+        let line = format!("node --name a --dir a --replicas 1 --insecure --peers [::1]:{peer}");
+        sandbox.server(&format!("{line} --bind {bind}"))
+    };
+    assert_refused(&mut node("0.0.0.0", port + 1), "use --bind ::");
+    assert_refused(&mut node("0.0.0.0", port), "use --bind ::");
+    assert!(!sandbox.path("a").exists());
+    // Some containers have no IPv6 at all.
+    if TcpListener::bind("[::1]:0").is_ok() {
+        assert_refused(&mut node("127.0.0.1", port), "look for this one at ::1");
+        let _node = Server::spawn(&mut node("::", port)).ready();
+        sandbox.redis(0).expect("SET k v => +OK");
+    }
+}
