@@ -127,6 +127,7 @@ fn spawn(
         if config.log_format == LogFormat::Json { "json" } else { "text" }
     ));
     command.args(config.insecure.then_some("--insecure"));
+    command.envs(config.memory.map(|share| ("DSTORE_MEMORY", share.0.to_string())));
     command.env("DSTORE_HTTP_PORT", site.http_port.to_string());
     command.env("DSTORE_BRIDGE_PORT", site.bridge_port.to_string());
     command.env("DSTORE_BRICK_PORT", site.brick_port.to_string());

@@ -24,10 +24,13 @@ pub struct Layout {
     pub nodes: Vec<Config>,
     shared: Config,
     next_index: usize,
+    /// The nodes among which the memory is shared.
+    running: usize,
     _lock: DirectoryLock,
 }
 
 impl Layout {
+    /// Leaves `config` with one node's share of the memory.
     pub fn claim(config: &mut Config) -> Result<Layout, ClusterError> {
         let dir = config.dir.clone().unwrap_or_else(|| DEFAULT_DIR.into());
         let (indices, next_index) = find_nodes(config, &dir)?;
@@ -35,9 +38,11 @@ impl Layout {
         let address = |&index| Ok(Site::new(&node(&shared, index)?)?.address());
         shared.peers =
             indices.iter().map(address).collect::<Result<Vec<Address>, ClusterError>>()?;
-        let nodes = indices.iter().map(|&index| node(&shared, index)).collect::<Result<_, _>>()?;
+        let (running, each) = (indices.len(), shared.shared_by(indices.len()));
+        *config = config.shared_by(running);
+        let nodes = indices.iter().map(|&index| node(&each, index)).collect::<Result<_, _>>()?;
         let lock = directory::claim_for_cluster(&dir, |entry| node_index(entry).is_some());
-        Ok(Layout { _lock: lock?, dir, nodes, shared, next_index })
+        Ok(Layout { _lock: lock?, dir, nodes, shared, next_index, running })
     }
 
     /// The config of one more node. Its directory, once made, is what remembers it.
@@ -45,7 +50,7 @@ impl Layout {
         if self.next_index >= MAX_NODES {
             return Err(ClusterError::TooManyNodes(MAX_NODES));
         }
-        let config = node(&self.shared, self.next_index)?;
+        let config = node(&self.shared.shared_by(self.running + 1), self.next_index)?;
         let config =
             Config { zone: zone.or(config.zone), weight: weight.or(config.weight), ..config };
         config.check()?;
@@ -55,6 +60,7 @@ impl Layout {
     /// Call once the next node has its directory.
     pub fn count_next_node(&mut self) {
         self.next_index += 1;
+        self.running += 1;
     }
 }
 

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use super::Config;
 use super::error::ConfigError;
+use super::memory::{self, FOLLOWERS, Follower};
 use super::text::{parse_toml, read_bytes};
 use super::variables::{self, Variables};
 
@@ -14,7 +15,7 @@ pub fn load(
     variables: &Variables,
     overridden: impl Fn(&str) -> bool,
 ) -> Result<Config, ConfigError> {
-    let (mut config, _in_file) = file.map(read_file).transpose()?.unwrap_or_default();
+    let (mut config, in_file) = file.map(read_file).transpose()?.unwrap_or_default();
     // Either form of a password replaces both.
     if variables.has("password") || variables.has("password_file") {
         (config.password, config.password_file) = (None, None);
@@ -27,6 +28,11 @@ pub fn load(
             config = changed.map_err(|error| ConfigError::Variable { name: name.into(), error })?;
         }
     }
+    config.unset_sizes = FOLLOWERS.map(|Follower { section, key, .. }| {
+        in_file.get(section).and_then(|table| table.get(key)).is_none()
+            && !variables.has(&format!("{section}_{key}"))
+    });
+    config.fit_to(config.memory.unwrap_or_else(memory::available));
     Ok(config)
 }
 
@@ -188,7 +194,9 @@ mod tests {
                 for line in [format!("{key} = {word} # note"), format!("{key}=\"{word}\"")] {
                     assert_eq!(parse(line.as_bytes()).as_ref(), Ok(&expected), "{line}");
                 }
-                assert_eq!(with(&[(&variable, word)]).unwrap(), expected, "{word}");
+                let found = with(&[(&variable, word), ("DSTORE_MEMORY", "4GiB")]).unwrap();
+                let found = Config { memory: None, unset_sizes: Default::default(), ..found };
+                assert_eq!(found, expected, "{variable}={word}");
             }
         }
     }
@@ -209,5 +217,31 @@ mod tests {
             let error = parse(format!("zone = a\n{line}").as_bytes()).unwrap_err().to_string();
             assert!(error.starts_with("line 2") && error.contains(cause), "{error}");
         }
+    }
+
+    #[test]
+    fn sizes_follow_the_memory_unless_they_are_set() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, "memory = '1GiB'\n[brick]\nblock_cache = '32MiB'").unwrap();
+        let set = [("DSTORE_LIMITS_MAX_OUTPUT".to_owned(), "256MiB".to_owned())];
+        let config = load(Some(file.path()), &Variables::new(set.into_iter()), |_| false).unwrap();
+        let mib = |Config { brick, limits, .. }: &Config| {
+            [brick.block_cache, limits.max_output, brick.value_cache, limits.max_buffered]
+                .map(|size| size.0 >> 20)
+        };
+        assert_eq!(mib(&config), [32, 256, 32, 256]);
+        assert_eq!(mib(&config.shared_by(4)), [32, 256, 8, 64]);
+        let (large, usual) = (with(&[("DSTORE_MEMORY", "64GiB")]).unwrap(), Config::default());
+        assert_eq!((large.brick, large.limits), (usual.brick, usual.limits));
+    }
+
+    #[test]
+    fn any_budget_leaves_room_for_the_largest_value() {
+        for (memory, value) in [("32MiB", "16MiB"), ("512MiB", "128MiB"), ("1TiB", "1")] {
+            let config = with(&[("DSTORE_MEMORY", memory), ("DSTORE_LIMITS_MAX_VALUE", value)]);
+            config.unwrap().shared_by(512).check().unwrap();
+        }
+        let error = with(&[("DSTORE_MEMORY", "512")]).unwrap().check().unwrap_err();
+        assert_eq!(error.to_string(), "memory is 512 bytes; use 32MiB to 1TiB");
     }
 }

@@ -3,6 +3,7 @@
 mod access;
 mod error;
 mod load;
+mod memory;
 mod recovery;
 mod repair;
 mod size;
@@ -70,6 +71,10 @@ pub struct Config {
     pub http_hosts: Vec<String>,
     pub log_format: LogFormat,
     pub gateway_threads: Option<usize>,
+    pub memory: Option<Size>,
+    /// The sizes that follow `memory`. None do in a config that was not loaded.
+    #[serde(skip)]
+    pub unset_sizes: memory::Unset,
     pub cluster: ClusterConfig,
     pub client: ClientConfig,
     pub brick: BrickConfig,
@@ -105,6 +110,8 @@ impl Default for Config {
             http_hosts: Vec::new(),
             log_format: LogFormat::Text,
             gateway_threads: None,
+            memory: None,
+            unset_sizes: Default::default(),
             cluster: ClusterConfig::default(),
             client: ClientConfig::default(),
             brick: BrickConfig::default(),
@@ -285,6 +292,8 @@ impl Config {
         }
         self.gateway_threads
             .map_or(Ok(()), |threads| within("gateway_threads", threads, 0..=256))?;
+        self.memory
+            .map_or(Ok(()), |size| within("memory", size, memory::MIN_MEMORY..=Size::MAX))?;
         self.cluster.quorum()?;
         let beacon_range = Duration::from_millis(10)..=Duration::from_secs(10);
         within_time("cluster.beacon_period", self.cluster.beacon_period, beacon_range)?;

@@ -2,11 +2,15 @@
 
 #[cfg(feature = "server")]
 pub mod logging;
+#[cfg(feature = "server")]
+mod memory;
 mod process;
 #[cfg(feature = "server")]
 mod signals;
 pub mod sockets;
 
+#[cfg(feature = "server")]
+pub use memory::memory_limit;
 #[cfg(feature = "server")]
 pub use process::{cpu_ms, raise_file_limit};
 pub use process::{entropy, resident_bytes, unix_us};
