@@ -12,7 +12,8 @@ use super::terminal::{counted, printable, time};
 use super::{Exit, Failure, Target, json, print};
 use crate::config::Limits;
 use crate::os::unix_us;
-use crate::resp::remote::{RedisUrl, Remote};
+use crate::resp::remote::{ConnectError, RedisUrl, Remote};
+use crate::security::foreign::ForeignTls;
 use crate::transfer::archive::Writer;
 use crate::transfer::export::export;
 use crate::transfer::file::{self, Destination};
@@ -55,7 +56,7 @@ pub struct RestoreArgs {
 
 #[derive(Args)]
 pub struct ImportArgs {
-    /// A dump.rdb, or a redis:// or rediss:// URL; a password is best given in REDISCLI_AUTH
+    /// A dump.rdb, or a redis://, rediss://, valkey:// or valkeys:// URL; a password is best given in REDISCLI_AUTH
     source: PathBuf,
     #[command(flatten)]
     access: RedisAccess,
@@ -66,7 +67,7 @@ pub struct ImportArgs {
 /// What a `redis://` URL does not say.
 #[derive(Args)]
 pub struct RedisAccess {
-    /// For rediss://, the CAs to trust
+    /// For rediss://, the CAs to trust, or the server's own certificate
     #[arg(
         long,
         env = "SSL_CERT_FILE",
@@ -74,6 +75,15 @@ pub struct RedisAccess {
         default_value = "/etc/ssl/certs/ca-certificates.crt"
     )]
     redis_ca: PathBuf,
+    /// For rediss://, trust any certificate, and so anybody who is on the way to the server
+    #[arg(long)]
+    redis_insecure: bool,
+    /// For a server that wants one, a client certificate
+    #[arg(long, value_name = "FILE")]
+    redis_cert: Option<PathBuf>,
+    /// Its key [default: in the same file]
+    #[arg(long, value_name = "FILE", requires = "redis_cert")]
+    redis_key: Option<PathBuf>,
 }
 
 impl RedisAccess {
@@ -82,8 +92,11 @@ impl RedisAccess {
         RedisUrl::parse(text, password).map_err(Failure::usage)
     }
 
-    pub async fn connect(&self, url: &RedisUrl) -> std::io::Result<Remote> {
-        Remote::connect(url, &self.redis_ca).await
+    pub async fn connect(&self, url: &RedisUrl) -> Result<Remote, ConnectError> {
+        let key = self.redis_key.clone().or(self.redis_cert.clone());
+        let trusted = (!self.redis_insecure).then(|| self.redis_ca.clone());
+        Remote::connect(url, &ForeignTls { trusted, identity: self.redis_cert.clone().zip(key) })
+            .await
     }
 }
 
@@ -121,6 +134,7 @@ fn render(verb: &str, report: &Report) -> String {
         let example = example.map(|key| format!(", such as \"{key}\"")).unwrap_or_default();
         text += &format!("NOT TAKEN: {what}: {}{example}\n", left_out.keys);
     }
+    report.warnings.iter().for_each(|warning| text += &format!("WARNING: {warning}\n"));
     text
 }
 
@@ -160,21 +174,30 @@ fn own_unix_ms() -> u64 {
     unix_us() / 1000
 }
 
+/// What a source needs to know of the cluster that it is loaded into.
+struct Receiver<'a> {
+    /// `None` in a pass that has not asked.
+    cluster: Option<String>,
+    unix_ms: &'a dyn Fn() -> u64,
+}
+
 impl Loading {
     /// Reads `source` through. With `writes`, its keys go into the cluster.
     async fn pass<T>(
         &self,
         doing: &str,
         writes: bool,
-        source: impl AsyncFnOnce(Feed, &dyn Fn() -> u64) -> Result<T, Stop>,
+        source: impl AsyncFnOnce(Feed, Receiver<'_>) -> Result<T, Stop>,
     ) -> Result<(Report, T), Failure> {
-        let (client, facts) = if writes || (self.dry_run && self.target.status().await.is_ok()) {
-            let client = self.target.client().await?;
-            let facts = client.facts().await?;
-            (writes.then_some(client), Some(facts))
-        } else {
-            (None, None)
-        };
+        let (client, facts, cluster) =
+            if writes || (self.dry_run && self.target.status().await.is_ok()) {
+                let client = self.target.client().await?;
+                let facts = client.facts().await?;
+                let cluster = client.status().await?.cluster;
+                (writes.then_some(client), Some(facts), cluster)
+            } else {
+                (None, None, None)
+            };
         if self.dry_run && facts.is_none() {
             tracing::warn!("no cluster answers, so this goes by the default size limits");
         }
@@ -187,23 +210,28 @@ impl Loading {
         let show = |done, report: &Report| {
             progress.show(if writes { "loading" } else { "checking" }, done, || so_far(report));
         };
-        let (loaded, read) =
-            join(loader.load(batches, &mut report, show), source(feed, &unix_ms)).await;
+        let (loaded, read) = join(
+            loader.load(batches, &mut report, show),
+            source(feed, Receiver { cluster, unix_ms: &unix_ms }),
+        )
+        .await;
         let written = (writes && (loaded.is_err() || report.keys() > 0)).then_some(report.keys());
         Ok((report, loaded.and(read).map_err(|stop| failure(doing, written, stop))?))
     }
 
-    /// Checks all of a file, and only then loads it.
+    /// Checks all of a file, and only then loads it. `source` is told the time.
     async fn passes<T>(
         &self,
         doing: &str,
-        source: impl AsyncFn(Feed) -> Result<T, Stop>,
+        source: impl AsyncFn(Feed, u64) -> Result<T, Stop>,
     ) -> Result<(Report, T), Failure> {
-        let checked = self.pass(doing, false, async |feed, _| source(feed).await).await?;
+        let checked = self
+            .pass(doing, false, async |feed, into| source(feed, (into.unix_ms)()).await)
+            .await?;
         if self.dry_run {
             Ok(checked)
         } else {
-            self.pass(doing, true, async |feed, _| source(feed).await).await
+            self.pass(doing, true, async |feed, into| source(feed, (into.unix_ms)()).await).await
         }
     }
 
@@ -219,7 +247,7 @@ impl Loading {
 pub async fn restore(RestoreArgs { file, loading }: RestoreArgs) -> Result<(), Failure> {
     let doing = format!("restore {}", file.display());
     let file = file::open(&file).map_err(|stop| failure(&doing, None, stop))?;
-    let read = async |feed| {
+    let read = async |feed, _| {
         let file = file.try_clone()?;
         on_thread(async || file::read(file, feed).await).await
     };
@@ -246,14 +274,9 @@ pub async fn import(ImportArgs { source, access, loading }: ImportArgs) -> Resul
     let (mut report, left_out) = match source.to_str().filter(|text| text.contains("://")) {
         Some(url) => {
             let url = RedisAccess::url(url)?;
-            let into = if loading.dry_run {
-                None
-            } else {
-                loading.target.status().await.ok().and_then(|(_, status)| status.cluster)
-            };
-            let read = async |feed, unix_ms: &dyn Fn() -> u64| {
-                let remote = access.connect(&url).await?;
-                live::read(remote, url.database, into.as_deref(), feed, unix_ms).await
+            let read = async |feed, into: Receiver<'_>| {
+                let connect = async || access.connect(&url).await;
+                live::read(connect, url.database, into.cluster.as_deref(), feed, into.unix_ms).await
             };
             loading.pass(&format!("import {url}"), !loading.dry_run, read).await?
         }
@@ -262,15 +285,14 @@ pub async fn import(ImportArgs { source, access, loading }: ImportArgs) -> Resul
             return Err(Failure::usage(format!("cannot import it: {why}")));
         }
         None => {
-            let (doing, progress) = (format!("import {}", source.display()), Progress::new());
-            let summed = file::open(&source).and_then(|_| {
-                dump::check_sum(&source, |done| progress.show("checking", done, String::new))
-            });
-            drop(progress);
-            summed.map_err(|stop| failure(&doing, None, stop))?;
-            let read = async |feed| {
+            let doing = format!("import {}", source.display());
+            let opened = dump::refuse_directory(&source)
+                .map_err(Stop::from)
+                .and_then(|()| file::open(&source));
+            opened.map_err(|stop| failure(&doing, None, stop))?;
+            let read = async |feed, now_ms| {
                 let path = source.clone();
-                on_thread(async move || dump::read(&path, feed).await).await
+                on_thread(async move || dump::read(&path, now_ms, feed).await).await
             };
             loading.passes(&doing, read).await?
         }

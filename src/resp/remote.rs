@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::io;
-use std::path::Path;
 use std::time::Duration;
 
 use bytes::BytesMut;
@@ -14,7 +13,8 @@ use super::decoder::parse_integer;
 use super::value::{Value, blob, header};
 use crate::os::sockets;
 use crate::protocol::{Endpoint, Secret};
-use crate::security::{Certificates, Stream};
+use crate::security::foreign::ForeignTls;
+use crate::security::{CertificateError, Stream};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
@@ -24,7 +24,8 @@ const RESERVED_BYTES: usize = 64 << 10;
 const MAX_DEPTH: usize = 2;
 const SMALL_REPLY_BYTES: usize = 64 << 20;
 
-/// `redis://[[USER]:PASSWORD@]HOST[:PORT][/DB]`, or `rediss://`. It is displayed without its password.
+/// `redis://[[USER]:PASSWORD@]HOST[:PORT][/DB]`, or `rediss://`, `valkey://` or `valkeys://`. It is
+/// displayed without its password.
 #[derive(Clone)]
 pub struct RedisUrl {
     pub endpoint: Endpoint,
@@ -34,20 +35,66 @@ pub struct RedisUrl {
     pub database: Option<u32>,
 }
 
+/// No message has a URL with a user in it, which would be taken for a password and hidden.
 #[derive(Debug, thiserror::Error)]
-#[error(
-    "that is not a Redis URL; write redis://[[USER]:PASSWORD@]HOST[:PORT][/DB] or \
-     rediss://..., with %XX for special characters, or set REDISCLI_AUTH"
-)]
-pub struct UrlError;
+pub enum UrlError {
+    #[error(
+        "that is not a Redis URL; write redis://HOST:PORT/DB, or begin with rediss, valkey or valkeys. \
+         Give a password in REDISCLI_AUTH, or before the host with %XX for its special characters"
+    )]
+    Malformed,
+    #[error(
+        "options after a ? in a Redis URL are not read; leave them out, and see --help for the TLS flags"
+    )]
+    Options,
+}
+
+/// Why there is no connection to a server.
+#[derive(Debug, thiserror::Error)]
+pub enum ConnectError {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error(transparent)]
+    Files(#[from] CertificateError),
+    #[error("it does not accept the password")]
+    Password,
+    #[error(
+        "its certificate is not trusted ({0}); give its CA, or that certificate itself, \
+         with --redis-ca, or skip the check with --redis-insecure"
+    )]
+    Untrusted(rustls::CertificateError),
+    #[error(
+        "it ended the TLS connection ({0}); if it wants a client certificate, \
+         give one that it trusts with --redis-cert and --redis-key"
+    )]
+    TlsEnded(io::Error),
+    #[error("TLS did not start ({0}); for a server without it, write redis://")]
+    NoTls(io::Error),
+    #[error("{0}; for a server with TLS, write rediss://")]
+    NoRedis(io::Error),
+}
+
+impl ConnectError {
+    fn of_handshake(error: io::Error) -> ConnectError {
+        match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+            Some(rustls::Error::InvalidCertificate(why)) => ConnectError::Untrusted(why.clone()),
+            Some(rustls::Error::AlertReceived(_)) => ConnectError::TlsEnded(error),
+            _ => ConnectError::NoTls(error),
+        }
+    }
+}
 
 impl RedisUrl {
     /// `fallback` is the password if the URL has none.
     pub fn parse(text: &str, fallback: Option<String>) -> Result<RedisUrl, UrlError> {
-        let url =
-            url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "redis" | "rediss"));
-        let url =
-            url.filter(|url| url.query().is_none() && url.fragment().is_none()).ok_or(UrlError)?;
+        let url = url::Url::parse(text).map_err(|_| UrlError::Malformed)?;
+        let tls = match url.scheme() {
+            _ if url.fragment().is_some() => return Err(UrlError::Malformed),
+            _ if url.query().is_some() => return Err(UrlError::Options),
+            "redis" | "valkey" => false,
+            "rediss" | "valkeys" => true,
+            _ => return Err(UrlError::Malformed),
+        };
         let decoded = |text| {
             Some(percent_decode_str(text).decode_utf8_lossy().into_owned())
                 .filter(|text| !text.is_empty())
@@ -58,14 +105,14 @@ impl RedisUrl {
                 (password, None) => (None, password),
                 both => both,
             };
-        let host = url.host_str().ok_or(UrlError)?.trim_matches(['[', ']']).into();
+        let host = url.host_str().ok_or(UrlError::Malformed)?.trim_matches(['[', ']']).into();
         let database = Some(url.path().trim_matches('/')).filter(|number| !number.is_empty());
         Ok(RedisUrl {
             endpoint: Endpoint { host, port: url.port().unwrap_or(6379) },
-            tls: url.scheme() == "rediss",
+            tls,
             user,
             password: password.map(Secret::new),
-            database: database.map(str::parse).transpose().map_err(|_| UrlError)?,
+            database: database.map(str::parse).transpose().map_err(|_| UrlError::Malformed)?,
         })
     }
 }
@@ -94,24 +141,29 @@ async fn within<T>(
 }
 
 impl Remote {
-    /// Connects and logs in. With TLS, the server's certificate must be of a CA in the file `ca`.
-    pub async fn connect(url: &RedisUrl, ca: &Path) -> io::Result<Remote> {
-        let tls =
-            url.tls.then(|| Certificates::trusting(ca)).transpose().map_err(io::Error::other)?;
-        let tls = tls.map(|config| (config, url.endpoint.host.as_str()));
-        let opening = async {
-            Stream::connect(sockets::dial(&url.endpoint.host, url.endpoint.port).await?, tls).await
-        };
-        let stream = BufReader::new(within(CONNECT_TIMEOUT, opening).await?);
+    /// Connects and logs in. `tls` counts only if the URL asks for TLS.
+    pub async fn connect(url: &RedisUrl, tls: &ForeignTls) -> Result<Remote, ConnectError> {
+        let Endpoint { host, port } = &url.endpoint;
+        let tls = url.tls.then(|| tls.config()).transpose()?.map(|config| (config, host.as_str()));
+        let socket = within(CONNECT_TIMEOUT, sockets::dial(host, *port)).await?;
+        let stream = within(CONNECT_TIMEOUT, Stream::connect(socket, tls)).await;
+        let stream = BufReader::new(stream.map_err(ConnectError::of_handshake)?);
         let mut remote = Remote { stream, queued: BytesMut::new() };
-        if let Some(password) = &url.password {
-            let words = ["AUTH"].into_iter().chain(url.user.as_deref()).chain([password.first()]);
-            // A server that does not know the command would quote the password back.
-            if let Value::Error(_) = remote.call(words).await? {
-                return Err(io::Error::other("it does not accept the password"));
+        // With TLS 1.3, only a first answer shows whether the server has accepted us.
+        let greeting = match &url.password {
+            Some(password) => {
+                let words = ["AUTH"].into_iter().chain(url.user.as_deref());
+                remote.call(words.chain([password.first()])).await
             }
+            None => remote.call(["PING"]).await,
+        };
+        match greeting {
+            Err(error) if url.tls => Err(ConnectError::TlsEnded(error)),
+            Err(error) => Err(ConnectError::NoRedis(error)),
+            // A server that does not know the command would quote the password back.
+            Ok(Value::Error(_)) if url.password.is_some() => Err(ConnectError::Password),
+            Ok(_) => Ok(remote),
         }
-        Ok(remote)
     }
 
     /// The command is sent once a reply is waited for.
@@ -202,7 +254,7 @@ mod tests {
         assert_eq!((url.user.as_deref(), url.database), (Some("ada"), Some(2)));
         assert_eq!(url.password.as_ref().unwrap().first(), "p@ss");
         assert_eq!(url.to_string(), "rediss://[::1]:7000");
-        for text in ["redis://word@host", "redis://:word@host/"] {
+        for text in ["redis://word@host", "redis://:word@host/", "valkey://word@host"] {
             let url = RedisUrl::parse(text, None).unwrap();
             assert_eq!(
                 (url.user, url.password.unwrap().first(), url.endpoint.port),
@@ -222,8 +274,13 @@ mod tests {
             let listener = sockets::bind(([127, 0, 0, 1], 0).into()).unwrap();
             let url = RedisUrl::parse(&format!("redis://{}", listener.local_addr().unwrap()), None)
                 .unwrap();
-            let mut remote = Remote::connect(&url, Path::new("")).await.unwrap();
-            Stream::Plain(sockets::accept(&listener).await).send(bytes).await.unwrap();
+            let serve = async {
+                let mut stream = Stream::Plain(sockets::accept(&listener).await);
+                stream.read_exact(&mut [0; b"*1\r\n$4\r\nPING\r\n".len()]).await.unwrap();
+                stream.send(&[b"+PONG\r\n", bytes].concat()).await.unwrap();
+            };
+            let no_tls = ForeignTls::default();
+            let mut remote = tokio::join!(Remote::connect(&url, &no_tls), serve).0.unwrap();
             let mut replies = Vec::new();
             while let Ok(reply) = remote.reply(2 * size_of::<Value>() + 5).await {
                 replies.push(reply);

@@ -60,7 +60,7 @@ pub(super) fn read_pem(path: &Path) -> Result<Option<String>, CertificateError> 
     }
 }
 
-fn certificates(
+pub(super) fn certificates(
     name: &str,
     text: Option<&str>,
 ) -> Result<Vec<CertificateDer<'static>>, CertificateError> {
@@ -70,7 +70,10 @@ fn certificates(
     found.ok_or_else(|| CertificateError::NotPem { file: name.into() })
 }
 
-fn roots(name: &str, text: Option<&str>) -> Result<Arc<RootCertStore>, CertificateError> {
+pub(super) fn roots(
+    name: &str,
+    text: Option<&str>,
+) -> Result<Arc<RootCertStore>, CertificateError> {
     let mut roots = RootCertStore::empty();
     match roots.add_parsable_certificates(certificates(name, text)?) {
         (0, _) => Err(CertificateError::NoUsableRoot { file: name.into() }),
@@ -80,7 +83,7 @@ fn roots(name: &str, text: Option<&str>) -> Result<Arc<RootCertStore>, Certifica
 
 /// Named each time, since an application that links us may have several.
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but needs only a C compiler")]
-fn provider() -> Arc<CryptoProvider> {
+pub(super) fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
@@ -207,12 +210,6 @@ impl Certificates {
         let thread = std::thread::Builder::new().name("dstore-certs".into());
         thread.spawn(move || reload(&watched, dir, purpose)).map_err(CertificateError::Thread)?;
         Ok(certificates)
-    }
-
-    /// For a connection to another product, whose certificate is of a CA in `file`.
-    pub fn trusting(file: &Path) -> Result<Arc<ClientConfig>, CertificateError> {
-        let roots = roots(&file.display().to_string(), read_pem(file)?.as_deref())?;
-        Ok(Arc::new(client(roots)?.with_no_client_auth()))
     }
 
     pub fn files(&self) -> Files {

@@ -4,6 +4,8 @@
 pub mod authority;
 mod certificates;
 mod error;
+#[cfg(feature = "server")]
+pub mod foreign;
 mod pending_logins;
 mod stream;
 

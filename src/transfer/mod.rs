@@ -6,6 +6,7 @@
 pub mod archive;
 pub mod dump;
 pub mod export;
+mod fields;
 pub mod file;
 pub mod live;
 pub mod load;
@@ -20,6 +21,7 @@ use tokio::time::{Instant, sleep};
 pub use self::report::Report;
 use crate::Error;
 use crate::protocol::Entry;
+use crate::resp::remote::ConnectError;
 
 /// A batch is closed at the first of these.
 const BATCH_ITEMS: usize = 2048;
@@ -59,6 +61,8 @@ pub enum Stop {
     Archive(#[from] archive::ArchiveError),
     #[error(transparent)]
     Dump(#[from] dump::DumpError),
+    #[error(transparent)]
+    Connect(#[from] ConnectError),
     #[error(transparent)]
     Server(#[from] live::ServerError),
     #[error(transparent)]

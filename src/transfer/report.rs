@@ -21,6 +21,8 @@ pub struct Report {
     pub kept: u64,
     /// By what they are.
     pub left_out: BTreeMap<String, LeftOut>,
+    /// What else may be missing.
+    pub warnings: Vec<&'static str>,
 }
 
 #[derive(Debug, Serialize)]
@@ -54,6 +56,7 @@ impl Report {
 
     /// Adds what the source has left out.
     pub fn absorb(&mut self, source: Report) {
+        self.warnings.extend(source.warnings);
         for (what, LeftOut { keys, example }) in source.left_out {
             self.left_out.entry(what).or_insert(LeftOut { keys: 0, example }).keys += keys;
         }

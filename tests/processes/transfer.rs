@@ -2,11 +2,12 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::support::{Load, Redis, Sandbox, Server, encode, in_project, signal};
+use crate::support::{Load, Redis, Sandbox, Server, encode, in_project, output_of, signal, until};
 
 fn fill(redis: &mut Redis, count: usize) {
     redis.send(
@@ -198,5 +199,161 @@ fn a_cluster_is_imported_into_another_but_not_into_itself() {
     old.redis(0).expect("SET k v => +OK");
     let import = format!("import redis://{}", old.address(0));
     old.expect(&import, 2, "this very cluster");
+    old.expect(&format!("{import} --dry-run"), 2, "this very cluster");
+    new.expect(&format!("{import}/99"), 2, "no table for database 99");
+    new.expect(&import.replace("redis:", "valkey:"), 0, "1 string and 0 hashes");
+    new.expect("import http://old", 2, "write redis://HOST:PORT/DB, or");
     new.expect(&import, 0, "1 string and 0 hashes");
+}
+
+/// Imports the keys of `tests/fixtures/imports/make.sh`, once its short expiries have passed.
+fn import_recent_sample(sandbox: &Sandbox, source: &str, is_redis: bool) {
+    let report = report(sandbox, &format!("import {source}"));
+    assert_eq!([&report["strings"], &report["hashes"]], [4, 5], "{source}");
+    let left_out = report["left_out"].as_object().unwrap().iter();
+    let left_out: Value =
+        left_out.map(|(what, found)| (what.clone(), found["keys"].clone())).collect();
+    let mut expected = json!({"lists": 1, "sets": 2, "sorted sets": 1, "streams": 1,
+        "expiries of single fields (their hashes were taken)": 2});
+    if is_redis {
+        expected["arrays"] = 1.into();
+    }
+    assert_eq!(left_out, expected, "{source}");
+    let (mut redis, long) = (sandbox.redis(0), format!("{:0100}", 7));
+    redis.expect(&format!(
+        "DBSIZE => :9\nMGET text number packed => *[hello -70000 {long}]\nHGET profile name => {long}
+         HMGET cart apples pears plums figs => *[3 -70000 4000 5000000000]\nTTL small => :-1
+         HMGET small kept later gone => *[1 2 $-1]\nHMGET large kept later gone => *[{long} 2 $-1]"
+    ));
+    for key in ["login", "together"] {
+        let at: i64 = redis.call(&["EXPIRETIME", key])[1..].parse().unwrap();
+        assert!(at.abs_diff(4_102_444_800) < 100, "{key} {at}");
+    }
+    redis.expect("FLUSHALL => +OK");
+}
+
+fn recent(file: &str) -> Vec<u8> {
+    fs::read(in_project(&format!("tests/fixtures/imports/{file}"))).unwrap()
+}
+
+#[test]
+fn dumps_of_redis_8_and_valkey_9_are_imported_without_their_expired_fields() {
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("up");
+    for file in ["redis-8.8/dump.rdb", "redis-8.8/piped.rdb", "valkey-9.1/dump.rdb"] {
+        fs::write(sandbox.path("dump.rdb"), recent(file)).unwrap();
+        import_recent_sample(&sandbox, "dump.rdb", file.starts_with("redis"));
+    }
+    fs::write(sandbox.path("newer.rdb"), "REDIS0099").unwrap();
+    sandbox.expect("import newer.rdb", 2, "RDB version 99");
+}
+
+#[test]
+fn append_only_files_are_never_imported_in_part_without_a_word() {
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("up");
+    let names =
+        ["appendonly.aof.2.base.rdb", "appendonly.aof.2.incr.aof", "appendonly.aof.manifest"];
+    let [base, later, _] = names.map(|name| {
+        let bytes = recent(&format!("redis-8.8/appendonlydir/{name}"));
+        fs::write(sandbox.path(name), &bytes).map(|()| bytes).unwrap()
+    });
+    fs::write(sandbox.path("single.aof"), [base, later].concat()).unwrap();
+    for (source, cause) in [
+        (names[0], "incr.aof has later writes"),
+        (names[1], "is an append-only file"),
+        ("single.aof", "is an append-only file"),
+        (".", "is an append-only directory"),
+    ] {
+        sandbox.expect(&format!("import {source}"), 2, cause);
+    }
+    sandbox.redis(0).expect("DBSIZE => :0");
+    fs::write(sandbox.path(names[1]), "").unwrap();
+    assert_eq!(report(&sandbox, &format!("import {}", names[0]))["warnings"], json!([]));
+    fs::remove_file(sandbox.path(names[1])).unwrap();
+    sandbox.expect(&format!("import {}", names[0]), 0, "WARNING: this is the base file");
+}
+
+#[test]
+fn a_damaged_length_in_a_dump_s_first_notes_is_named_as_damage() {
+    let sandbox = Sandbox::new();
+    let claim = [&b"\xc3\x02\x81"[..], &(1u64 << 60).to_be_bytes()].concat();
+    for length in [&claim[..], &claim[2..]] {
+        fs::write(sandbox.path("bad.rdb"), [b"REDIS0010\xfa", length, &[0; 8]].concat()).unwrap();
+        sandbox.expect("import bad.rdb --dry-run", 2, "it is damaged");
+    }
+}
+
+/// A server on the port of node 1, with the sandbox's `dump.rdb` if there is one.
+fn start_server(sandbox: &Sandbox, program: &str, options: &str) -> Server {
+    let mut command = Command::new(program);
+    command.args(["--bind", "127.0.0.1", "--save", ""]).args(options.split(' '));
+    let server = Server::spawn(command.current_dir(sandbox.path("")));
+    while !server.line().contains("Ready to accept connections") {}
+    server
+}
+
+#[test]
+#[ignore = "SKIPPED: needs redis-server-8 and valkey-server; .ci/run runs it"]
+fn a_live_redis_8_and_valkey_9_are_imported_and_no_expiry_of_a_field_is_dropped_silently() {
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("up");
+    for (program, dir, scheme) in
+        [("redis-server-8", "redis-8.8", "redis"), ("valkey-server", "valkey-9.1", "valkey")]
+    {
+        fs::write(sandbox.path("dump.rdb"), recent(&format!("{dir}/dump.rdb"))).unwrap();
+        let _server = start_server(&sandbox, program, &format!("--port {}", sandbox.port + 1));
+        let mut source = sandbox.redis(1);
+        until("the emptied hash has gone", || source.run("EXISTS emptied") == ":0");
+        let url = format!("{scheme}://{}", sandbox.address(1));
+        import_recent_sample(&sandbox, &url, scheme == "redis");
+
+        // More fields than one question asks about.
+        let fields: String = (0..25_000).map(|number| format!(" f{number} v")).collect();
+        source.expect(&format!("SELECT 2 => +OK\nHSET wide{fields} => :25000\nHEXPIRE wide 9999 FIELDS 1 f24000 => *[:1]"));
+        sandbox.expect(
+            &format!("import {url}/2"),
+            0,
+            "(their hashes were taken): 1, such as \"wide\"",
+        );
+        sandbox.redis(0).expect("SELECT 2 => +OK\nHLEN wide => :25000\nFLUSHALL => +OK");
+    }
+}
+
+#[test]
+#[ignore = "SKIPPED: needs redis-server and openssl; .ci/run runs it"]
+fn a_redis_that_is_self_signed_or_wants_a_certificate_is_imported_with_the_flag_that_is_named() {
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("up");
+    for name in ["server", "client"] {
+        let line = format!(
+            "req -x509 -newkey rsa:2048 -nodes -subj /CN={name} -keyout {name}.key -out {name}.crt"
+        );
+        output_of(Command::new("openssl").args(line.split(' ')).current_dir(sandbox.path("")));
+    }
+    fs::copy(in_project("tests/fixtures/redis-7.0.rdb"), sandbox.path("dump.rdb")).unwrap();
+    let files =
+        "--tls-cert-file server.crt --tls-key-file server.key --tls-ca-cert-file client.crt";
+    let import = format!("import rediss://{}", sandbox.address(1));
+    for version in ["TLSv1.2", "TLSv1.3"] {
+        let options = format!(
+            "--port 0 --tls-port {} --databases 32 --tls-protocols {version}",
+            sandbox.port + 1
+        );
+        let _server = start_server(&sandbox, "redis-server", &format!("{options} {files}"));
+        let identity = "--redis-cert client.crt --redis-key client.key";
+        for (flags, code, outcome) in [
+            (
+                format!("--redis-ca client.crt {identity}"),
+                2,
+                "skip the check with --redis-insecure",
+            ),
+            ("--redis-ca server.crt".into(), 2, "with --redis-cert and --redis-key"),
+            (format!("--redis-ca server.crt {identity}"), 0, "7 strings"),
+            (format!("--redis-insecure {identity}"), 0, "7 strings"),
+        ] {
+            sandbox.expect(&format!("{import} {flags}"), code, outcome);
+        }
+        sandbox.expect(&import.replace("rediss", "redis"), 2, "write rediss://");
+    }
 }

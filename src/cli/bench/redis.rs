@@ -8,7 +8,7 @@ use crate::bench::Driver;
 use crate::cli::transfer::RedisAccess;
 use crate::protocol::VALUE_CEILING_BYTES;
 use crate::resp::Value;
-use crate::resp::remote::{RedisUrl, Remote};
+use crate::resp::remote::{ConnectError, RedisUrl, Remote};
 
 pub struct Servers {
     pub urls: Vec<RedisUrl>,
@@ -29,6 +29,8 @@ pub struct RedisDriver {
 pub enum RedisError {
     #[error(transparent)]
     Io(#[from] std::io::Error),
+    #[error(transparent)]
+    Connect(#[from] ConnectError),
     #[error("{}", describe(.0))]
     Reply(Value),
     #[error("the reply is too large")]
