@@ -131,6 +131,7 @@ mod tests {
         for (line, what) in [
             ("password\u{a0}= \"x\"", "not a plain one"),
             ("name = \u{201c}x\u{201d}", "curly quotes"),
+            ("```toml", "Markdown"),
             ("port =\u{200b} 1", "invisible"),
         ] {
             let error = parse(line.as_bytes()).unwrap_err().to_string();

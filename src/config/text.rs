@@ -81,6 +81,7 @@ fn look_alike(line: &str) -> Option<&'static str> {
     let outside_strings = line.split(['"', '\'']).step_by(2).flat_map(str::chars);
     outside_strings.take_while(|&c| c != '#').find_map(|c| match c {
         '\u{2018}'..='\u{201f}' => Some("curly quotes"),
+        '`' => Some("a backquote, as from Markdown"),
         '\u{200b}'..='\u{200d}' | '\u{2060}' | '\u{feff}' => Some("an invisible character"),
         _ => (c.is_whitespace() && !c.is_ascii()).then_some("a space that is not a plain one"),
     })
