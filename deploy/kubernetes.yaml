@@ -1,5 +1,5 @@
 # Three nodes, each on a host of its own, behind the service `dstore`. It needs your image and the
-# two secrets of docs/deploying.md.
+# two secrets of docs/deploying.md, and Kubernetes 1.30 or later. After a change, run rollout.sh.
 ---
 apiVersion: v1
 kind: Service
@@ -42,14 +42,14 @@ spec:
   replicas: 3
   # No founder is ready before all are running.
   podManagementPolicy: Parallel
-  minReadySeconds: 10
+  # With that policy, Kubernetes's own rolling update would delete a pod while another is down.
+  updateStrategy: {type: OnDelete}
   selector:
     matchLabels: {app.kubernetes.io/name: dstore}
   template:
     metadata:
       labels: {app.kubernetes.io/name: dstore}
     spec:
-      # The service's link would set DSTORE_PORT.
       enableServiceLinks: false
       automountServiceAccountToken: false
       securityContext:
@@ -88,17 +88,29 @@ spec:
             - {name: http, containerPort: 7379}
             - {name: node-bridge, containerPort: 16379}
             - {name: brick-bridge, containerPort: 17379}
-          # With `?brick`, an update or a drain goes on only once this pod's copies are back.
+          # Ready while its own brick serves, which the disruption budget counts on, even if some
+          # other keys have no quorum.
           readinessProbe:
-            httpGet: {path: "/readyz?brick", port: http}
+            httpGet: {path: "/readyz?partial&brick", port: http}
             periodSeconds: 2
             timeoutSeconds: 2
+          startupProbe:
+            httpGet: {path: /healthz, port: http}
+            periodSeconds: 2
+            timeoutSeconds: 2
+            failureThreshold: 150
           livenessProbe:
             httpGet: {path: /healthz, port: http}
-            initialDelaySeconds: 15
             timeoutSeconds: 5
+            failureThreshold: 6
+          # Keeps serving until the service sends it no more connections.
+          lifecycle:
+            preStop:
+              sleep: {seconds: 10}
+          # The node sizes its caches and buffers to the limit.
           resources:
             requests: {cpu: 500m, memory: 1Gi}
+            limits: {memory: 1Gi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

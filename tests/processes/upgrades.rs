@@ -1,5 +1,7 @@
 //! A rolling upgrade, and what earlier releases have stored.
 
+mod kubernetes;
+
 use std::fs;
 use std::process::Command;
 
