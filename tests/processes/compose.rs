@@ -1,6 +1,9 @@
-//! `deploy/Dockerfile` and `deploy/compose.yaml`, in a real Docker engine.
+//! `deploy/Dockerfile` and `deploy/compose.yaml`, in a real Docker engine; and what else needs one.
+
+mod systemd;
 
 use std::fs;
+use std::path::Path;
 use std::process::Command;
 
 use crate::security::PASSWORD;
@@ -16,6 +19,52 @@ fn docker(line: &str) -> Command {
     let mut command = Command::new("docker");
     command.args(line.split(' '));
     command
+}
+
+/// Containers that Compose does not know, on a network of their own, with their one image.
+struct Hosts {
+    /// Of the image and of the network.
+    name: String,
+    containers: Vec<String>,
+}
+
+impl Hosts {
+    /// The image has the files under `root`.
+    fn new(purpose: &str, root: &Path) -> Hosts {
+        let name = format!("dstore{}-{purpose}", std::process::id());
+        let hosts = Hosts { name: name.clone(), containers: Vec::new() };
+        fs::write(root.join("Dockerfile"), "FROM scratch\nCOPY . /\n").unwrap();
+        output_of(docker(&format!("build --force-rm -t {name}")).arg(root));
+        output_of(&mut docker(&format!("network create --internal {name}")));
+        hosts
+    }
+
+    /// Starts `db-1`, then `db-2`, and so on.
+    fn start(&mut self, options: &str, command: &[&str]) {
+        let (name, host) = (&self.name, format!("db-{}", self.containers.len() + 1));
+        self.containers.push(format!("{name}-{host}"));
+        let place = format!("--network {name} --network-alias {host} --dns 127.0.0.1");
+        let line = format!("run -d --name {name}-{host} {place} {options} {name}");
+        output_of(docker(&line).args(command));
+    }
+
+    fn exec(&self, index: usize, line: &str) -> (i32, String) {
+        outcome_of(&mut docker(&format!("exec {} {line}", self.containers[index])))
+    }
+}
+
+impl Drop for Hosts {
+    fn drop(&mut self) {
+        for container in &self.containers {
+            if std::thread::panicking() {
+                eprintln!("{}", outcome_of(docker("logs --tail 40").arg(container)).1);
+            }
+            outcome_of(docker("rm --force --volumes").arg(container));
+        }
+        for line in ["network rm", "rmi"] {
+            outcome_of(docker(line).arg(&self.name));
+        }
+    }
 }
 
 /// Its name is also that of its image, and begins those of all else that it makes.
