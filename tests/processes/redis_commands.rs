@@ -1,9 +1,16 @@
 //! The gateway's commands, byte for byte.
 
 use std::collections::BTreeSet;
-use std::net::Shutdown;
+use std::io::Write;
+use std::net::{Shutdown, TcpStream};
+use std::sync::Arc;
+use std::time::Duration;
 
-use crate::support::{Redis, Sandbox, assert_has, encode, until};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
+
+use crate::support::{Redis, Sandbox, Server, assert_has, encode, until};
 
 fn with_redis(test: impl FnOnce(&mut Redis, &Sandbox)) {
     let sandbox = Sandbox::new();
@@ -212,4 +219,63 @@ fn a_pipeline_keeps_each_keys_order_and_replies_in_order() {
         redis.0.get_ref().shutdown(Shutdown::Write).unwrap();
         assert_eq!(std::iter::from_fn(|| redis.reply()).collect::<Vec<_>>(), expected);
     });
+}
+
+/// More than a connection runs at once, so that some are still unread when the client goes.
+const INCREMENTS: usize = 1000;
+
+fn increments(key: &str) -> String {
+    encode(&["INCR", key]).repeat(INCREMENTS)
+}
+
+/// Ways in which a client goes without reading its replies.
+const DEPARTURES: [(&str, fn(&TcpStream)); 3] = [
+    ("close", |_| {}),
+    ("half-close", |socket| socket.shutdown(Shutdown::Write).unwrap()),
+    ("reset", |socket| {
+        rustix::net::sockopt::set_socket_linger(socket, Some(Duration::ZERO)).unwrap()
+    }),
+];
+
+fn until_all_have_run(sandbox: &Sandbox, key: &str) {
+    until(&format!("all increments before the {key} have run"), || {
+        String::from_utf8_lossy(&sandbox.run(&format!("get {key}")).stdout).trim()
+            == INCREMENTS.to_string()
+    });
+}
+
+#[test]
+fn commands_that_were_received_run_although_the_client_has_gone() {
+    with_redis(|_, sandbox| {
+        for (name, depart) in DEPARTURES {
+            let mut redis = sandbox.redis(0);
+            redis.send(increments(name));
+            depart(redis.0.get_ref());
+            drop(redis);
+            until_all_have_run(sandbox, name);
+        }
+    });
+}
+
+#[test]
+fn commands_that_were_received_over_tls_run_although_the_client_has_gone() {
+    let sandbox = Sandbox::new();
+    sandbox.expect("certs localhost", 0, "made certs/localhost");
+    let tls = [("DSTORE_REDIS_TLS", "true"), ("DSTORE_PUBLIC_CERTS", "certs/localhost")];
+    let _cluster = Server::spawn(sandbox.server("up").envs(tls)).ready();
+    let mut roots = RootCertStore::empty();
+    roots.add(CertificateDer::from_pem_file(sandbox.path("certs/client/ca.crt")).unwrap()).unwrap();
+    let config =
+        Arc::new(ClientConfig::builder().with_root_certificates(roots).with_no_client_auth());
+    for (name, depart) in DEPARTURES {
+        let client = ClientConnection::new(config.clone(), "localhost".try_into().unwrap());
+        let mut stream = StreamOwned::new(client.unwrap(), sandbox.redis(0).0.into_inner());
+        // One exchange first, so that the server's side of the handshake is over too.
+        stream.write_all(b"PING\r\n").unwrap();
+        std::io::Read::read_exact(&mut stream, &mut [0; 7]).unwrap();
+        stream.write_all(increments(name).as_bytes()).and_then(|()| stream.flush()).unwrap();
+        depart(&stream.sock);
+        drop(stream);
+        until_all_have_run(&sandbox, name);
+    }
 }

@@ -1,11 +1,13 @@
 //! Moves one Redis client's bytes.
+//!
+//! Every command that was received runs, also if the client has gone without reading the replies.
 
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
@@ -43,6 +45,8 @@ struct Connection {
     output_grew: bool,
     /// TLS may still hold some of what has left `output`.
     unflushed: bool,
+    /// A write has failed, so replies are discarded.
+    is_unwritable: bool,
     /// This connection's part of the gateway's total.
     counted_bytes: usize,
 }
@@ -87,6 +91,7 @@ pub async fn run(
         output: BytesMut::new(),
         output_grew: false,
         unflushed: false,
+        is_unwritable: false,
         counted_bytes: 0,
     };
     connection.run(socket, stopping).await
@@ -116,7 +121,7 @@ impl Connection {
                 biased;
                 Some(()) = OptionFuture::from(dismissal) => return Err(io::ErrorKind::TimedOut.into()),
                 () = &mut stopped, if !closing => self.session.closing = true,
-                moved = poll_fn(|cx| self.poll_progress(cx, socket, wants_input)) => moved?,
+                () = poll_fn(|cx| self.poll_progress(cx, socket, wants_input)) => {}
                 () = async { sleep(STALL_TIMEOUT).await }, if may_stall => self.check_stall()?,
             }
         }
@@ -151,8 +156,29 @@ impl Connection {
         cx: &mut Context<'_>,
         socket: &mut impl Transport,
         wants_input: bool,
-    ) -> Poll<io::Result<()>> {
-        let mut moved = self.pipeline.poll_replies(cx, &mut self.output).is_ready();
+    ) -> Poll<()> {
+        let answered = self.pipeline.poll_replies(cx, &mut self.output).is_ready();
+        let written = self.poll_write(cx, socket).unwrap_or_else(|error| {
+            tracing::debug!(%error, "a client takes no more replies");
+            (self.output, self.unflushed, self.is_unwritable) = (BytesMut::new(), false, true);
+            self.flow.advance(0, 0);
+            true
+        });
+        let read = if wants_input { self.poll_read(cx, socket) } else { Poll::Pending };
+        self.session.closing |= matches!(read, Poll::Ready(Ok(0) | Err(_)));
+        if answered || written || read.is_ready() { Poll::Ready(()) } else { Poll::Pending }
+    }
+
+    /// Says whether anything moved.
+    fn poll_write(
+        &mut self,
+        cx: &mut Context<'_>,
+        socket: &mut impl Transport,
+    ) -> io::Result<bool> {
+        if self.is_unwritable && !self.output.is_empty() {
+            return Err(io::ErrorKind::BrokenPipe.into());
+        }
+        let mut moved = false;
         self.output_grew |= self.output.len() > RATION_BYTES;
         if !self.output.is_empty()
             && let Poll::Ready(written) = Pin::new(&mut *socket).poll_write(cx, &self.output)?
@@ -164,17 +190,20 @@ impl Connection {
             self.flow.advance(0, self.output.len());
             (self.unflushed, moved) = (true, true);
         }
-        if self.unflushed && Pin::new(&mut *socket).poll_flush(cx)?.is_ready() {
+        if self.unflushed && Pin::new(socket).poll_flush(cx)?.is_ready() {
             (self.unflushed, moved) = (false, true);
         }
-        if wants_input && socket.poll_read_ready(cx)?.is_ready() {
-            self.input.reserve(if self.input.is_empty() { READ_BYTES / 4 } else { READ_BYTES });
-            if let Poll::Ready(read) = poll_read_buf(Pin::new(socket), cx, &mut self.input)? {
-                self.session.closing |= read == 0;
-                moved = true;
-            }
-        }
-        if moved { Poll::Ready(Ok(())) } else { Poll::Pending }
+        Ok(moved)
+    }
+
+    fn poll_read(
+        &mut self,
+        cx: &mut Context<'_>,
+        socket: &mut impl Transport,
+    ) -> Poll<io::Result<usize>> {
+        ready!(socket.poll_read_ready(cx))?;
+        self.input.reserve(if self.input.is_empty() { READ_BYTES / 4 } else { READ_BYTES });
+        poll_read_buf(Pin::new(socket), cx, &mut self.input)
     }
 
     fn account(&mut self) {
