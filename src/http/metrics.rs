@@ -120,6 +120,10 @@ impl Sampler<'_> {
             &[],
             counts.rejected as u64,
         );
+        for &(limit, clients) in &counts.dropped {
+            let help = "Redis clients that were dropped, by the limit that they met.";
+            self.count("redis_dropped_clients", help, &[("limit", limit)], clients as u64);
+        }
         self.count("redis_failed_logins", "Wrong passwords.", &[], counts.failed_logins as u64);
         self.count("redis_commands", "Redis commands read.", &[], counts.commands as u64);
         let expiry =

@@ -2,11 +2,23 @@
 
 use std::io::Write;
 
-use crate::support::{Sandbox, Server, assert_has, encode, until};
+use crate::support::{Redis, Sandbox, Server, assert_has, encode, http, until};
 
 fn up_with(sandbox: &Sandbox, limits: &[(&str, &str)]) -> Server {
     let variables = limits.iter().map(|(name, value)| (format!("DSTORE_LIMITS_{name}"), value));
     Server::spawn(sandbox.server("up").envs(variables)).ready()
+}
+
+/// Waits until the log and a counter say that `client` was dropped at `limit`.
+#[track_caller]
+fn until_reported(sandbox: &Sandbox, cluster: &Server, client: &Redis, limit: &str, words: &str) {
+    let address = format!("at {}: ", client.0.get_ref().local_addr().unwrap());
+    until(&format!("the log names {limit} and the client"), || {
+        cluster.log().lines().any(|line| line.contains(&address) && line.contains(words))
+    });
+    let metrics = http(sandbox.port, "GET /metrics", &[]).1;
+    let counts = |line: &str| line.contains("redis_dropped_clients_total") && line.contains(limit);
+    assert!(metrics.lines().any(counts), "{metrics}");
 }
 
 #[test]
@@ -65,10 +77,12 @@ fn a_claimed_length_is_refused_before_its_bytes_come() {
 #[test]
 fn a_client_too_many_is_told_so_until_another_leaves() {
     let sandbox = Sandbox::new();
-    let _cluster = up_with(&sandbox, &[("MAX_CLIENTS", "2")]);
+    let cluster = up_with(&sandbox, &[("MAX_CLIENTS", "2")]);
     let mut admitted = vec![sandbox.redis(0), sandbox.redis(0)];
     admitted.iter_mut().for_each(|redis| redis.expect("PING => +PONG"));
-    assert_eq!(sandbox.redis(0).reply().unwrap(), "-ERR max number of clients reached");
+    let mut excess = sandbox.redis(0);
+    assert_eq!(excess.reply().unwrap(), "-ERR max number of clients reached");
+    until("the log names the limit", || cluster.log().contains("limits.max_clients"));
     admitted.pop();
     until("there is room", || sandbox.redis(0).try_call(&["PING"]).as_deref() == Some("+PONG"));
 }
@@ -76,7 +90,7 @@ fn a_client_too_many_is_told_so_until_another_leaves() {
 #[test]
 fn output_is_bounded_yet_a_client_that_reads_gets_every_reply() {
     let sandbox = Sandbox::new();
-    let _cluster = up_with(&sandbox, &[("MAX_VALUE", "100KiB"), ("MAX_OUTPUT", "250KiB")]);
+    let cluster = up_with(&sandbox, &[("MAX_VALUE", "100KiB"), ("MAX_OUTPUT", "250KiB")]);
     let (mut redis, value) = (sandbox.redis(0), "v".repeat(100 << 10));
     for key in 0..20 {
         assert_eq!(redis.call(&["SET", &key.to_string(), &value]), "+OK");
@@ -94,6 +108,25 @@ fn output_is_bounded_yet_a_client_that_reads_gets_every_reply() {
         assert!(held.parse::<usize>().unwrap() < 1 << 20, "{held}");
         info.contains("connected_clients:1\r")
     });
+    until_reported(&sandbox, &cluster, &deaf, "max_output", "limits.max_output");
+}
+
+#[test]
+fn a_client_that_is_dropped_before_its_login_is_reported_with_the_cause() {
+    let sandbox = Sandbox::new();
+    let settings =
+        [("DSTORE_PASSWORD", "a-long-enough-password"), ("DSTORE_LIMITS_LOGIN_TIME", "2s")];
+    let cluster = Server::spawn(sandbox.server("up").envs(settings)).ready();
+    let cases = [
+        (String::new(), "login_time", "limits.login_time"),
+        ("PING\r\n".repeat(40), "login_commands", "too many commands"),
+        ("*100\r\n".into(), "protocol", "limits of that protocol"),
+    ];
+    for (bytes, limit, words) in cases {
+        let mut client = sandbox.redis(0);
+        client.send(bytes);
+        until_reported(&sandbox, &cluster, &client, limit, words);
+    }
 }
 
 #[test]

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use super::executor::{Executor, Identity};
 use super::queue::Queue;
@@ -29,6 +30,8 @@ pub struct Session {
     pub closing: bool,
     /// Until it has given the password.
     pub pending_login: Option<PendingLogin>,
+    /// When the time to log in began.
+    pub anonymous_since: Instant,
     commands_before_login: u32,
     random: fastrand::Rng,
 }
@@ -51,15 +54,16 @@ impl Session {
             watches: Vec::new(),
             closing: false,
             pending_login,
+            anonymous_since: Instant::now(),
             commands_before_login: 0,
         }
     }
 
-    /// Call after each command, so that a client that has not logged in is dropped when it has had its share.
-    pub fn count_command(&mut self) {
+    /// Counts a command, and says whether the client has had all that it may send without logging in.
+    pub fn is_out_of_attempts(&mut self) -> bool {
         self.commands_before_login =
             if self.pending_login.is_some() { self.commands_before_login + 1 } else { 0 };
-        self.closing |= self.commands_before_login >= MAX_COMMANDS_BEFORE_LOGIN;
+        self.commands_before_login >= MAX_COMMANDS_BEFORE_LOGIN
     }
 
     /// Whatever cannot be queued spoils the transaction that is open.
@@ -92,8 +96,9 @@ impl Session {
     /// Makes the session as new.
     pub(super) fn reset(&mut self) {
         (self.queue, self.watches, self.client) = (None, Vec::new(), self.executor.client.clone());
-        if self.executor.password.is_some() {
-            self.pending_login.get_or_insert_with(|| self.executor.pending_logins.enter());
+        if self.executor.password.is_some() && self.pending_login.is_none() {
+            self.anonymous_since = Instant::now();
+            self.pending_login = Some(self.executor.pending_logins.enter());
         }
         let identity = &mut *self.identity.lock();
         (identity.table, identity.protocol, identity.name) = (0, Protocol::Resp2, String::new());

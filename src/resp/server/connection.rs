@@ -14,11 +14,12 @@ use bytes::{Buf, BytesMut};
 use futures_util::future::OptionFuture;
 use rustix::net::sockopt;
 use tokio::net::TcpStream;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::io::poll_read_buf;
 use tokio_util::sync::CancellationToken;
 
 use super::Gateway;
+use super::incidents::{Cause, Incident};
 use super::pipeline::Pipeline;
 use super::transport::Transport;
 use crate::resp::exec::{Flow, RATION_BYTES, Session};
@@ -49,11 +50,14 @@ struct Connection {
     is_unwritable: bool,
     /// This connection's part of the gateway's total.
     counted_bytes: usize,
+    /// Why the gateway closes the connection, if it does so of its own accord.
+    cause: Option<Cause>,
 }
 
 pub async fn serve(gateway: Arc<Gateway>, id: u64, socket: TcpStream, stopping: CancellationToken) {
     let _ = sockopt::set_socket_keepalive(&socket, true)
         .and_then(|()| sockopt::set_tcp_keepidle(&socket, KEEPALIVE));
+    let (since, login_time) = (Instant::now(), gateway.executor.limits.login_time);
     let (peer, pending_login) = (socket.peer_addr().ok(), gateway.executor.pending_logins.enter());
     let tls = gateway.tls.as_ref().and_then(|certificates| certificates.public());
     // Boxed, so that the size of a handshake is not kept for the life of the connection.
@@ -64,23 +68,31 @@ pub async fn serve(gateway: Arc<Gateway>, id: u64, socket: TcpStream, stopping: 
                 return drop(timeout(LINGER, stream.close_with(NEEDS_TLS)).await);
             }
             Some(Err(error)) => return tracing::debug!(id, %error, "a client's handshake failed"),
-            None => return,
+            None => {
+                let cause = dismissal_cause(since, login_time);
+                return gateway.incidents.report(Incident { cause, id, peer, name: String::new() });
+            }
         };
     let pending_login = gateway.executor.password.is_some().then_some(pending_login);
-    let session = Session::new(gateway.executor.clone(), id, peer, pending_login);
-    match run(session, &mut socket, &stopping).await {
-        Ok(()) if !stopping.is_cancelled() => drop(timeout(LINGER, socket.close_with(&[])).await),
-        Ok(()) => {}
-        Err(error) => tracing::debug!(id, %error, "a client's connection broke"),
+    let mut session = Session::new(gateway.executor.clone(), id, peer, pending_login);
+    session.anonymous_since = since;
+    if run(&gateway, session, &mut socket, &stopping).await && !stopping.is_cancelled() {
+        let _ = timeout(LINGER, socket.close_with(&[])).await;
     }
 }
 
-/// Serves a session until its client is done.
+/// Why a client that has been free to log in `since` then was dismissed.
+fn dismissal_cause(since: Instant, login_time: Duration) -> Cause {
+    if since.elapsed() >= login_time { Cause::LoginTime } else { Cause::MaxClients }
+}
+
+/// Serves a session until it ends. Says whether all its replies were written.
 pub async fn run(
+    gateway: &Gateway,
     session: Session,
     socket: &mut impl Transport,
     stopping: &CancellationToken,
-) -> io::Result<()> {
+) -> bool {
     let flow = Rc::new(Flow::new(session.executor.clone()));
     let mut connection = Connection {
         decoder: Decoder::new(session.executor.limits),
@@ -93,8 +105,16 @@ pub async fn run(
         unflushed: false,
         is_unwritable: false,
         counted_bytes: 0,
+        cause: None,
     };
-    connection.run(socket, stopping).await
+    let ended = connection.run(socket, stopping).await;
+    if let Some(cause) = ended.err().or(connection.cause) {
+        let identity = connection.session.identity.lock();
+        let (id, peer, name) = (identity.id, identity.peer, identity.name.clone());
+        drop(identity);
+        gateway.incidents.report(Incident { cause, id, peer, name });
+    }
+    ended.is_ok() && !connection.is_unwritable
 }
 
 impl Connection {
@@ -102,7 +122,7 @@ impl Connection {
         &mut self,
         socket: &mut impl Transport,
         stopping: &CancellationToken,
-    ) -> io::Result<()> {
+    ) -> Result<(), Cause> {
         let mut stopped = pin!(stopping.cancelled());
         loop {
             let wants_input = self.start_commands();
@@ -119,7 +139,10 @@ impl Connection {
             let dismissal = self.session.pending_login.as_ref().map(PendingLogin::dismissal);
             tokio::select! {
                 biased;
-                Some(()) = OptionFuture::from(dismissal) => return Err(io::ErrorKind::TimedOut.into()),
+                Some(()) = OptionFuture::from(dismissal) => {
+                    let login_time = self.session.executor.limits.login_time;
+                    return Err(dismissal_cause(self.session.anonymous_since, login_time));
+                }
                 () = &mut stopped, if !closing => self.session.closing = true,
                 () = poll_fn(|cx| self.poll_progress(cx, socket, wants_input)) => {}
                 () = async { sleep(STALL_TIMEOUT).await }, if may_stall => self.check_stall()?,
@@ -135,12 +158,14 @@ impl Connection {
                 Ok(None) => return true,
                 Ok(Some(Decoded::Command(arguments))) => {
                     self.pipeline.start(&mut self.session, arguments);
-                    self.session.count_command();
+                    if self.session.is_out_of_attempts() {
+                        self.close_for(Cause::LoginCommands);
+                    }
                     continue;
                 }
                 Ok(Some(Decoded::Refused(refusal))) => Value::error(refusal),
                 Err(why) => {
-                    self.session.closing = true;
+                    self.close_for(Cause::Protocol);
                     Value::Error(format!("ERR Protocol error: {why}"))
                 }
             };
@@ -148,6 +173,10 @@ impl Connection {
             self.pipeline.answer(&self.session, error, 0);
         }
         false
+    }
+
+    fn close_for(&mut self, cause: Cause) {
+        (self.session.closing, self.cause) = (true, Some(cause));
     }
 
     /// Collects replies, writes and reads, as far as each can go without waiting.
@@ -216,16 +245,12 @@ impl Connection {
         self.session.executor.buffered_bytes.replace_part(before, held);
     }
 
-    fn check_stall(&self) -> io::Result<()> {
+    fn check_stall(&self) -> Result<(), Cause> {
         let waits_for_client = !self.output.is_empty() || self.pipeline.is_idle();
-        if waits_for_client && (self.flow.output_is_full() || self.flow.ration().is_some()) {
-            let (id, bytes) = (self.session.identity.lock().id, self.counted_bytes);
-            tracing::warn!(
-                id,
-                bytes,
-                "dropped a stalled client that is over limits.max_output or limits.max_buffered"
-            );
-            return Err(io::ErrorKind::TimedOut.into());
+        if self.output.len() >= self.session.executor.limits.max_output.0 {
+            return Err(Cause::MaxOutput);
+        } else if waits_for_client && self.flow.ration().is_some() {
+            return Err(Cause::MaxBuffered);
         }
         self.flow.advance(0, self.output.len());
         Ok(())

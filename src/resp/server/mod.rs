@@ -1,6 +1,7 @@
 //! Accepts Redis connections, and carries each command from its bytes to its reply's.
 
 mod connection;
+mod incidents;
 mod pipeline;
 mod threads;
 mod transport;
@@ -13,6 +14,7 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use self::incidents::{Cause, Incident, Incidents};
 use self::threads::{Arrival, Threads};
 use crate::client::Client;
 use crate::config::Limits;
@@ -25,6 +27,7 @@ use crate::security::Certificates;
 pub struct Gateway {
     executor: Arc<Executor>,
     tls: Option<Arc<Certificates>>,
+    incidents: Incidents,
 }
 
 /// The clients that are connected, and what has happened since the node started.
@@ -34,6 +37,8 @@ pub struct Counts {
     pub rejected: usize,
     pub failed_logins: usize,
     pub commands: usize,
+    /// The clients that were dropped, by the name of the limit.
+    pub dropped: Vec<(&'static str, usize)>,
 }
 
 impl Gateway {
@@ -45,7 +50,7 @@ impl Gateway {
         tls: Option<Arc<Certificates>>,
     ) -> Gateway {
         let executor = Executor::new(client, limits, port, password, Environment::Real);
-        Gateway { executor: Arc::new(executor), tls }
+        Gateway { executor: Arc::new(executor), tls, incidents: Incidents::default() }
     }
 
     /// A gateway without a port or a password, for [`serve_stream`](Self::serve_stream).
@@ -53,6 +58,7 @@ impl Gateway {
         Gateway {
             executor: Arc::new(Executor::new(client, limits, 0, None, environment)),
             tls: None,
+            incidents: Incidents::default(),
         }
     }
 
@@ -70,6 +76,8 @@ impl Gateway {
             let Ok(mut socket) = socket.into_std() else { continue };
             if connections.len() >= limits.max_clients && !pending_logins.evict_oldest() {
                 counters.rejected.add(1);
+                let (peer, name) = (socket.peer_addr().ok(), String::new());
+                self.incidents.report(Incident { cause: Cause::MaxClients, id, peer, name });
                 // Clients recognize these very words. A new socket has room for them.
                 let _ = socket.write(b"-ERR max number of clients reached\r\n");
             } else {
@@ -86,7 +94,7 @@ impl Gateway {
     /// Serves one client in this process, until it closes its end.
     pub async fn serve_stream(&self, mut stream: DuplexStream) {
         let session = Session::new(self.executor.clone(), self.next_id(), None, None);
-        let _ = connection::run(session, &mut stream, &CancellationToken::new()).await;
+        connection::run(self, session, &mut stream, &CancellationToken::new()).await;
     }
 
     pub fn counts(&self) -> Counts {
@@ -97,7 +105,14 @@ impl Gateway {
             rejected: counters.rejected.get(),
             failed_logins: counters.failed_logins.get(),
             commands: counters.commands.get(),
+            dropped: self.incidents.totals(),
         }
+    }
+
+    /// The clients that were dropped since the last call. Of a flood, only a few are kept.
+    #[allow(dead_code)]
+    pub fn take_incidents(&self) -> Vec<Incident> {
+        self.incidents.take()
     }
 
     fn next_id(&self) -> u64 {
