@@ -10,6 +10,16 @@ function check(bool $holds, string $what): void
     }
 }
 
+function is_refused(callable $call): bool
+{
+    try {
+        $call();
+    } catch (RedisException $error) {
+        return str_starts_with($error->getMessage(), 'UNSUPPORTED ');
+    }
+    return false;
+}
+
 $port = (int) $argv[1];
 $redis = new Redis();
 $redis->connect('127.0.0.1', $port);
@@ -32,4 +42,16 @@ check($redis->set('lock', 'a', ['nx', 'ex' => 100]) && !$redis->set('lock', 'b',
 check($redis->hMSet('cart', ['apples' => 3]) && $redis->hGetAll('cart') === ['apples' => '3'], 'hashes');
 check($redis->multi()->incr('n')->expire('n', 100)->exec() === [1, true], 'MULTI');
 check($redis->eval("return redis.call('incr', KEYS[1])", ['n'], 1) === 2, 'EVAL');
+
+// An error that starts with ERR would only make these return false.
+$push = "redis.call('rpush', KEYS[1], ARGV[1]) redis.call('rpush', KEYS[2], 1)";
+check(is_refused(fn () => $redis->eval($push, ['jobs', 'jobs:notify', 'job'], 2)), 'a script on two keys');
+check(is_refused(fn () => $redis->eval($push, ['jobs', 'job'], 1)), 'a list in a script');
+check(is_refused(fn () => $redis->rPush('jobs', 'job')), 'a list');
+check(is_refused(fn () => $redis->config('SET', 'save', '')), 'a subcommand');
+check(is_refused(fn () => $redis->set(str_repeat('k', 5000), 'v')), 'a limit');
+check($redis->rawCommand('NOSUCH') === false, 'what Redis does not know either');
+$transaction = $redis->multi()->incr('n');
+check($transaction->rPush('jobs', 'job') === false && $redis->exec() === false, 'a list in MULTI');
+check($redis->get('n') === '2', 'the transaction changed nothing');
 echo "all passed\n";

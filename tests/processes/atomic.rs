@@ -67,8 +67,8 @@ fn transactions_are_atomic_on_one_key_and_honest_about_several() {
          SCAN 0 COUNT 100 TYPE hash => +QUEUED
          EXEC => *[*[3 $-1] :1 :2 *[0 *[b]]]
          MEMORY USAGE b => :68
-         LPUSH l x => -ERR LPUSH is not supported: DStore has no lists...
-         RENAME a c => -ERR RENAME is not supported...",
+         LPUSH l x => -UNSUPPORTED LPUSH is not supported: DStore has no lists...
+         RENAME a c => -UNSUPPORTED RENAME is not supported...",
     );
     drop(cluster);
     let _cluster =
@@ -109,11 +109,12 @@ fn a_script_is_held_to_its_key_its_time_and_its_memory() {
     let refusals = [
         ("return io", "nonexistent global variable 'io'"),
         ("return os", "nonexistent global variable 'os'"),
-        ("return loadstring", "nonexistent global variable 'loadstring'"),
-        ("return string.dump(error)", "attempt to call field 'dump'"),
+        ("return loadstring", "cannot use loadstring"),
+        ("return string.dump(error)", "cannot use string.dump"),
         ("\x1bLuaQ", "Error compiling script"),
         ("return redis.call('get', 'other')", "only the one key that it declares"),
-        ("return redis.call('keys', '*')", "not allowed from script"),
+        ("return redis.call('keys', '*')", "cannot use KEYS"),
+        ("return redis.call('multi')", "not allowed from script"),
         ("return string.rep('x', 1e8)", "limits.script_memory"),
         (
             "local t, s = {}, string.rep('x', 1e6) for i = 1, 99 do t[i] = s end return t",
@@ -124,7 +125,7 @@ fn a_script_is_held_to_its_key_its_time_and_its_memory() {
             "limits.script_memory",
         ),
         ("local t = {} t[1] = t return cjson.encode(t)", "excessive nesting"),
-        ("return string.find('a', string.rep('a?', 1e5))", "pattern is too long"),
+        ("return string.find('a', string.rep('a?', 1e5))", "a pattern of over 1 KiB"),
     ];
     for (script, why) in refusals {
         assert_has(&redis.call(&["EVAL", script, "1", "k"]), why);

@@ -157,3 +157,18 @@ fn random_commands_get_the_replies_that_redis_gives() {
         "the comparison can fail"
     );
 }
+
+#[test]
+#[ignore = "SKIPPED: needs redis-server 7.0; .ci/run runs it"]
+fn no_command_or_subcommand_of_redis_is_called_unknown() {
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("up");
+    let _redis = sandbox.redis_server(1, "--maxclients 10");
+    let listed = sandbox.redis(1).run("COMMAND LIST");
+    let names: Vec<_> = listed.trim_matches(['*', '[', ']']).split(' ').collect();
+    assert!(names.len() > 300, "{listed}");
+    for name in names {
+        let reply = sandbox.redis(0).run(&name.replace('|', " "));
+        assert!(!reply.starts_with("-ERR unknown"), "{name}: {reply}");
+    }
+}

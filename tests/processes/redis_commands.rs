@@ -86,7 +86,7 @@ fn a_transaction_with_a_refused_command_changes_nothing() {
             "SET a 1 => +OK
              MULTI => +OK
              SET a 3 => +QUEUED
-             SADD a x => -ERR...
+             SADD a x => -UNSUPPORTED...
              DEL a => +QUEUED
              EXEC => -EXECABORT...
              EXEC => -ERR EXEC without MULTI
@@ -265,8 +265,10 @@ fn commands_that_were_received_over_tls_run_although_the_client_has_gone() {
     let _cluster = Server::spawn(sandbox.server("up").envs(tls)).ready();
     let mut roots = RootCertStore::empty();
     roots.add(CertificateDer::from_pem_file(sandbox.path("certs/client/ca.crt")).unwrap()).unwrap();
-    let config =
-        Arc::new(ClientConfig::builder().with_root_certificates(roots).with_no_client_auth());
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let builder =
+        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+    let config = Arc::new(builder.unwrap().with_root_certificates(roots).with_no_client_auth());
     for (name, depart) in DEPARTURES {
         let client = ClientConnection::new(config.clone(), "localhost".try_into().unwrap());
         let mut stream = StreamOwned::new(client.unwrap(), sandbox.redis(0).0.into_inner());
@@ -278,4 +280,59 @@ fn commands_that_were_received_over_tls_run_although_the_client_has_gone() {
         drop(stream);
         until_all_have_run(&sandbox, name);
     }
+}
+
+#[test]
+fn what_redis_would_do_is_refused_as_unsupported_and_changes_nothing() {
+    let long = "x".repeat(5000);
+    let lacking = [
+        "RPUSH k x",
+        "HEXPIRE k 1 FIELDS 1 f",
+        "JSON.SET k $ 1",
+        "WAIT 1 0",
+        "CONFIG SET save 1",
+        "MEMORY STATS",
+        "CLIENT TRACKING on",
+        "CLIENT LIST TYPE normal",
+        "FUNCTION LOAD x",
+        "SET k v IFNE w",
+        "HSCAN k 0 NOVALUES",
+        "EVAL return 2 a b",
+        &format!("SET {long} v"),
+        &format!("KEYS {long}"),
+        &format!("CLIENT SETNAME {long}"),
+    ];
+    with_redis(|redis, _| {
+        let in_script = |redis: &mut Redis, script: &str, words: &str| {
+            let script = format!("redis.call('set', KEYS[1], 1) {script}");
+            let start = ["EVAL", &script, "1", "k"].into_iter();
+            let reply = redis.call(&start.chain(words.split(' ')).collect::<Vec<_>>());
+            assert!(reply.starts_with("-UNSUPPORTED "), "{script} {words}: {reply}");
+        };
+        for command in lacking {
+            redis.expect(&format!(
+                "{command} => -UNSUPPORTED ...
+                 MULTI => +OK
+                 SET k 1 => +QUEUED
+                 {command} => -UNSUPPORTED ...
+                 EXEC => -EXECABORT..."
+            ));
+            in_script(redis, "return redis.call(unpack(ARGV))", command);
+        }
+        for script in ["redis.call('dbsize')", "bit.band(1, 1)", "redis.setresp(3)", "cjson.new()"]
+        {
+            in_script(redis, script, "");
+        }
+        redis.expect(
+            "EXISTS k => :0
+             SETRANGE k 20000000 x => -UNSUPPORTED ...
+             HSET k f v => :1
+             HRANDFIELD k -2000000 => -UNSUPPORTED ...
+             NOPE => -ERR unknown command 'NOPE'...
+             CLIENT Nope => -ERR unknown subcommand 'Nope'. Try CLIENT HELP.
+             CLUSTER INFO => -ERR This instance has cluster support disabled
+             SET k v NOPE => -ERR syntax error",
+        );
+        assert_eq!(redis.call(&["EVAL", "return redis.setresp == nil", "0"]), ":1");
+    });
 }

@@ -15,6 +15,8 @@ pub struct Arguments {
     pub name: &'static str,
     /// Decides the command's random choices.
     pub seed: u64,
+    /// The subcommand as it was sent, once it has been read.
+    pub subcommand: String,
     words: std::vec::IntoIter<Bytes>,
 }
 
@@ -23,7 +25,7 @@ impl Arguments {
     pub fn new(name: &'static str, words: Vec<Bytes>, seed: u64) -> Arguments {
         let mut words = words.into_iter();
         words.next();
-        Arguments { name, seed, words }
+        Arguments { name, seed, subcommand: String::new(), words }
     }
 
     pub fn remaining(&self) -> &[Bytes] {
@@ -88,12 +90,19 @@ impl Arguments {
 
     /// The next word in lower case, and how many follow it.
     pub fn subcommand(&mut self) -> (String, usize) {
-        (quote(&self.optional().unwrap_or_default()).to_ascii_lowercase(), self.remaining().len())
+        self.subcommand = quote(&self.optional().unwrap_or_default());
+        (self.subcommand.to_ascii_lowercase(), self.remaining().len())
     }
 
-    /// The error for a subcommand that is unknown, or has the wrong number of arguments.
-    pub fn bad_subcommand(&self, subcommand: &str) -> Error {
-        Error::Subcommand { command: self.name, subcommand: subcommand.into() }
+    /// Refuses the next word if it is one of the `options` that Redis has and DStore lacks.
+    pub fn refuse_lacking(&mut self, options: &[&str]) -> Result<(), Error> {
+        match options.iter().find(|option| self.flag(option)) {
+            Some(option) => Err(Error::Unsupported {
+                name: format!("{} in {}", option.to_uppercase(), self.name.to_uppercase()),
+                lacking: "such option",
+            }),
+            None => Ok(()),
+        }
     }
 }
 

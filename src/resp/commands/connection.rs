@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 
+use super::unsupported::refuse_subcommand;
 use super::{Arguments, Command, Error, Parsed, help, quote};
 use crate::resp::wire::{Protocol, Value};
 use crate::types::number::parse_integer;
@@ -86,11 +87,15 @@ pub(super) fn client(arguments: &mut Arguments) -> Parsed {
             ConnectionCommand::SetLibraryVersion(label("lib-ver", arguments)?)
         }
         ("info", 0) => ConnectionCommand::Describe,
-        ("list", 0) => ConnectionCommand::DescribeAll,
+        ("list", _) => {
+            arguments.refuse_lacking(&["type", "id"])?;
+            arguments.end().map(|()| ConnectionCommand::DescribeAll)?
+        }
         // Nothing is ever evicted, so there is nothing to switch.
         ("no-evict" | "no-touch", 1) if arguments.flag("on") || arguments.flag("off") => {
             return Ok(Command::Reply(Value::OK));
         }
+        ("no-evict" | "no-touch", 1) | ("setinfo", 2) => return Err(Error::Syntax),
         ("help", 0) => {
             return help(&[
                 "CLIENT ID | GETNAME | INFO | LIST",
@@ -99,7 +104,7 @@ pub(super) fn client(arguments: &mut Arguments) -> Parsed {
                 "CLIENT NO-EVICT|NO-TOUCH ON|OFF",
             ]);
         }
-        _ => return Err(arguments.bad_subcommand(&subcommand)),
+        _ => return Err(refuse_subcommand(arguments)),
     };
     Ok(Command::Connection(command))
 }

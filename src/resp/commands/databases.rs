@@ -43,6 +43,7 @@ impl ScanOptions {
             } else if takes_type && arguments.flag("type") {
                 options.type_name = Some(arguments.word()?);
             } else {
+                arguments.refuse_lacking(if takes_type { &[] } else { &["novalues"] })?;
                 return arguments.end().map(|()| options);
             }
         }

@@ -1,4 +1,7 @@
-//! What can be wrong with a command, in Redis's words.
+//! What can be wrong with a command.
+//!
+//! What Redis refuses too has Redis's words. What Redis would do and DStore does not starts with
+//! `UNSUPPORTED`, because some libraries turn an `ERR` into an empty result.
 
 use crate::types;
 
@@ -9,8 +12,10 @@ const QUOTED_BYTES: usize = 128;
 pub enum Error {
     #[error("ERR unknown command '{name}', with args beginning with: {beginning}")]
     UnknownCommand { name: String, beginning: String },
-    #[error("ERR unknown subcommand or wrong number of arguments for '{subcommand}'. Try {} HELP.", .command.to_uppercase())]
-    Subcommand { command: &'static str, subcommand: String },
+    #[error("ERR unknown subcommand '{subcommand}'. Try {} HELP.", .command.to_uppercase())]
+    UnknownSubcommand { command: &'static str, subcommand: String },
+    #[error("ERR wrong number of arguments for '{command}|{subcommand}' command")]
+    SubcommandArity { command: &'static str, subcommand: String },
     #[error("ERR wrong number of arguments for '{0}' command")]
     Arity(&'static str),
     #[error("ERR syntax error")]
@@ -34,14 +39,28 @@ pub enum Error {
     WrongType,
     #[error("ERR {0}")]
     Value(types::Error),
-    #[error("ERR {name} is not supported: DStore has no {lacking}; nothing was changed")]
+    #[error("UNSUPPORTED {0}")]
+    OverLimit(types::Error),
+    #[error("UNSUPPORTED {name} is not supported: DStore has no {lacking}; nothing was changed")]
     Unsupported { name: String, lacking: &'static str },
-    #[error("ERR {what} is over {limit} {unit}; use a shorter one")]
+    #[error("UNSUPPORTED {what} is over {limit} {unit}; use a shorter one")]
     TooLong { what: &'static str, limit: usize, unit: &'static str },
     #[error(
-        "ERR DStore runs a script as an atomic update of one key, and this one declares several"
+        "UNSUPPORTED DStore runs a script as an atomic update of one key, and this one declares several"
     )]
     ScriptOnSeveralKeys,
+}
+
+impl Error {
+    pub fn is_unsupported(&self) -> bool {
+        matches!(
+            self,
+            Error::Unsupported { .. }
+                | Error::TooLong { .. }
+                | Error::OverLimit(_)
+                | Error::ScriptOnSeveralKeys
+        )
+    }
 }
 
 impl From<types::Error> for Error {
@@ -51,6 +70,9 @@ impl From<types::Error> for Error {
             types::Error::TooLarge { bytes, .. } if bytes > REDIS_MAX_STRING_BYTES => {
                 Error::Argument("string exceeds maximum allowed size (proto-max-bulk-len)")
             }
+            types::Error::TooLarge { .. }
+            | types::Error::TooManyDraws
+            | types::Error::CostlyPattern => Error::OverLimit(error),
             other => Error::Value(other),
         }
     }

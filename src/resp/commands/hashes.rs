@@ -122,7 +122,10 @@ pub fn hrandfield(arguments: &mut Arguments) -> Bound {
 pub fn hscan(arguments: &mut Arguments) -> Bound {
     cursor(arguments)?;
     // Redis checks the options only once it has found a hash.
-    let options = ScanOptions::parse(arguments, false);
+    let options = match ScanOptions::parse(arguments, false) {
+        Err(error) if error.is_unsupported() => return Err(error),
+        options => options,
+    };
     Ok(Operation::read(move |draft| {
         let found = match hash::all(draft)?.next() {
             Some(_) => hash::matching(draft, &options.clone()?.pattern)?,

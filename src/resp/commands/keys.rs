@@ -1,5 +1,6 @@
 //! Commands on a key of any type.
 
+use super::unsupported::refuse_subcommand;
 use super::{Arguments, Bound, Command, Error, KeyCommand, Operation, Parsed};
 use crate::protocol::Kind;
 use crate::resp::wire::Value;
@@ -25,7 +26,7 @@ pub fn type_of(_: &mut Arguments) -> Bound {
 pub fn memory(arguments: &mut Arguments) -> Parsed {
     let (subcommand, count) = arguments.subcommand();
     if subcommand != "usage" || count == 0 {
-        return Err(arguments.bad_subcommand(&subcommand));
+        return Err(refuse_subcommand(arguments));
     }
     let key = arguments.word()?;
     while arguments.option(&[("samples", ())])?.is_some() {

@@ -82,7 +82,14 @@ pub fn parse(words: Vec<Bytes>, seed: u64) -> Result<Request, Error> {
     if !spec.accepts(words.len()) {
         return Err(Error::Arity(spec.name));
     }
-    Ok(Request { spec, command: (spec.parse)(&mut Arguments::new(spec.name, words, seed)) })
+    match (spec.parse)(&mut Arguments::new(spec.name, words, seed)) {
+        // Redis would run it, so a transaction must not go ahead without it.
+        Err(error) if error.is_unsupported() => Err(error),
+        Err(error @ (Error::UnknownSubcommand { .. } | Error::SubcommandArity { .. })) => {
+            Err(error)
+        }
+        command => Ok(Request { spec, command }),
+    }
 }
 
 fn help(lines: &[&'static str]) -> Parsed {

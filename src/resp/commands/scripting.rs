@@ -3,6 +3,7 @@
 use bytes::Bytes;
 
 use super::databases::flush_mode;
+use super::unsupported::refuse_subcommand;
 use super::{Arguments, Command, Error, Parsed, help};
 use crate::resp::wire::Value;
 
@@ -59,6 +60,7 @@ pub(super) fn script(arguments: &mut Arguments) -> Parsed {
         ("load", 1) => CacheCommand::Load(arguments.word()?),
         ("exists", 1..) => CacheCommand::Exists(arguments.rest()),
         ("flush", _) if flush_mode(arguments).is_ok() => CacheCommand::Flush,
+        ("flush", _) => return Err(Error::Argument("SCRIPT FLUSH only support SYNC|ASYNC option")),
         ("help", 0) => {
             return help(&[
                 "SCRIPT LOAD <script>",
@@ -66,7 +68,7 @@ pub(super) fn script(arguments: &mut Arguments) -> Parsed {
                 "SCRIPT FLUSH",
             ]);
         }
-        _ => return Err(arguments.bad_subcommand(&subcommand)),
+        _ => return Err(refuse_subcommand(arguments)),
     };
     Ok(Command::ScriptCache(command))
 }
@@ -76,6 +78,6 @@ pub(super) fn function(arguments: &mut Arguments) -> Parsed {
     match subcommand.as_str() {
         "flush" if flush_mode(arguments).is_ok() => Ok(Command::Reply(Value::OK)),
         "list" => Ok(Command::Reply(Value::Array(Vec::new()))),
-        _ => Err(Error::Argument("DStore has no functions; use EVAL")),
+        _ => Err(refuse_subcommand(arguments)),
     }
 }

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 
 use super::arguments::check_patterns;
+use super::unsupported::refuse_subcommand;
 use super::{Arguments, Command, Error, Parsed, help};
 use crate::resp::wire::Value;
 
@@ -38,10 +39,7 @@ pub(super) fn config(arguments: &mut Arguments) -> Parsed {
             Ok(Command::Server(ServerCommand::ConfigGet { patterns: arguments.rest() }))
         }
         ("help", 0) => help(&["CONFIG GET <pattern> [<pattern> ...]"]),
-        ("set", _) => {
-            Err(Error::Argument("CONFIG SET is not supported; change the node's config file"))
-        }
-        _ => Err(arguments.bad_subcommand(&subcommand)),
+        _ => Err(refuse_subcommand(arguments)),
     }
 }
 
@@ -55,7 +53,10 @@ pub(super) fn command(arguments: &mut Arguments) -> Parsed {
         ("info", _) => Question::Info(arguments.rest()),
         ("docs", _) => Question::Docs(arguments.rest()),
         ("count", 0) => Question::Count,
-        ("list", 0) => Question::List,
+        ("list", _) => {
+            arguments.refuse_lacking(&["filterby"])?;
+            arguments.end().map(|()| Question::List)?
+        }
         ("getkeys", 1..) => Question::Keys(arguments.rest()),
         ("help", 0) => {
             return help(&[
@@ -64,7 +65,7 @@ pub(super) fn command(arguments: &mut Arguments) -> Parsed {
                 "COMMAND GETKEYS <command line>",
             ]);
         }
-        _ => return Err(arguments.bad_subcommand(&subcommand)),
+        _ => return Err(refuse_subcommand(arguments)),
     };
     Ok(Command::Server(ServerCommand::Commands(question)))
 }

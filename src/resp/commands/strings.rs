@@ -99,6 +99,7 @@ pub fn set(arguments: &mut Arguments) -> Bound {
         } else if arguments.flag("get") {
             set.returns_old = true;
         } else if !lifetime.read(arguments, "keepttl")? {
+            arguments.refuse_lacking(&["ifne", "ifdeq", "ifdne"])?;
             break arguments.end()?;
         }
     }

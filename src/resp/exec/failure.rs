@@ -24,10 +24,10 @@ pub enum Failure {
     #[error("{}", Refusal::ShortOfMemory)]
     NoRoom,
     #[error(
-        "ERR the reply is over the limit of {0}; ask for less at once or raise limits.max_output"
+        "UNSUPPORTED the reply is over the limit of {0}; ask for less at once or raise limits.max_output"
     )]
     ReplyTooLarge(Size),
-    #[error("ERR the transaction is over {0}; split it or raise limits.max_command")]
+    #[error("UNSUPPORTED the transaction is over {0}; split it or raise limits.max_command")]
     TransactionTooLarge(Size),
     /// The command is out of its place, inside or outside a transaction.
     #[error("ERR {0}")]
@@ -68,7 +68,8 @@ impl Failure {
 
 fn code_of(error: &call::Error) -> &'static str {
     match error {
-        call::Error::Invalid(_) => "ERR",
+        // What Redis refuses too never gets as far as the store.
+        call::Error::Invalid(_) => "UNSUPPORTED",
         call::Error::Unavailable(_) | call::Error::CannotSettle(_) => "UNAVAILABLE",
         call::Error::Unknown { .. } if Bug::DoubtIsHidden.is_planted() => "UNAVAILABLE",
         call::Error::Unknown { .. } => "UNKNOWN",

@@ -71,7 +71,12 @@ fn admit(
         // A web page can make a browser post to this port, and the body would run as inline commands.
         session.closing |= name.eq_ignore_ascii_case("post") || name.eq_ignore_ascii_case("host:");
     }
-    let request = request?;
+    let request = match request {
+        Err(error) if error.is_unsupported() && session.pending_login.is_some() => {
+            return Err(Failure::NeedsLogin);
+        }
+        request => request?,
+    };
     if session.pending_login.is_some()
         && !matches!(request.spec.name, "auth" | "hello" | "quit" | "reset")
     {

@@ -8,12 +8,17 @@ use crate::resp::commands::server::{ServerCommand, time_reply};
 use crate::resp::commands::{self, Combine, Command, Request, quote};
 use crate::resp::wire::Value;
 
+/// Redis keeps these from scripts too, with the commands for transactions and scripts.
+const FORBIDDEN: [&str; 6] = ["auth", "hello", "client", "config", "reset", "quit"];
+
 /// What a script's calls work on.
 pub struct Target {
     pub draft: Draft,
     /// The one key that the script has declared.
     pub key: Option<Bytes>,
     pub random: fastrand::Rng,
+    /// The last thing that the script has looked for, and would have found in Redis, with the line.
+    pub missed: Option<(String, Option<usize>)>,
 }
 
 impl Target {
@@ -29,6 +34,7 @@ impl Target {
                 commands::Error::Arity(_) => {
                     Error::BadCall("Wrong number of args calling Redis command from script")
                 }
+                error if error.is_unsupported() => Error::Command(error),
                 _ => Error::BadCall("Unknown Redis command called from script"),
             })?;
         let (commands, combine) = match command? {
@@ -36,6 +42,11 @@ impl Target {
             Command::Keys(commands, combine) => (commands, combine),
             Command::Server(ServerCommand::Time) => return Ok(time_reply(self.draft.time.late_us)),
             Command::Reply(reply) if matches!(spec.name, "ping" | "echo") => return Ok(reply),
+            _ if !FORBIDDEN.contains(&spec.name)
+                && !matches!(spec.group, "transactions" | "scripting") =>
+            {
+                return Err(Error::Lacking { name: spec.name.to_uppercase() });
+            }
             _ => return Err(Error::BadCall("This Redis command is not allowed from script")),
         };
         if let Some(other) = commands.iter().find(|used| Some(&used.key) != self.key.as_ref()) {

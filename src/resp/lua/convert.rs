@@ -81,7 +81,9 @@ fn reply(value: &LuaValue, room: &mut usize, depth: usize) -> mlua::Result<Value
     spend(room, size_of::<Value>())?;
     let table = match value {
         LuaValue::Table(_) if depth == 0 => {
-            return Ok(Value::Error("ERR reached lua stack limit".into()));
+            return Ok(Value::Error(format!(
+                "UNSUPPORTED the reply is nested over {MAX_DEPTH} deep"
+            )));
         }
         LuaValue::Table(table) => table,
         LuaValue::Boolean(true) => return Ok(Value::Integer(1)),

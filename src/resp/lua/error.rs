@@ -16,7 +16,7 @@ const NO_MEMORY: &str = "not enough memory";
 pub enum Error {
     #[error(transparent)]
     Command(#[from] commands::Error),
-    #[error("ERR the script is over {MAX_SOURCE_BYTES} bytes; pass its data as arguments")]
+    #[error("UNSUPPORTED the script is over {MAX_SOURCE_BYTES} bytes; pass its data as arguments")]
     TooLong,
     #[error("ERR Error compiling script (new function): {message}")]
     Syntax { message: String },
@@ -24,12 +24,12 @@ pub enum Error {
     #[error("ERR {message}")]
     Interpreter { message: String },
     #[error(
-        "ERR the script ran for over {}, and nothing was applied; shorten it or raise limits.script_time",
+        "UNSUPPORTED the script ran for over {}, and nothing was applied; shorten it or raise limits.script_time",
         humantime::format_duration(*.0)
     )]
     TooSlow(Duration),
     #[error(
-        "ERR the script needs over {0}, and nothing was applied; use less or raise limits.script_memory"
+        "UNSUPPORTED the script needs over {0}, and nothing was applied; use less or raise limits.script_memory"
     )]
     TooLarge(Size),
     #[error("UNAVAILABLE overloaded: too many scripts are running")]
@@ -37,8 +37,38 @@ pub enum Error {
     /// A call of `redis.call` that Redis refuses too.
     #[error("ERR {0}")]
     BadCall(&'static str),
-    #[error("ERR a script can use only the one key that it declares, and not '{key}'")]
+    #[error("UNSUPPORTED a script can use only the one key that it declares, and not '{key}'")]
     UndeclaredKey { key: String },
+    #[error("UNSUPPORTED DStore's scripts cannot use {name}; nothing was applied")]
+    Lacking { name: String },
+}
+
+impl Error {
+    /// Whether Redis would have gone on where a call of the script has failed with this.
+    pub fn is_unsupported(&self) -> bool {
+        match self {
+            Error::Command(error) => error.is_unsupported(),
+            other => matches!(other, Error::UndeclaredKey { .. } | Error::Lacking { .. }),
+        }
+    }
+}
+
+/// An error reply on its way up through the script.
+#[derive(Debug, thiserror::Error)]
+#[error("{reply}")]
+pub struct Refused {
+    reply: String,
+    /// Redis would have gone on, so the script is to apply nothing.
+    pub is_unsupported: bool,
+}
+
+impl From<Error> for mlua::Error {
+    fn from(error: Error) -> mlua::Error {
+        mlua::Error::external(Refused {
+            reply: error.to_string(),
+            is_unsupported: error.is_unsupported(),
+        })
+    }
 }
 
 pub fn root(error: &mlua::Error) -> &mlua::Error {
@@ -65,6 +95,11 @@ pub fn script_line(lua: &Lua) -> Option<usize> {
 /// An error as Lua's own functions raise it.
 pub fn raise<T>(lua: &Lua, text: &str) -> mlua::Result<T> {
     Err(mlua::Error::runtime(format!("user_script:{}: {text}", script_line(lua).unwrap_or(0))))
+}
+
+/// An error for what Redis's Lua would do, and this one does not.
+pub fn lacking<T>(name: &str) -> mlua::Result<T> {
+    Err(Error::Lacking { name: name.into() }.into())
 }
 
 /// Raises a caught error again if it is the lack of memory. Lua 5.1 reports that to `pcall` only as

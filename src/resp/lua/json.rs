@@ -7,7 +7,7 @@ use mlua::{Lua, LuaString, Table, Value};
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
 
 use super::convert::{MAX_DEPTH, format_number, number, spend};
-use super::error::raise;
+use super::error::{lacking, raise};
 
 const DIGITS: usize = 14;
 /// An array with gaps is refused if it is longer than this, and over half empty.
@@ -21,6 +21,9 @@ pub fn library(lua: &Lua, max_bytes: usize) -> mlua::Result<Table> {
     };
     let decode = |lua: &Lua, text: LuaString| {
         let bytes = text.as_bytes();
+        if str::from_utf8(&bytes).is_err() {
+            return lacking("cjson.decode on text that is not UTF-8");
+        }
         let mut input = serde_json::Deserializer::from_slice(&bytes);
         let decoded =
             Decoder(lua).deserialize(&mut input).and_then(|value| input.end().map(|()| value));
@@ -54,7 +57,7 @@ impl Encoder<'_> {
             (Value::Boolean(truth), _) => write!(self.text, "{truth}")?,
             (Value::String(text), _) => self.string(&text.as_bytes())?,
             (Value::Table(_), _) if depth == 0 => {
-                return raise(self.lua, "Cannot serialise, excessive nesting");
+                return lacking("cjson.encode on tables with excessive nesting");
             }
             (Value::Table(table), _) => self.table(table, depth - 1)?,
             _ => {

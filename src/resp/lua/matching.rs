@@ -7,7 +7,7 @@ use mlua::{IntoLua, IntoLuaMulti, Lua, LuaString, MultiValue, Table, Value as Lu
 use tokio::time::Instant;
 
 use super::convert::spend;
-use super::error::raise;
+use super::error::{lacking, raise};
 use super::pattern::{Capture, Matcher, NO_SUCH_CAPTURE, Stop};
 
 /// Bounds the matcher's recursion.
@@ -95,10 +95,10 @@ impl Call {
     }
 
     /// The pattern without its `^`, and whether it had one.
-    fn anchored(&self, lua: &Lua) -> mlua::Result<(Vec<u8>, bool)> {
+    fn anchored(&self) -> mlua::Result<(Vec<u8>, bool)> {
         let mut pattern = self.pattern();
         if pattern.len() > MAX_PATTERN_BYTES {
-            return raise(lua, "the pattern is too long");
+            return lacking("a pattern of over 1 KiB");
         }
         let is_anchored = self.name != "gmatch" && pattern.first() == Some(&b'^');
         pattern.drain(..usize::from(is_anchored));
@@ -138,7 +138,7 @@ impl Call {
         let found = if is_plain {
             matcher.search_plain(&needle, start)
         } else {
-            let (pattern, is_anchored) = self.anchored(lua)?;
+            let (pattern, is_anchored) = self.anchored()?;
             matcher.search(&pattern, start..1 + if is_anchored { start } else { text.len() })
         };
         match or_raise(lua, found)? {
@@ -150,7 +150,7 @@ impl Call {
     }
 
     fn iterator(self, lua: &Lua) -> mlua::Result<MultiValue> {
-        let ((pattern, _), start) = (self.anchored(lua)?, Cell::new(0));
+        let ((pattern, _), start) = (self.anchored()?, Cell::new(0));
         let next = move |lua: &Lua, ()| {
             let text = self.text.as_bytes();
             let mut matcher = Matcher::new(&text, self.deadline);
@@ -165,7 +165,7 @@ impl Call {
     }
 
     fn substitute(&self, lua: &Lua) -> mlua::Result<MultiValue> {
-        let (text, (pattern, is_anchored)) = (self.text.as_bytes(), self.anchored(lua)?);
+        let (text, (pattern, is_anchored)) = (self.text.as_bytes(), self.anchored()?);
         let most = self.integer(lua, 3)?.unwrap_or(i64::MAX);
         let with = match self.arguments.get(2).cloned().unwrap_or_default() {
             with @ (LuaValue::Table(_) | LuaValue::Function(_)) => with,

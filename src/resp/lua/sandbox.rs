@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use super::calls::Target;
 use super::convert::{argument, from_lua, to_lua};
-use super::error::{Error, check_memory, message, raise, root, script_line};
+use super::error::{Error, Refused, check_memory, lacking, message, raise, root, script_line};
 use super::pattern::TIME_IS_UP;
 use super::{Invocation, json, matching, random, sha1};
 use crate::config::Limits;
@@ -37,12 +37,21 @@ const REMOVED: [&str; 11] = [
     "require",
 ];
 
-/// The error reply of a command, on its way up through the script.
-#[derive(Debug, thiserror::Error)]
-#[error("{reply}")]
-struct Refused {
-    reply: String,
-}
+/// What a script finds in Redis and not here, by its library.
+const LACKING_GLOBALS: [&str; 6] = ["bit", "struct", "cmsgpack", "load", "loadstring", "coroutine"];
+const LACKING_FIELDS: [(&str, &str); 3] = [
+    (
+        "redis",
+        "setresp set_repl acl_check_cmd debug breakpoint REDIS_VERSION REDIS_VERSION_NUM \
+         REPL_ALL REPL_AOF REPL_NONE REPL_REPLICA REPL_SLAVE",
+    ),
+    (
+        "cjson",
+        "new encode_sparse_array encode_max_depth decode_max_depth encode_number_precision \
+         encode_keep_buffer encode_invalid_numbers decode_invalid_numbers",
+    ),
+    ("string", "dump gfind"),
+];
 
 fn interpreter(libraries: StdLib, limits: &Limits) -> mlua::Result<Lua> {
     let lua = Lua::new_with(libraries, LuaOptions::new())?;
@@ -63,8 +72,14 @@ pub fn check_syntax(source: &[u8], limits: &Limits) -> Result<(), Error> {
 /// The draft as the script leaves it, and its reply, which may be an error.
 pub fn run(invocation: &Invocation, draft: Draft) -> Result<(Draft, Value), Error> {
     let limits = &invocation.limits;
+    let before = draft.clone();
     let random = fastrand::Rng::with_seed(invocation.seed);
-    let target = Rc::new(RefCell::new(Target { draft, key: invocation.key().cloned(), random }));
+    let target = Rc::new(RefCell::new(Target {
+        draft,
+        key: invocation.key().cloned(),
+        random,
+        missed: None,
+    }));
     let deadline = Instant::now() + limits.script_time;
     let reply = interpreter(StdLib::TABLE | StdLib::STRING | StdLib::MATH, limits)
         .and_then(|lua| execute(&lua, invocation, &target, deadline));
@@ -74,8 +89,15 @@ pub fn run(invocation: &Invocation, draft: Draft) -> Result<(Draft, Value), Erro
             Err(Error::TooLarge(limits.script_memory))
         }
         Err(error) => Err(Error::Interpreter { message: message(&error) }),
-        Ok(reply) => Ok((target.borrow().draft.clone(), reply)),
+        Ok(Ending::Unsupported(reply)) => Ok((before, reply)),
+        Ok(Ending::Reply(reply)) => Ok((target.borrow().draft.clone(), reply)),
     }
+}
+
+enum Ending {
+    Reply(Value),
+    /// The script has failed at something that DStore lacks.
+    Unsupported(Value),
 }
 
 fn execute(
@@ -83,7 +105,7 @@ fn execute(
     invocation: &Invocation,
     target: &Rc<RefCell<Target>>,
     deadline: Instant,
-) -> mlua::Result<Value> {
+) -> mlua::Result<Ending> {
     let (globals, budget) = (lua.globals(), invocation.limits.script_memory.0);
     let (script, xpcall) =
         (compile(lua, &invocation.script.source)?, globals.get::<Function>("xpcall")?);
@@ -98,6 +120,7 @@ fn execute(
     globals.set("cjson", json::library(lua, budget)?)?;
     matching::install(lua, deadline, budget)?;
     confine(lua, deadline)?;
+    note_what_is_missed(lua, target)?;
 
     let line = Rc::new(Cell::new(None));
     let noted = line.clone();
@@ -107,11 +130,16 @@ fn execute(
     })?;
     let (succeeded, result): (bool, LuaValue) = xpcall.call((script, note_line))?;
     if succeeded {
-        return from_lua(&result, budget);
+        return from_lua(&result, budget).map(Ending::Reply);
     }
     check_memory(&result)?;
+    let refused = result.as_error().and_then(|error| root(error).downcast_ref::<Refused>());
+    let missed = target.borrow_mut().missed.take().filter(|(_, at)| *at == line.get());
+    if let (None, Some((name, _))) = (refused, missed) {
+        return Ok(Ending::Unsupported(Value::error(Error::Lacking { name })));
+    }
     let text = match &result {
-        LuaValue::Error(error) if root(error).downcast_ref::<Refused>().is_some() => message(error),
+        LuaValue::Error(error) if refused.is_some() => message(error),
         LuaValue::Error(error) => format!("ERR {}", message(error)),
         LuaValue::Table(table) => table
             .raw_get::<Option<LuaString>>("err")?
@@ -121,7 +149,27 @@ fn execute(
     let place = line
         .get()
         .map(|line| format!(" script: {}, on @user_script:{line}.", invocation.script.digest));
-    Ok(Value::Error(text + place.as_deref().unwrap_or_default()))
+    let reply = Value::Error(text + place.as_deref().unwrap_or_default());
+    let is_unsupported = refused.is_some_and(|refused| refused.is_unsupported);
+    Ok(if is_unsupported { Ending::Unsupported(reply) } else { Ending::Reply(reply) })
+}
+
+/// A field that DStore lacks is nil, so that a script can test for it. If the script fails on the
+/// line where it has read one, that is given as the cause.
+fn note_what_is_missed(lua: &Lua, target: &Rc<RefCell<Target>>) -> mlua::Result<()> {
+    for (library, fields) in LACKING_FIELDS {
+        let target = target.clone();
+        let note = move |lua: &Lua, (_, wanted): (LuaValue, LuaValue)| {
+            let is_it = |field: &&str| wanted.as_string().is_some_and(|wanted| wanted == field);
+            if let Some(field) = fields.split(' ').find(is_it) {
+                target.borrow_mut().missed = Some((format!("{library}.{field}"), script_line(lua)));
+            }
+            Ok(())
+        };
+        let metatable = lua.create_table_from([("__index", lua.create_function(note)?)])?;
+        lua.globals().get::<Table>(library)?.set_metatable(Some(metatable))?;
+    }
+    Ok(())
 }
 
 fn check_time(deadline: Instant) -> mlua::Result<()> {
@@ -148,9 +196,9 @@ fn redis_library(
                     "Lua redis lib command arguments must be strings or integers",
                 )),
             };
-            match reply.unwrap_or_else(Value::error) {
-                Value::Error(text) if raises => Err(mlua::Error::external(Refused { reply: text })),
-                reply => to_lua(lua, reply),
+            match reply {
+                Err(error) if raises => Err(error.into()),
+                reply => to_lua(lua, reply.unwrap_or_else(Value::error)),
             }
         };
         redis.set(name, lua.create_function(call)?)?;
@@ -206,13 +254,11 @@ fn confine(lua: &Lua, deadline: Instant) -> mlua::Result<()> {
     };
     globals.set("xpcall", lua.create_function(xpcall)?)?;
     let missing = |lua: &Lua, (_, name): (LuaValue, LuaValue)| -> mlua::Result<()> {
-        raise(
-            lua,
-            &format!(
-                "Script attempted to access nonexistent global variable '{}'",
-                name.to_string()?
-            ),
-        )
+        let name = name.to_string()?;
+        if LACKING_GLOBALS.contains(&name.as_str()) {
+            return lacking(&name);
+        }
+        raise(lua, &format!("Script attempted to access nonexistent global variable '{name}'"))
     };
     let readonly = |lua: &Lua, _: MultiValue| -> mlua::Result<()> {
         raise(lua, "Attempt to modify a readonly table")

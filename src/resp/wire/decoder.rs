@@ -35,14 +35,16 @@ pub enum Decoded {
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum Refusal {
     #[error(
-        "ERR the command has {count} arguments and the limit is {limit}; split it or raise limits.max_arguments"
+        "UNSUPPORTED the command has {count} arguments and the limit is {limit}; split it or raise limits.max_arguments"
     )]
     Arguments { count: usize, limit: usize },
     #[error(
-        "ERR an argument has {bytes} bytes and the limit is {limit}; use a smaller value or raise limits.max_value"
+        "UNSUPPORTED an argument has {bytes} bytes and the limit is {limit}; use a smaller value or raise limits.max_value"
     )]
     Argument { bytes: usize, limit: Size },
-    #[error("ERR the command is over the limit of {0}; split it or raise limits.max_command")]
+    #[error(
+        "UNSUPPORTED the command is over the limit of {0}; split it or raise limits.max_command"
+    )]
     Command(Size),
     #[error(
         "UNAVAILABLE overloaded: clients' buffers are over limits.max_buffered; try again, or raise it"
