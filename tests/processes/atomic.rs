@@ -135,6 +135,10 @@ fn a_script_is_held_to_its_key_its_time_and_its_memory() {
         assert_has(&waiting.reply().unwrap(), "limits.script_time");
         assert_eq!(redis.call(&["GET", key]), "$-1");
     }
+    assert_eq!(
+        redis.call(&["EVAL", "for i = 1, 99 do string.rep('', 2^31-1) end return 1", "0"]),
+        ":1"
+    );
     let many: Vec<_> = ["EVAL", "return #ARGV", "0"].into_iter().chain(["x"; 9000]).collect();
     assert_eq!(redis.call(&many), ":9000");
     let digest = redis.call(&["SCRIPT", "LOAD", "return 7"]);

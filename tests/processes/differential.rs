@@ -14,7 +14,7 @@ const SHAPES: &str = "GET k|GET k|SET k v|SET k n|SET k v o|SET k v o o|SET k v 
     PEXPIREAT k T o o|PERSIST k|TTL k|PTTL k|EXPIRETIME k|PEXPIRETIME k|HSET k f v|HSET k f n f x|HMSET k f v|\
     HSETNX k f v|HGET k f|HMGET k f f|HGETALL k|HKEYS k|HVALS k|HLEN k|HEXISTS k f|HSTRLEN k f|HDEL k f f|HINCRBY k f n|\
     HINCRBYFLOAT k f x|HRANDFIELD k 0|HRANDFIELD k 100 WITHVALUES|HRANDFIELD k 100 o|HSCAN k 0|HSCAN k 0 MATCH f|\
-    HSCAN k v COUNT n|DBSIZE|PING|ECHO v|EVAL s 1 k v n|EVAL s 1 k n x|EVALSHA v 0|SCRIPT EXISTS v|FUNCTION FLUSH|\
+    HSCAN k v COUNT n|DBSIZE|PING|ECHO v|EVAL s 1 k v n|EVAL s 1 k n x|EVAL_RO s 1 k v n|EVALSHA v 0|EVALSHA_RO v 0|SCRIPT EXISTS v|FUNCTION FLUSH|\
     DISCARD|EXEC|UNWATCH|NOSUCH v";
 
 const SCRIPTS: [&str; 16] = [
@@ -171,4 +171,81 @@ fn no_command_or_subcommand_of_redis_is_called_unknown() {
         let reply = sandbox.redis(0).run(&name.replace('|', " "));
         assert!(!reply.starts_with("-ERR unknown"), "{name}: {reply}");
     }
+}
+
+const RESULTS: [&str; 26] = [
+    "{double=1.5}",
+    "{double=0.1}",
+    "{double=3}",
+    "{double=-1/0}",
+    "{double=1e100}",
+    "{double='1'}",
+    "{map={a=1, [2]=true, c={map={}}}}",
+    "{map=1}",
+    "{set={a=1, b=false}}",
+    "{set={}, map={a=1}}",
+    "{big_number='12\\r\\n3'}",
+    "{big_number=12}",
+    "{double=1, big_number='2', ok='a'}",
+    "{verbatim_string={format='md', string='x'}}",
+    "{verbatim_string={format='text', string=''}}",
+    "{verbatim_string={format='txt', string=1}, 7}",
+    "{{double=2}, {set={7}}}",
+    "string.rep('', 1e6)",
+    "string.rep('ab', -1)",
+    "string.rep(12, 2.9)",
+    "('a'):rep('2')",
+    "string.rep()",
+    "string.rep('a')",
+    "table.insert(1, 1)",
+    "table.sort()",
+    "math.random(2, 1)",
+];
+
+const HEADERS: [&str; 14] = [
+    "",
+    "#!lua\n",
+    "#!lua ",
+    "#!js\n",
+    "#! lua\n",
+    "#!lua flags=\n",
+    "#!lua flags=no-writes\n",
+    "#!lua flags=no-writes,\n",
+    "#!lua flags=NO-WRITES\n",
+    "#!lua name=x\n",
+    "#!lua \"a\n",
+    "#!lua flags=no-writes flags=allow-oom\n",
+    "#!lua flags=allow-oom,allow-stale,no-cluster,allow-cross-slot-keys\r\n",
+    "#x\n",
+];
+
+#[test]
+#[ignore = "SKIPPED: needs redis-server 7.0; .ci/run runs it"]
+fn scripts_have_the_replies_and_headers_of_redis() {
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("up");
+    let _redis = sandbox.redis_server(1, "--maxclients 10");
+    let (mut servers, mut differences) = ([0, 1].map(|node| sandbox.redis(node)), Vec::new());
+    let bodies =
+        ["return redis.call('get', KEYS[1])", "return redis.call('incr', KEYS[1])", "error('x')"];
+    let headed = HEADERS.iter().flat_map(|header| bodies.map(|body| format!("{header}{body}")));
+    let scripts: Vec<_> = RESULTS
+        .map(|result| format!("local r = {result} return r"))
+        .into_iter()
+        .chain(headed)
+        .collect();
+    for protocol in ["2", "3"] {
+        servers.iter_mut().for_each(|server| drop(server.call(&["HELLO", protocol])));
+        for script in &scripts {
+            let [ours, theirs] = servers.each_mut().map(|server| {
+                let digest = server.call(&["SCRIPT", "LOAD", script]);
+                let calls = [("EVAL", script), ("EVAL_RO", script), ("EVALSHA_RO", &digest)];
+                calls.map(|(command, script)| server.call(&[command, script, "1", "k"]))
+            });
+            if ours != theirs {
+                differences.push(format!("{script:?}:\n  DStore {ours:?}\n  Redis  {theirs:?}"));
+            }
+        }
+    }
+    assert!(differences.is_empty(), "{}", differences.join("\n"));
 }

@@ -265,10 +265,9 @@ fn commands_that_were_received_over_tls_run_although_the_client_has_gone() {
     let _cluster = Server::spawn(sandbox.server("up").envs(tls)).ready();
     let mut roots = RootCertStore::empty();
     roots.add(CertificateDer::from_pem_file(sandbox.path("certs/client/ca.crt")).unwrap()).unwrap();
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let builder =
-        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-    let config = Arc::new(builder.unwrap().with_root_certificates(roots).with_no_client_auth());
+    #[allow(deprecated)]
+    let config =
+        Arc::new(ClientConfig::builder().with_root_certificates(roots).with_no_client_auth());
     for (name, depart) in DEPARTURES {
         let client = ClientConnection::new(config.clone(), "localhost".try_into().unwrap());
         let mut stream = StreamOwned::new(client.unwrap(), sandbox.redis(0).0.into_inner());

@@ -16,6 +16,7 @@ pub struct Eval {
     pub arguments: Vec<Bytes>,
     /// Decides the script's random choices.
     pub seed: u64,
+    pub is_read_only: bool,
 }
 
 pub enum Source {
@@ -51,7 +52,8 @@ fn invoke(script: Source, arguments: &mut Arguments) -> Parsed {
     if keys.iter().any(|key| *key != keys[0]) {
         return Err(Error::ScriptOnSeveralKeys);
     }
-    Ok(Command::Eval(Eval { script, keys, arguments: rest, seed: arguments.seed }))
+    let (seed, is_read_only) = (arguments.seed, arguments.name.ends_with("_ro"));
+    Ok(Command::Eval(Eval { script, keys, arguments: rest, seed, is_read_only }))
 }
 
 pub(super) fn script(arguments: &mut Arguments) -> Parsed {

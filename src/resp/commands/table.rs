@@ -157,6 +157,8 @@ pub static COMMANDS: &[Spec] = commands! {
     "unwatch"      1  fast     None       transactions "Forget what is watched"                               (is Connection(ConnectionCommand::Unwatch))
     "eval"         -3 stale    Counted    scripting    "Run a Lua script on one key"                          (with scripting::eval)
     "evalsha"      -3 stale    Counted    scripting    "Run a script that was loaded before"                  (with scripting::evalsha)
+    "eval_ro"      -3 readonly Counted    scripting    "Run a script that only reads"                         (with scripting::eval)
+    "evalsha_ro"   -3 readonly Counted    scripting    "Run a loaded script that only reads"                  (with scripting::evalsha)
     "script"       -2 stale    None       scripting    "Load, look for or forget scripts"                     (with scripting::script)
     "function"     -2 stale    None       scripting    "Flush or list the functions, of which there are none" (with scripting::function)
     "dbsize"       1  readonly None       server       "Count the keys of this database"                      (with databases::dbsize)

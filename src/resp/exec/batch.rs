@@ -33,7 +33,7 @@ impl Step {
     fn writes(&self) -> bool {
         match self {
             Step::Operation(operation) => operation.writes(),
-            Step::Script(_) => true,
+            Step::Script(script) => !script.is_read_only,
         }
     }
 

@@ -16,6 +16,7 @@ pub struct Target {
     pub draft: Draft,
     /// The one key that the script has declared.
     pub key: Option<Bytes>,
+    pub is_read_only: bool,
     pub random: fastrand::Rng,
     /// The last thing that the script has looked for, and would have found in Redis, with the line.
     pub missed: Option<(String, Option<usize>)>,
@@ -37,6 +38,9 @@ impl Target {
                 error if error.is_unsupported() => Error::Command(error),
                 _ => Error::BadCall("Unknown Redis command called from script"),
             })?;
+        if self.is_read_only && spec.flag == "write" {
+            return Err(Error::BadCall("Write commands are not allowed from read-only scripts."));
+        }
         let (commands, combine) = match command? {
             Command::Key(command) => (vec![command], Combine::Only),
             Command::Keys(commands, combine) => (commands, combine),

@@ -1,8 +1,10 @@
 //! Between replies and Lua's values, by Redis's rules for RESP2.
 
 use bytes::Bytes;
-use mlua::{IntoLua, Lua, Value as LuaValue};
+use mlua::{IntoLua, Lua, Table, Value as LuaValue};
+use tokio::time::Instant;
 
+use super::error::check_time;
 use crate::resp::wire::Value;
 
 pub const MAX_DEPTH: usize = 64;
@@ -62,8 +64,8 @@ pub fn to_lua(lua: &Lua, reply: Value) -> mlua::Result<LuaValue> {
         Value::Status(text) => lua.create_table_from([("ok", text)])?.into_lua(lua),
         Value::Error(text) => lua.create_table_from([("err", text)])?.into_lua(lua),
         Value::Integer(number) => Ok(LuaValue::Number(number as f64)),
-        Value::Bulk(bytes) => lua.create_string(bytes)?.into_lua(lua),
-        Value::Verbatim(text) => text.into_lua(lua),
+        Value::Bulk(bytes) | Value::Formatted(bytes) => lua.create_string(bytes)?.into_lua(lua),
+        Value::Verbatim(text) | Value::Double(text) | Value::BigNumber(text) => text.into_lua(lua),
         Value::Null | Value::NullArray => Ok(LuaValue::Boolean(false)),
         Value::Array(items) | Value::Set(items) => list(items),
         Value::Map(pairs) | Value::Pairs(pairs) => {
@@ -73,36 +75,80 @@ pub fn to_lua(lua: &Lua, reply: Value) -> mlua::Result<LuaValue> {
 }
 
 /// What a script's result answers, in at most `room` bytes.
-pub fn from_lua(result: &LuaValue, mut room: usize) -> mlua::Result<Value> {
-    reply(result, &mut room, MAX_DEPTH)
+pub fn from_lua(result: &LuaValue, room: usize, deadline: Instant) -> mlua::Result<Value> {
+    Replier { room, deadline }.reply(result, MAX_DEPTH)
 }
 
-fn reply(value: &LuaValue, room: &mut usize, depth: usize) -> mlua::Result<Value> {
-    spend(room, size_of::<Value>())?;
-    let table = match value {
-        LuaValue::Table(_) if depth == 0 => {
-            return Ok(Value::Error(format!(
-                "UNSUPPORTED the reply is nested over {MAX_DEPTH} deep"
-            )));
-        }
-        LuaValue::Table(table) => table,
-        LuaValue::Boolean(true) => return Ok(Value::Integer(1)),
-        LuaValue::String(_) => return Ok(argument(value, room)?.into()),
-        // As on x86, where a number that does not fit becomes the lowest.
-        _ => {
-            return Ok(number(value).map_or(Value::Null, |n| {
+struct Replier {
+    room: usize,
+    deadline: Instant,
+}
+
+impl Replier {
+    fn reply(&mut self, value: &LuaValue, depth: usize) -> mlua::Result<Value> {
+        spend(&mut self.room, size_of::<Value>())?;
+        Ok(match value {
+            LuaValue::Table(_) if depth == 0 => {
+                Value::Error(format!("UNSUPPORTED the reply is nested over {MAX_DEPTH} deep"))
+            }
+            LuaValue::Table(table) => match self.scalar(table)? {
+                Some(scalar) => scalar,
+                None => self.aggregate(table, depth - 1)?,
+            },
+            LuaValue::Boolean(true) => Value::Integer(1),
+            LuaValue::String(_) => argument(value, &mut self.room)?.into(),
+            // As on x86, where a number that does not fit becomes the lowest.
+            _ => number(value).map_or(Value::Null, |n| {
                 Value::Integer(if n.abs() < 2f64.powi(63) { n as i64 } else { i64::MIN })
-            }));
-        }
-    };
-    for (field, make) in [("err", Value::Error as fn(String) -> Value), ("ok", Value::Status)] {
-        if let LuaValue::String(text) = table.raw_get(field)? {
-            spend(room, text.as_bytes().len())?;
-            return Ok(make(text.to_string_lossy()));
+            }),
+        })
+    }
+
+    /// A field of `table`, if it is a string.
+    fn bytes(&mut self, table: &Table, field: &str) -> mlua::Result<Option<Bytes>> {
+        let value: LuaValue = table.raw_get(field)?;
+        if value.is_string() { argument(&value, &mut self.room) } else { Ok(None) }
+    }
+
+    /// The reply that a table stands for by one of its fields, in the order in which Redis looks.
+    fn scalar(&mut self, table: &Table) -> mlua::Result<Option<Value>> {
+        let text = |bytes: Bytes| String::from_utf8_lossy(&bytes).into_owned();
+        Ok(if let Some(error) = self.bytes(table, "err")? {
+            Some(Value::Error(text(error)))
+        } else if let Some(status) = self.bytes(table, "ok")? {
+            Some(Value::Status(text(status)))
+        } else if let Some(double) = number(&table.raw_get("double")?) {
+            let sign = if double.is_nan() && double.is_sign_negative() { "-" } else { "" };
+            Some(Value::Double(format!("{sign}{}", format_number(double, 17))))
+        } else if let Some(digits) = self.bytes(table, "big_number")? {
+            Some(Value::BigNumber(text(digits).replace(['\r', '\n'], " ")))
+        } else if let LuaValue::Table(verbatim) = table.raw_get("verbatim_string")?
+            && let Some(format) = self.bytes(&verbatim, "format")?
+            && let Some(string) = self.bytes(&verbatim, "string")?
+        {
+            let format: Vec<u8> = format.into_iter().chain(*b"   ").take(3).collect();
+            Some(Value::Formatted([&format[..], b":", &string].concat().into()))
+        } else {
+            None
+        })
+    }
+
+    fn aggregate(&mut self, table: &Table, depth: usize) -> mlua::Result<Value> {
+        check_time(self.deadline)?;
+        if let LuaValue::Table(map) = table.raw_get("map")? {
+            let pairs = map.pairs().map(|pair| {
+                let (key, value) = pair?;
+                Ok((self.reply(&key, depth)?, self.reply(&value, depth)?))
+            });
+            pairs.collect::<mlua::Result<_>>().map(Value::Map)
+        } else if let LuaValue::Table(set) = table.raw_get("set")? {
+            let members = set.pairs::<_, LuaValue>().map(|pair| self.reply(&pair?.0, depth));
+            members.collect::<mlua::Result<_>>().map(Value::Set)
+        } else {
+            let items = table.sequence_values().map(|item| self.reply(&item?, depth));
+            items.collect::<mlua::Result<_>>().map(Value::Array)
         }
     }
-    let items = table.sequence_values().map(|item| reply(&item?, room, depth - 1));
-    Ok(Value::Array(items.collect::<mlua::Result<_>>()?))
 }
 
 #[cfg(test)]

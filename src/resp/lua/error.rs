@@ -3,12 +3,14 @@
 use std::time::Duration;
 
 use mlua::Lua;
+use tokio::time::Instant;
 
 use crate::config::Size;
 use crate::resp::commands;
 
 /// A script is compiled on the gateway's thread when it is first seen.
 pub const MAX_SOURCE_BYTES: usize = 1 << 20;
+pub const TIME_IS_UP: &str = "its time is up";
 const NO_MEMORY: &str = "not enough memory";
 
 /// The text is the error reply.
@@ -20,6 +22,10 @@ pub enum Error {
     TooLong,
     #[error("ERR Error compiling script (new function): {message}")]
     Syntax { message: String },
+    #[error("ERR {what}{word}")]
+    Header { what: &'static str, word: String },
+    #[error("ERR Can not execute a script with write flag using *_ro command.")]
+    MayWrite,
     /// The interpreter failed outside the script's own code.
     #[error("ERR {message}")]
     Interpreter { message: String },
@@ -95,6 +101,19 @@ pub fn script_line(lua: &Lua) -> Option<usize> {
 /// An error as Lua's own functions raise it.
 pub fn raise<T>(lua: &Lua, text: &str) -> mlua::Result<T> {
     Err(mlua::Error::runtime(format!("user_script:{}: {text}", script_line(lua).unwrap_or(0))))
+}
+
+/// `index` counts from 0.
+pub fn bad_argument<T>(lua: &Lua, function: &str, index: usize, why: &str) -> mlua::Result<T> {
+    raise(lua, &format!("bad argument #{} to '{function}' ({why})", index + 1))
+}
+
+pub fn type_name(value: Option<&mlua::Value>) -> &'static str {
+    value.map_or("no value", |value| if value.is_integer() { "number" } else { value.type_name() })
+}
+
+pub fn check_time(deadline: Instant) -> mlua::Result<()> {
+    if Instant::now() < deadline { Ok(()) } else { Err(mlua::Error::runtime(TIME_IS_UP)) }
 }
 
 /// An error for what Redis's Lua would do, and this one does not.

@@ -5,28 +5,30 @@ use std::io::Write;
 
 use mlua::{Lua, LuaString, Table, Value};
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
+use tokio::time::Instant;
 
 use super::convert::{MAX_DEPTH, format_number, number, spend};
-use super::error::{lacking, raise};
+use super::error::{check_time, lacking, raise};
 
 const DIGITS: usize = 14;
 /// An array with gaps is refused if it is longer than this, and over half empty.
 const SPARSE_LENGTH: usize = 10;
 
-pub fn library(lua: &Lua, max_bytes: usize) -> mlua::Result<Table> {
+pub fn library(lua: &Lua, deadline: Instant, max_bytes: usize) -> mlua::Result<Table> {
     let encode = move |lua: &Lua, value: Value| {
-        let mut encoder = Encoder { lua, text: Vec::new(), room: max_bytes };
+        let mut encoder = Encoder { lua, text: Vec::new(), room: max_bytes, deadline };
         encoder.value(&value, MAX_DEPTH)?;
         lua.create_string(encoder.text)
     };
-    let decode = |lua: &Lua, text: LuaString| {
+    let decode = move |lua: &Lua, text: LuaString| {
         let bytes = text.as_bytes();
         if str::from_utf8(&bytes).is_err() {
             return lacking("cjson.decode on text that is not UTF-8");
         }
         let mut input = serde_json::Deserializer::from_slice(&bytes);
-        let decoded =
-            Decoder(lua).deserialize(&mut input).and_then(|value| input.end().map(|()| value));
+        let decoded = Decoder { lua, deadline }
+            .deserialize(&mut input)
+            .and_then(|value| input.end().map(|()| value));
         decoded.or_else(|error| raise(lua, &format!("invalid JSON: {error}")))
     };
     let cjson = lua.create_table_from([
@@ -41,11 +43,12 @@ struct Encoder<'a> {
     lua: &'a Lua,
     text: Vec<u8>,
     room: usize,
+    deadline: Instant,
 }
 
 impl Encoder<'_> {
     fn value(&mut self, value: &Value, depth: usize) -> mlua::Result<()> {
-        spend(&mut self.room, 8)?;
+        spend(&mut self.room, 8).and_then(|()| check_time(self.deadline))?;
         match (value, number(value)) {
             (_, Some(number)) if number.is_finite() => {
                 self.text.extend(format_number(number, DIGITS).bytes())
@@ -130,12 +133,16 @@ impl Encoder<'_> {
 
 /// Builds Lua's values directly, so that they count against the script's memory.
 #[derive(Clone, Copy)]
-struct Decoder<'a>(&'a Lua);
+struct Decoder<'a> {
+    lua: &'a Lua,
+    deadline: Instant,
+}
 
 impl<'de> DeserializeSeed<'de> for Decoder<'_> {
     type Value = Value;
 
     fn deserialize<D: de::Deserializer<'de>>(self, input: D) -> Result<Value, D::Error> {
+        check_time(self.deadline).map_err(de::Error::custom)?;
         input.deserialize_any(self)
     }
 }
@@ -168,11 +175,11 @@ impl<'de> Visitor<'de> for Decoder<'_> {
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Value, E> {
-        self.0.create_string(text).map(Value::String).map_err(E::custom)
+        self.lua.create_string(text).map(Value::String).map_err(E::custom)
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Value, A::Error> {
-        let table = self.0.create_table().map_err(de::Error::custom)?;
+        let table = self.lua.create_table().map_err(de::Error::custom)?;
         while let Some(item) = items.next_element_seed(self)? {
             table.raw_push(item).map_err(de::Error::custom)?;
         }
@@ -180,7 +187,7 @@ impl<'de> Visitor<'de> for Decoder<'_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut fields: A) -> Result<Value, A::Error> {
-        let table = self.0.create_table().map_err(de::Error::custom)?;
+        let table = self.lua.create_table().map_err(de::Error::custom)?;
         while let Some((name, value)) = fields.next_entry_seed(self, self)? {
             table.raw_set(name, value).map_err(de::Error::custom)?;
         }

@@ -7,7 +7,7 @@ use mlua::{IntoLua, IntoLuaMulti, Lua, LuaString, MultiValue, Table, Value as Lu
 use tokio::time::Instant;
 
 use super::convert::spend;
-use super::error::{lacking, raise};
+use super::error::{bad_argument, lacking, raise, type_name};
 use super::pattern::{Capture, Matcher, NO_SUCH_CAPTURE, Stop};
 
 /// Bounds the matcher's recursion.
@@ -42,14 +42,6 @@ struct Call {
 
 fn or_raise<T>(lua: &Lua, result: Result<T, Stop>) -> mlua::Result<T> {
     result.or_else(|why| raise(lua, why))
-}
-
-fn bad_argument<T>(lua: &Lua, name: &str, index: usize, why: &str) -> mlua::Result<T> {
-    raise(lua, &format!("bad argument #{} to '{name}' ({why})", index + 1))
-}
-
-fn type_name(value: Option<&LuaValue>) -> &'static str {
-    value.map_or("no value", |value| if value.is_integer() { "number" } else { value.type_name() })
 }
 
 impl Call {
@@ -254,7 +246,7 @@ mod tests {
     use mlua::Function;
 
     use super::*;
-    use crate::resp::lua::pattern::TIME_IS_UP;
+    use crate::resp::lua::error::TIME_IS_UP;
 
     /// Describes all that the four functions make of a text and a pattern, errors too.
     const DESCRIBE: &str = r#"

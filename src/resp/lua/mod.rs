@@ -3,11 +3,15 @@
 mod calls;
 mod convert;
 mod error;
+mod header;
 mod json;
+mod loops;
 mod matching;
 mod pattern;
 mod random;
 mod sandbox;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,6 +24,7 @@ use tokio::time::timeout;
 
 pub use self::error::Error;
 use self::error::MAX_SOURCE_BYTES;
+use self::header::Writes;
 use crate::config::Limits;
 use crate::protocol::{ClusterTime, Draft, Head};
 use crate::resp::commands;
@@ -44,7 +49,9 @@ pub enum Threading {
 
 pub struct Script {
     pub digest: String,
-    source: Bytes,
+    /// The source without its header.
+    code: Bytes,
+    writes: Writes,
 }
 
 type Cache = LruCache<Vec<u8>, Arc<Script>>;
@@ -81,16 +88,18 @@ impl Scripts {
         if let Some(known) = self.find(digest.as_bytes()) {
             return Ok(known);
         }
-        sandbox::check_syntax(source, &self.limits)?;
-        let script = Arc::new(Script { digest, source: Bytes::copy_from_slice(source) });
+        let (writes, start) = header::read(source)?;
+        let code = Bytes::copy_from_slice(&source[start..]);
+        sandbox::check_syntax(&code, &self.limits)?;
+        let script = Arc::new(Script { digest, code, writes });
         let (cache, bytes) = &mut *self.cache.lock();
         if cache.put(script.digest.clone().into_bytes(), script.clone()).is_none() {
-            *bytes += source.len() + ENTRY_BYTES;
+            *bytes += script.code.len() + ENTRY_BYTES;
         }
         while *bytes > MAX_CACHE_BYTES
             && let Some((_, old)) = cache.pop_lru()
         {
-            *bytes -= old.source.len() + ENTRY_BYTES;
+            *bytes -= old.code.len() + ENTRY_BYTES;
         }
         Ok(script)
     }
@@ -101,13 +110,26 @@ impl Scripts {
 
     /// What `EVAL` or `EVALSHA` is to run.
     pub fn invocation(&self, eval: Eval) -> Result<Arc<Invocation>, Error> {
-        let Eval { script, keys, arguments, seed } = eval;
+        let Eval { script, keys, arguments, seed, is_read_only } = eval;
         let script = match script {
             Source::Text(source) => self.load(&source)?,
             Source::Digest(digest) => self.find(&digest).ok_or(commands::Error::NoSuchScript)?,
         };
+        if is_read_only && script.writes == Writes::May {
+            return Err(Error::MayWrite);
+        }
+        let is_read_only = is_read_only || script.writes == Writes::Never;
         let (running, limits, threading) = (self.running.clone(), self.limits, self.threading);
-        Ok(Arc::new(Invocation { script, keys, arguments, seed, running, limits, threading }))
+        Ok(Arc::new(Invocation {
+            script,
+            keys,
+            arguments,
+            seed,
+            is_read_only,
+            running,
+            limits,
+            threading,
+        }))
     }
 }
 
@@ -118,6 +140,7 @@ pub struct Invocation {
     keys: Vec<Bytes>,
     arguments: Vec<Bytes>,
     seed: u64,
+    pub is_read_only: bool,
     running: Arc<Semaphore>,
     limits: Limits,
     threading: Threading,
@@ -133,7 +156,7 @@ impl Invocation {
         let reply;
         (*draft, reply) = match self.threading {
             Threading::Apart => self.clone().run_apart(draft.clone()).await?,
-            Threading::Inline => sandbox::run(self, draft.clone())?,
+            Threading::Inline => sandbox::run(self, draft.clone(), self.limits.script_memory.0)?,
         };
         Ok(reply)
     }
@@ -143,7 +166,9 @@ impl Invocation {
         let Ok(Ok(turn)) = timeout(time_limit, self.running.clone().acquire_owned()).await else {
             return Err(Error::Overloaded);
         };
-        let running = tokio::task::spawn_blocking(move || (sandbox::run(&self, draft), turn));
+        let running = tokio::task::spawn_blocking(move || {
+            (sandbox::run(&self, draft, self.limits.script_memory.0), turn)
+        });
         match timeout(time_limit, running).await {
             Ok(Ok((ran, _))) => ran,
             _ => Err(Error::TooSlow(script_time)),

@@ -4,12 +4,13 @@ use std::ops::Range;
 
 use tokio::time::Instant;
 
+use super::error::TIME_IS_UP;
+
 const MAX_CAPTURES: usize = 32;
 const STEPS_PER_CLOCK_READ: usize = 1 << 14;
 
 /// Why matching stopped, in Lua's words. A fault in a pattern shows only once matching gets there.
 pub type Stop = &'static str;
-pub const TIME_IS_UP: Stop = "its time is up";
 pub const NO_SUCH_CAPTURE: Stop = "invalid capture index";
 
 #[derive(Clone)]

@@ -12,16 +12,19 @@ use tokio::time::Instant;
 
 use super::calls::Target;
 use super::convert::{argument, from_lua, to_lua};
-use super::error::{Error, Refused, check_memory, lacking, message, raise, root, script_line};
-use super::pattern::TIME_IS_UP;
-use super::{Invocation, json, matching, random, sha1};
+use super::error::{
+    Error, Refused, check_memory, check_time, lacking, message, raise, root, script_line,
+};
+use super::{Invocation, json, loops, matching, random, sha1};
 use crate::config::Limits;
 use crate::protocol::Draft;
 use crate::resp::wire::Value;
 
 type LuaValue = mlua::Value;
 
-const HOOK_INSTRUCTIONS: u32 = 1000;
+/// The clock is read at each call, and between calls so often that the instructions in between, each
+/// of which may compare or copy a string as large as the script's memory, go through at most this much.
+const BYTES_BETWEEN_HOOKS: usize = 512 << 20;
 /// These load code, touch the host, or run code where the time limit cannot reach it.
 const REMOVED: [&str; 11] = [
     "dofile",
@@ -53,9 +56,9 @@ const LACKING_FIELDS: [(&str, &str); 3] = [
     ("string", "dump gfind"),
 ];
 
-fn interpreter(libraries: StdLib, limits: &Limits) -> mlua::Result<Lua> {
+fn interpreter(libraries: StdLib, budget: usize) -> mlua::Result<Lua> {
     let lua = Lua::new_with(libraries, LuaOptions::new())?;
-    lua.set_memory_limit(limits.script_memory.0)?;
+    lua.set_memory_limit(budget)?;
     Ok(lua)
 }
 
@@ -64,25 +67,22 @@ fn compile(lua: &Lua, source: &[u8]) -> mlua::Result<Function> {
 }
 
 pub fn check_syntax(source: &[u8], limits: &Limits) -> Result<(), Error> {
-    let compiled =
-        interpreter(StdLib::NONE, limits).and_then(|lua| compile(&lua, source).map(drop));
+    let compiled = interpreter(StdLib::NONE, limits.script_memory.0)
+        .and_then(|lua| compile(&lua, source).map(drop));
     compiled.map_err(|error| Error::Syntax { message: message(&error) })
 }
 
-/// The draft as the script leaves it, and its reply, which may be an error.
-pub fn run(invocation: &Invocation, draft: Draft) -> Result<(Draft, Value), Error> {
+/// The draft as the script leaves it, and its reply, which may be an error. The script may take
+/// `budget` bytes.
+pub fn run(invocation: &Invocation, draft: Draft, budget: usize) -> Result<(Draft, Value), Error> {
     let limits = &invocation.limits;
     let before = draft.clone();
     let random = fastrand::Rng::with_seed(invocation.seed);
-    let target = Rc::new(RefCell::new(Target {
-        draft,
-        key: invocation.key().cloned(),
-        random,
-        missed: None,
-    }));
+    let (key, is_read_only) = (invocation.key().cloned(), invocation.is_read_only);
+    let target = Rc::new(RefCell::new(Target { draft, key, is_read_only, random, missed: None }));
     let deadline = Instant::now() + limits.script_time;
-    let reply = interpreter(StdLib::TABLE | StdLib::STRING | StdLib::MATH, limits)
-        .and_then(|lua| execute(&lua, invocation, &target, deadline));
+    let reply = interpreter(StdLib::TABLE | StdLib::STRING | StdLib::MATH, budget)
+        .and_then(|lua| execute(&lua, invocation, &target, deadline, budget));
     match reply {
         _ if Instant::now() >= deadline => Err(Error::TooSlow(limits.script_time)),
         Err(error) if matches!(root(&error), mlua::Error::MemoryError(_)) => {
@@ -105,22 +105,24 @@ fn execute(
     invocation: &Invocation,
     target: &Rc<RefCell<Target>>,
     deadline: Instant,
+    budget: usize,
 ) -> mlua::Result<Ending> {
-    let (globals, budget) = (lua.globals(), invocation.limits.script_memory.0);
+    let globals = lua.globals();
     let (script, xpcall) =
-        (compile(lua, &invocation.script.source)?, globals.get::<Function>("xpcall")?);
+        (compile(lua, &invocation.script.code)?, globals.get::<Function>("xpcall")?);
     let list = |items: &[Bytes]| {
         let table = lua.create_table()?;
         items.iter().try_for_each(|item| table.raw_push(lua.create_string(item)?)).map(|()| table)
     };
     globals.set("KEYS", list(&invocation.keys)?)?;
     globals.set("ARGV", list(&invocation.arguments)?)?;
-    globals.set("redis", redis_library(lua, invocation, target, deadline)?)?;
+    globals.set("redis", redis_library(lua, target, deadline, budget)?)?;
     random::install(lua, target.borrow_mut().random.u64(..))?;
-    globals.set("cjson", json::library(lua, budget)?)?;
+    globals.set("cjson", json::library(lua, deadline, budget)?)?;
     matching::install(lua, deadline, budget)?;
-    confine(lua, deadline)?;
+    loops::install(lua, budget)?;
     note_what_is_missed(lua, target)?;
+    confine(lua, deadline, budget)?;
 
     let line = Rc::new(Cell::new(None));
     let noted = line.clone();
@@ -130,7 +132,7 @@ fn execute(
     })?;
     let (succeeded, result): (bool, LuaValue) = xpcall.call((script, note_line))?;
     if succeeded {
-        return from_lua(&result, budget).map(Ending::Reply);
+        return from_lua(&result, budget, deadline).map(Ending::Reply);
     }
     check_memory(&result)?;
     let refused = result.as_error().and_then(|error| root(error).downcast_ref::<Refused>());
@@ -172,19 +174,15 @@ fn note_what_is_missed(lua: &Lua, target: &Rc<RefCell<Target>>) -> mlua::Result<
     Ok(())
 }
 
-fn check_time(deadline: Instant) -> mlua::Result<()> {
-    if Instant::now() < deadline { Ok(()) } else { Err(mlua::Error::runtime(TIME_IS_UP)) }
-}
-
 fn redis_library(
     lua: &Lua,
-    invocation: &Invocation,
     target: &Rc<RefCell<Target>>,
     deadline: Instant,
+    budget: usize,
 ) -> mlua::Result<Table> {
     let redis = lua.create_table()?;
     for (name, raises) in [("call", true), ("pcall", false)] {
-        let (target, budget) = (target.clone(), invocation.limits.script_memory.0);
+        let target = target.clone();
         let call = move |lua: &Lua, words: MultiValue| {
             check_time(deadline)?;
             let mut room = budget;
@@ -227,7 +225,7 @@ fn redis_library(
 }
 
 /// Takes away what a script must not have, and makes its limits ones that it cannot catch.
-fn confine(lua: &Lua, deadline: Instant) -> mlua::Result<()> {
+fn confine(lua: &Lua, deadline: Instant, budget: usize) -> mlua::Result<()> {
     let (globals, string) = (lua.globals(), lua.globals().get::<Table>("string")?);
     REMOVED.iter().try_for_each(|&name| globals.set(name, mlua::Nil))?;
     ["dump", "gfind"].iter().try_for_each(|&name| string.set(name, mlua::Nil))?;
@@ -268,6 +266,7 @@ fn confine(lua: &Lua, deadline: Instant) -> mlua::Result<()> {
         ("__newindex", lua.create_function(readonly)?),
     ];
     globals.set_metatable(Some(lua.create_table_from(guards)?))?;
-    let triggers = HookTriggers::new().every_nth_instruction(HOOK_INSTRUCTIONS);
+    let instructions = (BYTES_BETWEEN_HOOKS / budget.max(1)).clamp(16, 1000) as u32;
+    let triggers = HookTriggers::new().on_calls().every_nth_instruction(instructions);
     lua.set_global_hook(triggers, move |_, _| check_time(deadline).map(|()| VmState::Continue))
 }

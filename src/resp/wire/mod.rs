@@ -1,7 +1,7 @@
 //! RESP2 and RESP3: a client's bytes to the words of its commands, and replies to bytes.
 
 pub mod decoder;
-mod inline;
+pub mod inline;
 pub mod value;
 
 pub use self::decoder::{Decoded, Decoder, Refusal, held_bytes};

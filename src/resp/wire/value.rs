@@ -21,6 +21,12 @@ pub enum Value {
     Bulk(Bytes),
     /// Text for a person; a bulk string in RESP2.
     Verbatim(String),
+    /// The same from a script, which starts with three bytes for its format and a colon.
+    Formatted(Bytes),
+    /// The digits of a fraction; a bulk string in RESP2.
+    Double(String),
+    /// The same for an integer of any length.
+    BigNumber(String),
     Null,
     NullArray,
     Array(Vec<Value>),
@@ -55,7 +61,8 @@ impl Value {
         let pair = |(first, second): &(Value, Value)| first.bytes() + second.bytes();
         size_of::<Value>()
             + match self {
-                Value::Bulk(bytes) => bytes.len(),
+                Value::Bulk(bytes) | Value::Formatted(bytes) => bytes.len(),
+                Value::Double(text) | Value::BigNumber(text) => text.len(),
                 Value::Status(text) | Value::Error(text) | Value::Verbatim(text) => text.len(),
                 Value::Array(items) | Value::Set(items) => items.iter().map(Value::bytes).sum(),
                 Value::Map(pairs) | Value::Pairs(pairs) => pairs.iter().map(pair).sum(),
@@ -78,6 +85,11 @@ impl Value {
             Value::Bulk(bytes) => blob(out, '$', b"", bytes),
             Value::Verbatim(text) if resp3 => blob(out, '=', b"txt:", text.as_bytes()),
             Value::Verbatim(text) => blob(out, '$', b"", text.as_bytes()),
+            Value::Formatted(bytes) if resp3 => blob(out, '=', b"", bytes),
+            Value::Formatted(bytes) => blob(out, '$', b"", bytes.get(4..).unwrap_or_default()),
+            Value::Double(text) if resp3 => line(out, &[b",", text.as_bytes()]),
+            Value::BigNumber(text) if resp3 => line(out, &[b"(", text.as_bytes()]),
+            Value::Double(text) | Value::BigNumber(text) => blob(out, '$', b"", text.as_bytes()),
             Value::Null => line(out, &[if resp3 { b"_" } else { b"$-1" }]),
             Value::NullArray => line(out, &[if resp3 { b"_" } else { b"*-1" }]),
             Value::Pairs(pairs) => {
