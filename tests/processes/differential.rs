@@ -121,7 +121,13 @@ fn compare(ours: &mut Redis, theirs: &mut Redis, seed: u64) -> Vec<String> {
     let start = [vec!["RESET"], vec!["FLUSHALL"], vec!["HELLO", ["2", "3"][seed as usize % 2]]];
     start.iter().for_each(|command| drop((ours.call(command), theirs.call(command))));
     for _ in 0..COMMANDS_PER_SEED {
-        let sequence = words.sequence();
+        // Redis counts a key that has expired until something looks at it.
+        let look = ["EXISTS", "a", "b", "c", "d", ""].map(String::from).to_vec();
+        let sequence: Vec<_> = (words.sequence().into_iter())
+            .flat_map(|command| {
+                (command[0] == "DBSIZE").then(|| look.clone()).into_iter().chain([command])
+            })
+            .collect();
         let about_time = sequence
             .iter()
             .any(|command| command[0].ends_with("TTL") || command[0].ends_with("TIME"));
