@@ -94,6 +94,8 @@ pub enum Priority {
     Repair,
     /// Deletes, and the promises and accepted values that a delete may need.
     Deletion,
+    /// Removals. They come last, since a delete of a small value takes room until it is purged.
+    Purge,
 }
 
 /// Is shown the heads of a scan.

@@ -156,6 +156,7 @@ fn priority_of(op: &Op) -> Priority {
         Op::Write { record, .. } if record.kind == Kind::Tombstone => Priority::Deletion,
         Op::Write { call: None, .. } | Op::Mend { .. } => Priority::Repair,
         Op::Write { .. } | Op::Accept { grows: true, .. } => Priority::NewData,
+        Op::Purge { .. } => Priority::Purge,
         _ => Priority::Deletion,
     }
 }

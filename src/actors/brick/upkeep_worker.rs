@@ -92,7 +92,7 @@ impl UpkeepWorker {
                 let page = self.survey(range, Detail::Heads)?;
                 let removal = |(key, replaces)| Change { key, record: Record::ABSENT, replaces };
                 let removals = page.heads.into_iter().map(removal).collect();
-                Done::Changed(self.commit(removals, Priority::Deletion).await?, page.through)
+                Done::Changed(self.commit(removals, Priority::Purge).await?, page.through)
             }
             Task::FindRecord(ranges, from) => Done::Found(self.find_record(&ranges, from)?),
             Task::Tidy => {
