@@ -10,5 +10,6 @@ pub mod dlib;
 mod host;
 #[cfg(feature = "server")]
 pub mod node;
+pub mod supervision;
 
 pub use host::{Clock, Host};

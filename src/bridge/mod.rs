@@ -24,8 +24,8 @@ use futures_util::future::LocalBoxFuture;
 #[cfg(any(test, fuzzing))]
 pub use frame::FrameDecoder;
 pub use frame::{Frame, Wire};
-pub use link::{Link, Pending, call_once};
-pub use service::{Caller, Port, Requests, Service};
+pub use link::{Link, LinkError, Pending, call_once};
+pub use service::{Caller, Port, ReplyTo, Requests, Service};
 
 use crate::protocol::{ClusterId, Endpoint, Reply, Request};
 

@@ -95,6 +95,27 @@ impl Caller {
     }
 }
 
+/// Where the reply to one request goes, for an actor that answers in its own time.
+#[derive(Clone)]
+pub struct ReplyTo {
+    pub caller: Arc<Caller>,
+    pub id: u64,
+}
+
+impl ReplyTo {
+    pub fn send(self, reply: Reply) {
+        self.caller.reply(self.id, reply);
+    }
+
+    pub fn refuse(self, refusal: Refusal) {
+        self.send(Reply::Refused(refusal));
+    }
+
+    pub fn done(self, outcome: Result<(), Refusal>) {
+        self.send(outcome.map_or_else(Reply::Refused, |()| Reply::Done));
+    }
+}
+
 /// An actor that answers requests.
 #[derive(Clone)]
 pub struct Service {

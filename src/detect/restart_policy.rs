@@ -1,9 +1,9 @@
-//! When a brick has been restarted too often.
+//! When a brick or an actor has been restarted too often.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-/// Counts one brick's failures in a sliding window.
+/// Counts the failures of one of them in a sliding window.
 #[derive(Debug)]
 pub struct RestartPolicy {
     max_restarts: usize,

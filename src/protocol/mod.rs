@@ -4,6 +4,7 @@
 
 mod accepted;
 mod access;
+pub mod actors;
 mod address;
 mod assignment;
 mod beacon;
@@ -48,7 +49,7 @@ pub use ids::{BrickId, CallId, ClusterId};
 pub use key::{KEY_CEILING_BYTES, Key, KeyError, KeyPart, Position, TABLES, Table};
 pub use ledger::{Group, Ledger, Seat, Term};
 pub use map::RgidMap;
-pub use message::{Hello, Op, QueueKind, Refusal, Reply, Request};
+pub use message::{Hello, Mismatch, Op, QueueKind, Refusal, Reply, Request};
 pub use quorum::{Quorum, Slot, SlotSet};
 pub use read_tally::{ReadTally, Verdict};
 pub use record::{Head, Kind, Record, VALUE_CEILING_BYTES};
