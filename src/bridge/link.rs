@@ -3,9 +3,12 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::io;
+use std::panic::AssertUnwindSafe;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
@@ -26,6 +29,23 @@ const SILENT_TICKS: u32 = 8;
 /// A request that got no reply in this time is forgotten.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// Why a link has no connection, or did not take a request.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum LinkError {
+    #[error("not connected yet")]
+    NotYet,
+    #[error("{0}")]
+    Handshake(Arc<io::Error>),
+    #[error("the connection closed")]
+    Closed,
+    #[error("it stopped answering")]
+    Silent,
+    #[error("overloaded, too many requests to it are waiting")]
+    Overloaded,
+    #[error("the link to it panicked")]
+    Panicked,
+}
+
 /// A reply on its way. An error means that the request may or may not have arrived.
 pub type Pending = oneshot::Receiver<Reply>;
 
@@ -43,7 +63,7 @@ struct InFlight {
 
 struct Shared {
     /// The connection, or why there is none.
-    state: RefCell<Result<Connection, Rc<str>>>,
+    state: RefCell<Result<Connection, LinkError>>,
     changed: Notify,
     /// How many data requests have been answered lately, and how long they took together.
     answered: Cell<(u32, Duration)>,
@@ -58,20 +78,20 @@ pub struct Link {
 impl Link {
     /// `seed` spreads the retries of different links.
     pub fn new(network: Rc<dyn Network>, to: Endpoint, cluster: ClusterCell, seed: u64) -> Link {
-        let state = RefCell::new(Err("not connected yet".into()));
+        let state = RefCell::new(Err(LinkError::NotYet));
         let shared = Rc::new(Shared { state, changed: Notify::new(), answered: Cell::default() });
         let task = actix_rt::spawn(shared.clone().maintain(network, to, cluster, seed));
         Link { shared, _task: AbortOnDropHandle::new(task) }
     }
 
     /// Sends a request. An error means that it was certainly not sent.
-    pub fn call(&self, request: Request) -> Result<Pending, Rc<str>> {
+    pub fn call(&self, request: Request) -> Result<Pending, LinkError> {
         self.shared.call(request)
     }
 
     /// Whether the link is connected, or why not.
-    pub fn health(&self) -> Result<(), Rc<str>> {
-        self.shared.state.borrow().as_ref().map(|_| ()).map_err(Rc::clone)
+    pub fn health(&self) -> Result<(), LinkError> {
+        self.shared.state.borrow().as_ref().map(|_| ()).map_err(LinkError::clone)
     }
 
     /// The requests that have no reply yet.
@@ -92,7 +112,7 @@ impl Link {
 }
 
 impl Shared {
-    fn call(&self, body: Request) -> Result<Pending, Rc<str>> {
+    fn call(&self, body: Request) -> Result<Pending, LinkError> {
         let mut state = self.state.borrow_mut();
         let connection = state.as_mut().map_err(|why| why.clone())?;
         let (id, is_data) = (connection.last_id + 1, matches!(body, Request::Data(..)));
@@ -101,8 +121,8 @@ impl Shared {
             _ => connection.requests.send(Frame { id, body }),
         };
         sent.map_err(|error| match error {
-            SendError::Full => "overloaded, too many requests to it are waiting",
-            SendError::Closed => "the connection closed",
+            SendError::Full => LinkError::Overloaded,
+            SendError::Closed => LinkError::Closed,
         })?;
         let (sender, pending) = oneshot::channel();
         connection.last_id = id;
@@ -110,7 +130,7 @@ impl Shared {
         Ok(pending)
     }
 
-    fn set(&self, state: Result<Connection, Rc<str>>) {
+    fn set(&self, state: Result<Connection, LinkError>) {
         drop(self.state.replace(state));
         self.changed.notify_one();
     }
@@ -125,27 +145,31 @@ impl Shared {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut retry = FIRST_RETRY;
         loop {
-            let why = match handshake(&*network, &to, Hello::new(cluster.get().copied())).await {
-                Ok(end) => {
-                    let (requests, in_flight) = (end.outgoing, BTreeMap::new());
-                    self.set(Ok(Connection { requests, last_id: 0, in_flight }));
-                    let since = Instant::now();
-                    let why = self.receive(end.incoming).await;
-                    if since.elapsed() > LAST_RETRY {
-                        retry = FIRST_RETRY;
-                    }
-                    why.to_owned()
+            let connection = async {
+                let end = match handshake(&*network, &to, Hello::new(cluster.get().copied())).await
+                {
+                    Ok(end) => end,
+                    Err(error) => return LinkError::Handshake(error.into()),
+                };
+                let (requests, in_flight) = (end.outgoing, BTreeMap::new());
+                self.set(Ok(Connection { requests, last_id: 0, in_flight }));
+                let since = Instant::now();
+                let why = self.receive(end.incoming).await;
+                if since.elapsed() > LAST_RETRY {
+                    retry = FIRST_RETRY;
                 }
-                Err(why) => why.to_string(),
+                why
             };
-            self.set(Err(why.into()));
+            // Nothing watches this task, so a panic must cost no more than the connection.
+            let ended = AssertUnwindSafe(connection).catch_unwind().await;
+            self.set(Err(ended.unwrap_or(LinkError::Panicked)));
             sleep(retry.mul_f64(0.5 + random.f64() / 2.0)).await;
             retry = LAST_RETRY.min(retry * 2);
         }
     }
 
     /// Hands out replies until the connection ends, and says why it did.
-    async fn receive(&self, mut replies: Receiver<Reply>) -> &'static str {
+    async fn receive(&self, mut replies: Receiver<Reply>) -> LinkError {
         let mut ticks = interval_at(Instant::now() + TICK, TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut silent_ticks = 0;
@@ -155,14 +179,14 @@ impl Shared {
                 _ = ticks.tick() => {
                     silent_ticks += 1;
                     if silent_ticks >= SILENT_TICKS {
-                        return "it stopped answering";
+                        return LinkError::Silent;
                     } else if silent_ticks > 1 {
                         let _ = self.call(Request::Ping);
                     }
                     self.forget_unanswered();
                 }
                 frames = replies.recv() => {
-                    let Some(frames) = frames else { return "the connection closed" };
+                    let Some(frames) = frames else { return LinkError::Closed };
                     silent_ticks = 0;
                     self.deliver(frames);
                 }

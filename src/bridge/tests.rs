@@ -147,7 +147,7 @@ fn another_cluster_or_a_newer_protocol_is_refused_with_the_reason() {
     on_both(async |rig| {
         let link = rig.link(cluster(2));
         link.changed().await;
-        assert!(link.health().unwrap_err().contains("another cluster"));
+        assert!(link.health().unwrap_err().to_string().contains("another cluster"));
 
         let newer = Hello { oldest: 2, newest: 3, cluster: None };
         let (mut end, Reply::Hello(theirs)) = rig.raw(newer).await else { panic!("no handshake") };

@@ -5,7 +5,8 @@ use clap::Args;
 use super::progress::Progress;
 use super::terminal::printable;
 use super::{Exit, Failure, Target, json, print};
-use crate::actors::dlib::Verification;
+use crate::actors::replica::verify::Verification;
+use crate::client::{self, DEFAULT_TIMEOUT};
 use crate::protocol::upkeep::Upkeep;
 use crate::protocol::{BrickId, Request};
 
@@ -22,11 +23,12 @@ pub async fn verify(args: VerifyArgs) -> Result<(), Failure> {
     let (node, _) = args.target.status().await?;
     // A node does no upkeep, but first checks the right to ask for it.
     let probe = Request::Upkeep(BrickId(0), Box::new(Upkeep::ListDamaged));
-    args.target.ask(node, probe, crate::client::DEFAULT_TIMEOUT).await?;
+    args.target.ask(node, probe, DEFAULT_TIMEOUT).await?;
     let (seeds, credentials) = (args.target.addr.clone(), args.target.credentials()?);
-    let dlib = crate::client::find(seeds, credentials, crate::client::DEFAULT_TIMEOUT).await?;
+    let (_client, view) =
+        client::find(seeds, credentials, DEFAULT_TIMEOUT, Default::default()).await?;
     let progress = Progress::new();
-    let found = dlib.verify(|done| progress.show("comparing", done, String::new)).await;
+    let found = view.verify(|done| progress.show("comparing", done, String::new)).await;
     drop(progress);
     print(if args.json { json(&found) } else { render(&found) })?;
     match (found.agree, found.unchecked) {

@@ -7,10 +7,13 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
 
 use super::{Client, Error};
 use crate::actors::Host;
-use crate::actors::dlib::{Core, Deadline, Settings};
+use crate::actors::beacon::{BeaconActor, ClusterView, Settings};
+use crate::actors::dlib::{Deadline, Dlib};
+use crate::actors::supervision::Supervisor;
 use crate::bridge::tcp::TcpNetwork;
 use crate::bridge::{ClusterCell, call_once};
 use crate::protocol::{Address, DEFAULT_BEACON_PERIOD, Request, Secret};
@@ -61,10 +64,10 @@ pub async fn connect(
     let (tell, connected) = oneshot::channel();
     let run = move |runtime: tokio::runtime::Runtime| {
         actix_rt::System::with_tokio_rt(|| runtime).block_on(async {
-            let (alive, all_dropped) = oneshot::channel();
-            let found = find(seeds, credentials, timeout).await;
-            let _ = tell.send(found.map(|core| Client::new(core, Some(alive))));
-            let _ = all_dropped.await;
+            let stopped = CancellationToken::new();
+            let found = find(seeds, credentials, timeout, stopped.clone()).await;
+            let _ = tell.send(found.map(|(client, _)| client));
+            stopped.cancelled().await;
         });
     };
     let thread = std::thread::Builder::new().name("dstore-dlib".into());
@@ -82,19 +85,28 @@ pub async fn on_this_thread(
     seeds: Vec<Address>,
     credentials: Credentials,
 ) -> Result<Client, Error> {
-    Ok(Client::new(find(seeds, credentials, super::DEFAULT_TIMEOUT).await?, None))
+    Ok(find(seeds, credentials, super::DEFAULT_TIMEOUT, CancellationToken::new()).await?.0)
 }
 
-/// Starts a Dlib on this thread, and waits until it knows the cluster.
+/// Starts a client's actors on this thread. Its last clone cancels `stopped`, which ends them.
+pub fn start(host: Host, settings: Settings, stopped: CancellationToken) -> (Client, ClusterView) {
+    let supervisor = Supervisor::new(settings.beacon_period, stopped.clone());
+    let view = BeaconActor::start(&supervisor, host, settings);
+    let (dlib, _) = Dlib::start(&supervisor, view.clone());
+    (Client::new(dlib, Some(stopped.drop_guard())), view)
+}
+
+/// The same over TCP, and waits until it knows the cluster.
 pub async fn find(
     seeds: Vec<Address>,
     credentials: Credentials,
     timeout: Duration,
-) -> Result<Rc<Core>, Error> {
+    stopped: CancellationToken,
+) -> Result<(Client, ClusterView), Error> {
     let (network, beacon_period) = (Rc::new(TcpNetwork(credentials)), DEFAULT_BEACON_PERIOD);
     let settings =
         Settings { seeds: seeds.clone(), cluster: ClusterCell::default(), beacon_period };
-    let core = Core::start(Host::real(network.clone()), settings);
+    let (client, view) = start(Host::real(network.clone()), settings, stopped);
     let denial = async |seed: &Address| {
         tokio::time::sleep(GRACE).await;
         let error = call_once(&*network, &seed.bridge(), Request::Ping, timeout).await.err()?;
@@ -106,27 +118,27 @@ pub async fn find(
     };
     tokio::select! {
         biased;
-        found = discover(&core, Deadline::after(timeout)) => found?,
+        found = discover(&view, Deadline::after(timeout)) => found?,
         Some(why) = denied => return Err(Error::Invalid(why)),
     }
-    Ok(core)
+    Ok((client, view))
 }
 
 /// Waits for a quorum for every key. A cluster that is known but short of one is still connected
 /// to, after half the time-out, since some keys may work and the rest may recover.
-async fn discover(core: &Core, deadline: Deadline) -> Result<(), Error> {
+async fn discover(view: &ClusterView, deadline: Deadline) -> Result<(), Error> {
     let started = tokio::time::Instant::now();
     let mut available_since = None;
     loop {
         let now = tokio::time::Instant::now();
-        if core.is_available() {
-            if core.is_healthy() || now >= *available_since.get_or_insert(now) + GRACE {
+        if view.is_available() {
+            if view.is_healthy() || now >= *available_since.get_or_insert(now) + GRACE {
                 return Ok(());
             }
-        } else if core.cluster.get().is_some() && now >= started + deadline.timeout / 2 {
+        } else if view.cluster.get().is_some() && now >= started + deadline.timeout / 2 {
             return Ok(());
         } else if now >= deadline.at {
-            return Err(Error::Unavailable(core.why_no_cluster()));
+            return Err(Error::Unavailable(view.why_no_cluster()));
         }
         tokio::time::sleep(POLL).await;
     }

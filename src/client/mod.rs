@@ -5,26 +5,28 @@ mod types;
 mod update;
 
 use std::fmt;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix::{Actor, Addr};
+use actix::Handler;
 use bytes::Bytes;
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::Semaphore;
 use tokio::time::timeout_at;
+use tokio_util::sync::DropGuard;
 
 pub use crate::actors::dlib::{Facts, Listed};
 pub use crate::protocol::call::{Cookie, DEFAULT_TIMEOUT, Error, TIMEOUT_RANGE, WriteMode};
-pub use connect::{ConnectOptions, connect, find, on_this_thread};
+pub use connect::{ConnectOptions, connect, find, on_this_thread, start};
 pub use types::{Metadata, PutOptions, ScanPage};
 pub use update::Update;
 
-use crate::actors::dlib::{Call, Core, Deadline, Dlib, Expiry, Put};
+use crate::actors::dlib::{
+    Call, Deadline, Dlib, Expiry, Get, GetFacts, GetSettled, GetStatus, Put, Scan, Turn, Write,
+};
+use crate::actors::supervision::{Mailbox, OneWay};
 use crate::protocol::status::Status;
 use crate::protocol::{
-    Address, CallStatistics, Draft, Entry, Key, Kind, Position, ScanRange, Table, Traffic,
-    cursor_after, cursor_start,
+    Address, Draft, Entry, Key, Kind, Position, ScanRange, Table, cursor_after, cursor_start,
 };
 
 /// Calls in progress share this many units, and further ones wait their turn. A call takes one
@@ -33,17 +35,11 @@ const UNITS: u32 = 4096;
 const UNIT_BYTES: usize = 12 << 10;
 const MAX_SCAN_COUNT: usize = 4096;
 
-/// Where a call is counted, if it is.
-type Tally = Option<fn(&mut Traffic) -> &mut CallStatistics>;
-const GET: Tally = Some(|traffic| &mut traffic.get);
-const PUT: Tally = Some(|traffic| &mut traffic.put);
-const UPDATE: Tally = Some(|traffic| &mut traffic.update);
-
 struct Shared {
-    dlib: Addr<Dlib>,
+    dlib: Mailbox<Dlib>,
     units: Arc<Semaphore>,
-    /// Dropping this ends the Dlib's thread, if it has its own.
-    _alive: Option<oneshot::Sender<()>>,
+    /// Stops the actors when the last clone goes, unless they are a node's.
+    _alive: Option<DropGuard>,
 }
 
 /// A connection to a DStore cluster. Clones are cheap and share it.
@@ -91,10 +87,10 @@ impl Client {
         }
     }
 
-    /// A client of `core`, which keeps running on this thread.
-    pub(crate) fn new(core: Rc<Core>, alive: Option<oneshot::Sender<()>>) -> Client {
+    /// A client of a Dlib that is running.
+    pub(crate) fn new(dlib: Mailbox<Dlib>, alive: Option<DropGuard>) -> Client {
         let units = Arc::new(Semaphore::new(UNITS as usize));
-        let shared = Arc::new(Shared { dlib: Dlib(core).start(), units, _alive: alive });
+        let shared = Arc::new(Shared { dlib, units, _alive: alive });
         Client {
             shared,
             table: Table::default(),
@@ -138,14 +134,14 @@ impl Client {
         let (key, value, expiry) = (self.key(key)?, value.into(), options.expiry);
         let (mode, call) =
             (options.mode.unwrap_or(self.mode), options.cookie.map(|cookie| cookie.0));
-        self.write(Put { key, kind: Kind::String, value, expiry, mode, call }).await.map(drop)
+        self.write(Write { key, kind: Kind::String, value, expiry, mode, call }).await.map(drop)
     }
 
     /// Deletes `key`, and says whether it existed. Deletes that race may each say so; with
     /// [`update`](Self::update), only one does.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool, Error> {
         let (key, mode) = (self.key(key)?, WriteMode::Linearizable);
-        self.write(Put {
+        self.write(Write {
             key,
             kind: Kind::Tombstone,
             value: Bytes::new(),
@@ -181,9 +177,7 @@ impl Client {
         cookie: Cookie,
     ) -> Result<Option<Bytes>, Error> {
         let key = self.key(key)?;
-        let found = self
-            .call(GET, 0, async move |core, by| core.get_settled(key, cookie.0, by).await)
-            .await;
+        let found = self.call(0, |call| GetSettled { key, write: cookie.0, call }).await;
         string_of(&found.unwrap_or_else(stopped)?)
     }
 
@@ -215,24 +209,18 @@ impl Client {
         count: usize,
     ) -> Result<(Vec<Listed>, Position), Error> {
         let range = ScanRange { table, from, limit: count.clamp(1, MAX_SCAN_COUNT) as u32 };
-        let page = self.call(None, 0, async move |core, by| core.scan(range, by).await);
+        let page = self.call(0, |call| Scan { range, call });
         page.await.unwrap_or_else(stopped)
     }
 
     /// The cluster as this client sees it, from fresh beacons.
     pub async fn status(&self) -> Result<Status, Error> {
-        let status = self.call(None, 0, async |core, _| {
-            core.refresh().await;
-            Ok(core.status())
-        });
-        status.await.unwrap_or_else(stopped)
+        self.call(0, GetStatus).await.unwrap_or_else(stopped)
     }
 
     /// The cluster's limits and clock, by the last beacons.
     pub(crate) async fn facts(&self) -> Result<Facts, Error> {
-        let facts =
-            self.call(None, 0, async |core, _| Ok(Facts::new(core.limits(), core.unix_ms())));
-        facts.await.unwrap_or_else(stopped)
+        self.call(0, GetFacts).await.unwrap_or_else(stopped)
     }
 
     pub(crate) fn table(&self) -> u8 {
@@ -251,21 +239,27 @@ impl Client {
         wants_value: bool,
     ) -> Result<Draft, Error> {
         let key = self.key(key)?;
-        let found = self.call(GET, 0, async move |core, by| core.get(key, wants_value, by).await);
+        let found = self.call(0, |call| Get { key, wants_value, call });
         found.await.unwrap_or_else(stopped)
     }
 
     /// Puts a key of any kind.
     pub(crate) async fn put_entry(&self, key: &[u8], entry: Entry) -> Result<(), Error> {
         let (key, expiry) = (self.key(key)?, entry.expires_at_ms.map(Expiry::AtUnixMs));
-        let put =
-            Put { key, kind: entry.kind, value: entry.value, expiry, mode: self.mode, call: None };
+        let put = Write {
+            key,
+            kind: entry.kind,
+            value: entry.value,
+            expiry,
+            mode: self.mode,
+            call: None,
+        };
         self.write(put).await.map(drop)
     }
 
-    async fn write(&self, put: Put) -> Result<bool, Error> {
-        let cookie = put.call.map(Cookie);
-        let written = self.call(PUT, put.value.len(), async |core, by| core.put(put, by).await);
+    async fn write(&self, write: Write) -> Result<bool, Error> {
+        let cookie = write.call.map(Cookie);
+        let written = self.call(write.value.len(), |call| Put { write, call });
         written.await.unwrap_or_else(|| {
             Err(Error::Unknown {
                 reason: STOPPED.into(),
@@ -274,13 +268,15 @@ impl Client {
         })
     }
 
-    /// Runs `work` on the Dlib. `None` means that the Dlib died before it answered.
-    async fn call<T: Send + 'static>(
+    /// Sends the Dlib a message that holds about `bytes`. `None` means that it did not answer.
+    async fn call<T, M: OneWay>(
         &self,
-        tally: Tally,
         bytes: usize,
-        work: impl AsyncFnOnce(Rc<Core>, Deadline) -> Result<T, Error> + Send + 'static,
-    ) -> Option<Result<T, Error>> {
+        message: impl FnOnce(Call<T>) -> M,
+    ) -> Option<Result<T, Error>>
+    where
+        Dlib: Handler<M>,
+    {
         let deadline = Deadline::after(self.timeout);
         let units = (1 + bytes / UNIT_BYTES).min(UNITS as usize) as u32;
         // A call that got its turn only at its deadline would do its work in vain, and so would all after it.
@@ -288,35 +284,12 @@ impl Client {
             deadline.at - self.timeout * 2 / 3,
             self.shared.units.clone().acquire_many_owned(units),
         );
-        let turn = turn.await.ok().and_then(Result::ok);
-        let (answer, answered) = oneshot::channel();
-        self.shared.dlib.do_send(Call(Box::new(move |core| {
-            Box::pin(async move {
-                let outcome = match turn {
-                    Some(_) => work(core.clone(), deadline).await,
-                    None => {
-                        Err(Error::Unavailable("overloaded: too many calls are in progress".into()))
-                    }
-                };
-                if let Some(of_kind) = tally {
-                    count(of_kind(&mut core.traffic.borrow_mut()), &outcome, deadline);
-                }
-                let _ = answer.send(outcome);
-                drop(turn);
-            })
-        })));
-        answered.await.ok()
+        let turn = match turn.await {
+            Ok(Ok(_permit)) => Turn::Taken { _permit },
+            _ => Turn::Missed,
+        };
+        self.shared.dlib.ask(|responder| message(Call { deadline, turn, responder })).await.ok()
     }
-}
-
-fn count<T>(calls: &mut CallStatistics, outcome: &Result<T, Error>, deadline: Deadline) {
-    calls.time((deadline.at - deadline.timeout).elapsed());
-    *match outcome {
-        Ok(_) => &mut calls.ok,
-        Err(Error::Invalid(_)) => &mut calls.invalid,
-        Err(Error::Unavailable(_) | Error::CannotSettle(_)) => &mut calls.unavailable,
-        Err(Error::Unknown { .. }) => &mut calls.unknown,
-    } += 1;
 }
 
 fn string_of(draft: &Draft) -> Result<Option<Bytes>, Error> {

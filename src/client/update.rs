@@ -1,12 +1,11 @@
 //! Atomic updates.
 
-use std::any::Any;
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Client, Cookie, Error, STOPPED, UPDATE, string_of};
-use crate::actors::dlib::{Expiry, Function};
+use super::{Client, Cookie, Error, STOPPED, string_of};
+use crate::actors::dlib::{self, Expiry, Function};
 use crate::protocol::{Draft, Entry, Kind};
 
 /// What the function of a [`Client::update`] does to its key.
@@ -90,17 +89,13 @@ impl Client {
         function: impl Fn(Draft) -> F + Send + 'static,
     ) -> Result<R, Error> {
         let key = self.key(key)?;
-        let updated = self.call(UPDATE, bytes, async move |core, by| {
-            let erased: Function = Box::new(move |draft| {
-                let running = function(draft);
-                Box::pin(async {
-                    running.await.map(|(draft, reply)| (draft, Box::new(reply) as Box<dyn Any>))
-                })
-            });
-            let reply = core.update(key, erased, by).await?.downcast::<R>();
-            reply.map(|reply| *reply).map_err(|_| lost())
+        let function: Function = Box::new(move |draft| {
+            let running = function(draft);
+            Box::pin(async { running.await.map(|(draft, reply)| (draft, Box::new(reply) as _)) })
         });
-        updated.await.unwrap_or_else(|| Err(lost()))
+        let updated = self.call(bytes, |call| dlib::Update { key, function, call });
+        let reply = updated.await.ok_or_else(lost)??.downcast::<R>();
+        reply.map(|reply| *reply).map_err(|_| lost())
     }
 }
 

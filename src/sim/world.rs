@@ -10,11 +10,11 @@ use tokio::time::{Instant, sleep};
 
 use super::holders::Holders;
 use super::network::{Attachment, Cut, SimNetwork};
-use crate::Client;
-use crate::actors::dlib::{Core, Settings};
+use crate::actors::beacon::{ClusterView, Settings};
 use crate::actors::node::{HostDriver, InProcess, NodeHandle, NodePlan, ORDER_TIMEOUT};
 use crate::actors::{Clock, Host};
 use crate::bridge::{ClusterCell, Port, call_once};
+use crate::client::{self, Client};
 use crate::config::Config;
 use crate::protocol::recovery::{Event, Order, Recovery};
 use crate::protocol::upkeep::Reshape;
@@ -67,8 +67,14 @@ impl Machine {
         Address { host: self.name.clone(), port: 1, bridge_port: self.bridge_port.get() }
     }
 
-    /// The node's own Dlib, if the node is running.
-    pub fn dlib(&self) -> Option<Rc<Core>> {
+    /// A client of the node's own Dlib, as its gateway has, if the node is running.
+    #[cfg(test)]
+    pub fn client(&self) -> Option<Client> {
+        self.running.borrow().as_ref().map(|(node, _)| node.client())
+    }
+
+    /// The cluster as the node sees it, if it is running.
+    pub fn dlib(&self) -> Option<ClusterView> {
         self.running.borrow().as_ref().map(|(node, _)| node.dlib().clone())
     }
 
@@ -268,7 +274,8 @@ impl World {
             cluster: ClusterCell::default(),
             beacon_period: self.config.cluster.beacon_period,
         };
-        let client = Client::new(Core::start(self.host(&process, &clock), settings), None)
+        let (client, _) = client::start(self.host(&process, &clock), settings, Default::default());
+        let client = client
             .with_timeout(self.config.client.timeout)
             .with_write_mode(self.config.client.write_mode);
         let app = App { client, process, clock };

@@ -1,191 +1,202 @@
-//! A Dlib: coordinates quorum reads and writes, from soft state alone.
+//! The Dlib actor: coordinates quorum reads and writes, from soft state alone.
 //!
-//! The actor takes calls from any thread and runs each as a task over the shared [`Core`].
+//! It takes calls from any thread, and runs each as a task: a [`read`], a [`write`](mod@write), an
+//! atomic [`update`] or a [`scan`]. All are made of [`round`]s, on the beacon actor's view of the cluster.
 
-mod ledgers;
+mod batch;
+mod deadline;
+mod latencies;
+mod messages;
 mod paxos;
-mod peer;
-mod poller;
 mod read;
-mod replica;
 mod round;
 mod scan;
-mod status;
-mod suspicion;
+mod settle;
 mod update;
-mod verdict;
-mod verify;
-mod view;
+mod versions;
 mod write;
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::rc::Rc;
-use std::time::Duration;
 
-use actix::prelude::*;
-use futures_util::future::LocalBoxFuture;
-use tokio::time::Instant;
+use actix::{Context, Handler};
 
-use self::ledgers::Ledgers;
-pub use self::peer::Peer;
-pub use self::replica::Replica;
-use self::round::Round;
+pub use self::batch::Function;
+pub use self::deadline::Deadline;
+pub use self::messages::*;
+use self::read::Reader;
+use self::round::Rounds;
 pub use self::scan::Listed;
-pub use self::status::unfilled;
-pub use self::update::Function;
-pub use self::verify::Verification;
-use self::view::View;
-pub use self::write::{Expiry, Put};
-use super::Host;
-use crate::bridge::ClusterCell;
-use crate::protocol::{
-    Address, ClusterTime, HybridClock, KEY_CEILING_BYTES, Key, SizeLimits, Traffic,
-    VALUE_CEILING_BYTES, Version,
-};
+use self::update::Updater;
+use self::versions::Versions;
+use self::write::Writer;
+pub use self::write::{Expiry, Write};
+use super::beacon::ClusterView;
+use super::supervision::{Mailbox, Published, Publisher, Scope, Supervisor, Tick, supervised};
+use crate::protocol::call::{DEFAULT_TIMEOUT, Error};
+use crate::protocol::{CallStatistics, Traffic};
 
-/// A Dlib whose own clock is further than this from the cluster's stamps versions with the
-/// cluster's. Any clock is safe, but a wild one would cost other writers a second round for long.
-const TRUSTED_SKEW_US: u64 = 1_000_000;
-
-/// Each purge raises a floor by at least 1, and a version must stay above it.
-const FLOOR_MARGIN_US: u64 = 1000;
-
-/// What a Dlib starts from.
-pub struct Settings {
-    /// Nodes to ask for the others.
-    pub seeds: Vec<Address>,
-    /// The cluster to accept; if empty, the first one met.
-    pub cluster: ClusterCell,
-    /// Used until a node tells its own.
-    pub beacon_period: Duration,
+pub struct Dlib {
+    scope: Scope<Dlib>,
+    rounds: Rc<Rounds>,
+    reader: Rc<Reader>,
+    writer: Rc<Writer>,
+    updater: Rc<Updater>,
+    traffic: Publisher<Traffic>,
 }
 
-/// The state that all calls of one Dlib share.
-pub struct Core {
-    pub host: Host,
-    pub cluster: ClusterCell,
-    pub traffic: RefCell<Traffic>,
-    seeds: Vec<Address>,
-    beacon_period: Cell<Duration>,
-    view: RefCell<View>,
-    ledgers: RefCell<Ledgers>,
-    versions: RefCell<HybridClock>,
-    updates: RefCell<BTreeMap<Key, update::Queue>>,
-    map_outdated: Cell<bool>,
-    clock_outdated: Cell<bool>,
-    refreshing: Cell<bool>,
-}
+supervised!(Dlib, "dlib", [Get, GetSettled, Put, Update, SettleUpdates, Scan, GetStatus, GetFacts]);
 
-impl Core {
-    /// Starts listening for beacons, until the last reference is dropped.
-    pub fn start(host: Host, settings: Settings) -> Rc<Core> {
-        let core = Rc::new(Core {
-            versions: RefCell::new(HybridClock::new(host.random(1..))),
-            host,
-            cluster: settings.cluster,
-            traffic: RefCell::default(),
-            seeds: settings.seeds,
-            beacon_period: Cell::new(settings.beacon_period),
-            view: RefCell::default(),
-            ledgers: RefCell::default(),
-            updates: RefCell::default(),
-            map_outdated: Cell::new(false),
-            clock_outdated: Cell::new(false),
-            refreshing: Cell::new(false),
+/// Where a call is counted, if it is.
+type Tally = Option<fn(&mut Traffic) -> &mut CallStatistics>;
+const GET: Tally = Some(|traffic| &mut traffic.get);
+const PUT: Tally = Some(|traffic| &mut traffic.put);
+const UPDATE: Tally = Some(|traffic| &mut traffic.update);
+
+impl Dlib {
+    /// Returns its mailbox, and its counts of calls.
+    pub fn start(
+        supervisor: &Supervisor,
+        view: ClusterView,
+    ) -> (Mailbox<Dlib>, Published<Traffic>) {
+        let traffic = Publisher::<Traffic>::default();
+        let published = traffic.reader();
+        let mailbox = supervisor.start(move |scope: Scope<Dlib>| {
+            let rounds = Rc::new(Rounds::new(view.clone()));
+            // A new writer id, so calls that an earlier start left running are another Dlib's.
+            let versions = Rc::new(Versions::new(view.host.random(1..)));
+            let lanes = scope.clone();
+            let spawn = Box::new(move |lane| drop(lanes.spawn_brief(lane)));
+            Dlib {
+                reader: Rc::new(Reader { rounds: rounds.clone(), traffic: traffic.clone() }),
+                writer: Rc::new(Writer { rounds: rounds.clone(), versions: versions.clone() }),
+                updater: Rc::new(Updater::new(rounds.clone(), versions, spawn)),
+                traffic: traffic.clone(),
+                rounds,
+                scope,
+            }
         });
-        core.update_peers();
-        actix_rt::spawn(suspicion::report_silence(Rc::downgrade(&core)));
-        core
+        (mailbox, published)
     }
 
-    /// The cluster's time; `None` before the first beacon.
-    fn time(&self) -> Option<ClusterTime> {
-        let clock = self.view().clock?;
-        Some(clock.read(self.host.monotonic_us(Instant::now()), self.host.wall_us()))
-    }
-
-    /// The cluster's time, or our own before the first beacon.
-    pub fn unix_ms(&self) -> u64 {
-        self.time().map_or_else(|| self.host.wall_us() / 1000, ClusterTime::early_ms)
-    }
-
-    /// A new version above `seen`, and above the floors of the round's slots.
-    fn version_above(&self, round: &Round<'_>, seen: Version) -> Result<Version, String> {
-        let (own_us, time) =
-            (self.host.wall_us(), round.time().map_err(|error| error.to_string())?);
-        let now_us =
-            if own_us.abs_diff(time.early_us) <= TRUSTED_SKEW_US { own_us } else { time.early_us };
-        let floor =
-            Version { time: round.floor_us().saturating_add(FLOOR_MARGIN_US), ..Version::ZERO };
-        let version = self.versions.borrow_mut().next(now_us, seen.max(floor));
-        version.ok_or_else(|| "a stored version is impossibly high".into())
-    }
-
-    /// The strictest limits of any brick.
-    pub fn limits(&self) -> SizeLimits {
-        let ceilings = SizeLimits {
-            key_bytes: KEY_CEILING_BYTES,
-            value_bytes: VALUE_CEILING_BYTES,
-            record_bytes: None,
-        };
-        self.view().limits.unwrap_or(ceilings)
+    /// Runs `work` as a task, counts it, and answers the caller.
+    fn run<T: 'static>(
+        &self,
+        Call { deadline, turn, responder }: Call<T>,
+        tally: Tally,
+        work: impl AsyncFnOnce(Deadline) -> Result<T, Error> + 'static,
+    ) {
+        if matches!(turn, Turn::Copy) {
+            return;
+        }
+        let tally = tally.map(|of_kind| (of_kind, self.traffic.clone()));
+        self.scope.spawn_brief(async move {
+            let outcome = match turn {
+                Turn::Taken { .. } => work(deadline).await,
+                _ => Err(Error::Unavailable("overloaded: too many calls are in progress".into())),
+            };
+            if let Some((of_kind, traffic)) = tally {
+                traffic.update(|traffic| count(of_kind(traffic), &outcome, deadline));
+            }
+            responder.answer(outcome);
+            drop(turn);
+        });
     }
 }
 
-/// When a call must be over.
-#[derive(Clone, Copy, Debug)]
-pub struct Deadline {
-    pub at: Instant,
-    /// How long the call was given.
-    pub timeout: Duration,
+fn count<T>(calls: &mut CallStatistics, outcome: &Result<T, Error>, deadline: Deadline) {
+    calls.time((deadline.at - deadline.timeout).elapsed());
+    *match outcome {
+        Ok(_) => &mut calls.ok,
+        Err(Error::Invalid(_)) => &mut calls.invalid,
+        Err(Error::Unavailable(_) | Error::CannotSettle(_)) => &mut calls.unavailable,
+        Err(Error::Unknown { .. }) => &mut calls.unknown,
+    } += 1;
 }
 
-impl Deadline {
-    pub fn after(timeout: Duration) -> Deadline {
-        Deadline { at: Instant::now() + timeout, timeout }
-    }
-}
-
-/// Something to do with a Dlib, on its own thread.
-pub struct Call(pub Box<dyn FnOnce(Rc<Core>) -> LocalBoxFuture<'static, ()> + Send>);
-
-impl Message for Call {
-    type Result = ();
-}
-
-/// The actor behind a [`Client`](crate::Client), which bounds the calls in its mailbox.
-pub struct Dlib(pub Rc<Core>);
-
-impl Actor for Dlib {
-    type Context = Context<Self>;
-}
-
-impl Handler<Call> for Dlib {
+/// A brick that was slow gets another chance as the memory of that fades.
+impl Handler<Tick> for Dlib {
     type Result = ();
 
-    fn handle(&mut self, call: Call, _: &mut Context<Self>) {
-        // Not `ctx.spawn`: an actor polls all of its futures whenever one of them wakes.
-        actix_rt::spawn(call.0(self.0.clone()));
+    fn handle(&mut self, _: Tick, _: &mut Context<Self>) {
+        self.rounds.latencies.fade();
     }
 }
 
-/// What a Dlib knew of its cluster at one moment.
-#[derive(Clone, Copy, Debug)]
-pub struct Facts {
-    /// The strictest limits of any brick.
-    pub limits: SizeLimits,
-    unix_ms: u64,
-    taken: Instant,
+impl Handler<Get> for Dlib {
+    type Result = ();
+
+    fn handle(&mut self, Get { key, wants_value, call }: Get, _: &mut Context<Self>) {
+        let reader = self.reader.clone();
+        self.run(call, GET, async move |by| reader.get(key, wants_value, by).await);
+    }
 }
 
-impl Facts {
-    pub fn new(limits: SizeLimits, unix_ms: u64) -> Facts {
-        Facts { limits, unix_ms, taken: Instant::now() }
-    }
+impl Handler<Put> for Dlib {
+    type Result = ();
 
-    /// The cluster's time now.
-    pub fn unix_ms(&self) -> u64 {
-        self.unix_ms + self.taken.elapsed().as_millis() as u64
+    fn handle(&mut self, Put { write, call }: Put, _: &mut Context<Self>) {
+        let writer = self.writer.clone();
+        self.run(call, PUT, async move |by| writer.put(write, by).await);
+    }
+}
+
+impl Handler<Update> for Dlib {
+    type Result = ();
+
+    fn handle(&mut self, Update { key, function, call }: Update, _: &mut Context<Self>) {
+        let updater = self.updater.clone();
+        self.run(call, UPDATE, async move |by| updater.update(key, function, by).await);
+    }
+}
+
+impl Handler<GetSettled> for Dlib {
+    type Result = ();
+
+    fn handle(&mut self, GetSettled { key, write, call }: GetSettled, _: &mut Context<Self>) {
+        let (reader, updater) = (self.reader.clone(), self.updater.clone());
+        self.run(call, GET, async move |by| {
+            settle::get_settled(&reader, &updater, key, write, by).await
+        });
+    }
+}
+
+impl Handler<SettleUpdates> for Dlib {
+    type Result = ();
+
+    fn handle(&mut self, SettleUpdates { key, done }: SettleUpdates, _: &mut Context<Self>) {
+        let updater = self.updater.clone();
+        self.scope.spawn_brief(async move {
+            done.answer(updater.settle(key, Deadline::after(DEFAULT_TIMEOUT)).await);
+        });
+    }
+}
+
+impl Handler<Scan> for Dlib {
+    type Result = ();
+
+    fn handle(&mut self, Scan { range, call }: Scan, _: &mut Context<Self>) {
+        let reader = self.reader.clone();
+        self.run(call, None, async move |by| scan::scan(&reader, range, by).await);
+    }
+}
+
+impl Handler<GetStatus> for Dlib {
+    type Result = ();
+
+    fn handle(&mut self, GetStatus(call): GetStatus, _: &mut Context<Self>) {
+        let view = self.rounds.view.clone();
+        self.run(call, None, async move |_| {
+            view.refresh().await;
+            Ok(view.status())
+        });
+    }
+}
+
+impl Handler<GetFacts> for Dlib {
+    type Result = ();
+
+    fn handle(&mut self, GetFacts(call): GetFacts, _: &mut Context<Self>) {
+        let facts = Facts::new(self.rounds.view.limits(), self.rounds.view.unix_ms());
+        call.responder.answer(Ok(facts));
     }
 }

@@ -6,15 +6,13 @@
 use std::any::Any;
 use std::ops::ControlFlow::{Break, Continue};
 use std::panic::AssertUnwindSafe;
-use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use tokio::time::Instant;
 
-use super::Core;
+use super::batch::{Stage, Waiter};
 use super::round::{Halt, Round};
-use super::update::{Stage, Waiter};
 use crate::protocol::call::Error;
 use crate::protocol::{
     AcceptedValue, Draft, Key, KeyPart, Kind, Op, Record, Reply, SizeLimits, SlotSet,
@@ -25,7 +23,7 @@ use crate::protocol::{
 const MAX_VALUE_BYTES: usize = VALUE_CEILING_BYTES / 2;
 
 /// What each update of a batch returned.
-pub type Outcomes = Vec<Result<Box<dyn Any>, Error>>;
+pub type Outcomes = Vec<Result<Box<dyn Any + Send>, Error>>;
 
 pub enum Stop {
     Halt(Halt),
@@ -43,7 +41,6 @@ impl From<Halt> for Stop {
 
 /// The attempts at one batch.
 pub struct Proposal<'a> {
-    core: &'a Rc<Core>,
     key: &'a Key,
     /// Those that a brick may have accepted, and what each would answer.
     exposed: Vec<(Version, Outcomes)>,
@@ -65,8 +62,8 @@ struct Promises {
 }
 
 impl<'a> Proposal<'a> {
-    pub fn new(core: &'a Rc<Core>, key: &'a Key) -> Self {
-        Proposal { core, key, exposed: Vec::new(), settles: false, function_time: Duration::ZERO }
+    pub fn new(key: &'a Key) -> Self {
+        Proposal { key, exposed: Vec::new(), settles: false, function_time: Duration::ZERO }
     }
 
     /// While this is false, nothing of the batch can ever take effect.
@@ -155,13 +152,15 @@ impl<'a> Proposal<'a> {
         if let Some(higher) = round.broadcast_until(op, SlotSet::default(), needed, hear).await? {
             return Err(Stop::Preempted(higher));
         }
+        assert!(shown.len() >= needed, "a proposal needs the promises of a write quorum");
         let newest = |index: usize| {
             let records = shown.iter().map(|(_, records)| &records[index]);
             records.max_by_key(|record| record.version).cloned().unwrap_or(Record::ABSENT)
         };
         let (record, accepted) = (
             newest(0),
-            AcceptedValue::decode(&newest(1)).map_err(|why| Halt::Late(why.to_string()))?,
+            AcceptedValue::decode(&newest(1))
+                .map_err(|why| Halt::Failed(Error::Unavailable(why.to_string())))?,
         );
         let holders = shown
             .iter()
@@ -181,7 +180,7 @@ impl<'a> Proposal<'a> {
         overhead_bytes: usize,
         batch: &[Waiter],
     ) -> Result<(Option<Record>, Outcomes), Halt> {
-        let mut limits: SizeLimits = self.core.limits();
+        let mut limits: SizeLimits = round.view().limits();
         limits.value_bytes = limits.value_bytes.min(MAX_VALUE_BYTES);
         limits.record_bytes = limits.record_bytes.map(|bytes| bytes.saturating_sub(overhead_bytes));
         let (mut result, mut outcomes) = (None, Vec::with_capacity(batch.len()));
@@ -196,7 +195,7 @@ impl<'a> Proposal<'a> {
                 continue;
             }
             let current: &Record = result.as_ref().unwrap_or(base);
-            let time = round.time().map_err(|error| Halt::Late(error.to_string()))?;
+            let time = round.time()?;
             let draft = Draft::new(current.head(), current.value.clone(), time, limits.value_bytes);
             // An absent key stands for any tombstone that the quorum has purged. The quorum refuses
             // every put below its lowest floor, so no put that is acknowledged sorts between the two.

@@ -10,11 +10,15 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::{Core, Deadline, Peer};
-use crate::bridge::Pending;
+use super::deadline::Deadline;
+use super::latencies::Latencies;
+use crate::actors::beacon::{ClusterView, Peer, RequestError, Unreachable};
+use crate::actors::supervision::Responder;
+use crate::bridge::{LinkError, Pending};
 use crate::protocol::call::Error;
 use crate::protocol::{
-    ClusterTime, Ledger, Op, Position, QueueKind, Quorum, Refusal, Reply, Slot, SlotSet, Stamp,
+    BrickId, ClusterTime, Ledger, Op, Position, QueueKind, Quorum, Refusal, Reply, Request, Slot,
+    SlotSet, Stamp,
 };
 
 const FIRST_RETRY: Duration = Duration::from_millis(4);
@@ -33,11 +37,29 @@ const EXPLORE_ONE_IN: u64 = 64;
 
 /// Why a round cannot go on.
 pub enum Halt {
-    /// The deadline has come, with this account of it.
-    Late(String),
+    /// The call is over, most often because its deadline has come.
+    Failed(Error),
     /// A slot has changed hands or a brick has purged. No answer so far counts, nor may anything
     /// that was read be written. The round is ready to start over.
     Outdated,
+}
+
+impl From<Error> for Halt {
+    fn from(error: Error) -> Halt {
+        Halt::Failed(error)
+    }
+}
+
+/// What all rounds of one Dlib go by.
+pub struct Rounds {
+    pub view: ClusterView,
+    pub latencies: Latencies,
+}
+
+impl Rounds {
+    pub fn new(view: ClusterView) -> Rounds {
+        Rounds { view, latencies: Latencies::default() }
+    }
 }
 
 struct Ask {
@@ -56,16 +78,19 @@ struct SlotState {
     /// The slot is not asked again before this.
     due: Instant,
     retry: Duration,
-    trouble: Option<Rc<str>>,
+    trouble: Option<Box<RequestError>>,
     /// Its holder's floor when the round started.
     floor_us: u64,
 }
 
 pub struct Round<'a> {
-    core: &'a Rc<Core>,
+    rounds: &'a Rounds,
     pub quorum: Quorum,
     /// The ledger by which the round started, and its answers count.
     ledger: Rc<Ledger>,
+    /// The peers, by their serials, that have refused a request for a floor above the one known.
+    /// The view shows such a floor only a moment later.
+    raised_floors: Vec<(u64, Option<BrickId>, u64)>,
     purged: bool,
     position: Position,
     deadline: Deadline,
@@ -79,19 +104,20 @@ pub struct Round<'a> {
 impl<'a> Round<'a> {
     /// Waits until `needed` slots are usable, so that a call that cannot succeed sends nothing.
     pub async fn begin(
-        core: &'a Rc<Core>,
+        rounds: &'a Rounds,
         position: Position,
         deadline: Deadline,
         needed: fn(Quorum) -> usize,
     ) -> Result<Round<'a>, Error> {
-        let mut retry = FIRST_RETRY;
+        let (view, mut retry) = (&rounds.view, FIRST_RETRY);
         loop {
             let now = Instant::now();
-            if let Some(ledger) = core.ledger() {
+            if let Some(ledger) = view.ledger() {
                 let (quorum, slots) = (ledger.quorum, Vec::new());
                 let asks = Vec::with_capacity(quorum.replicas());
                 let mut round = Round {
-                    core,
+                    rounds,
+                    raised_floors: Vec::new(),
                     quorum,
                     ledger,
                     purged: false,
@@ -111,10 +137,10 @@ impl<'a> Round<'a> {
                     return Err(Error::Unavailable(round.shortfall(usable, needed(quorum))));
                 } else if quorum.slots().any(|slot| round.holder(slot).is_err()) {
                     // A handoff may be just about to end.
-                    core.refresh_soon();
+                    view.refresh_soon();
                 }
             } else if now >= deadline.at {
-                return Err(Error::Unavailable(core.why_no_cluster()));
+                return Err(Error::Unavailable(view.why_no_cluster()));
             }
             sleep(retry.min(deadline.at - now)).await;
             retry = LAST_RETRY.min(retry * 2);
@@ -123,17 +149,27 @@ impl<'a> Round<'a> {
 
     fn start(&mut self) {
         let state = |slot| {
-            let floor_us =
-                self.core.holder(self.position, slot).map_or(0, |peer| peer.floor_us.get());
+            let floor_us = self.holder(slot).map_or(0, |peer| self.known_floor(&peer));
             SlotState { due: self.now, retry: FIRST_RETRY, trouble: None, floor_us }
         };
         self.slots = self.quorum.slots().map(state).collect();
     }
 
+    fn known_floor(&self, peer: &Peer) -> u64 {
+        let told =
+            self.raised_floors.iter().filter(|told| (told.0, told.1) == (peer.serial, peer.id()));
+        told.map(|told| told.2).fold(peer.floor_us(), u64::max)
+    }
+
+    pub fn view(&self) -> &'a ClusterView {
+        &self.rounds.view
+    }
+
     /// Starts over if the answers so far no longer count.
     fn check_current(&mut self) -> Result<(), Halt> {
         let mut outdated = std::mem::take(&mut self.purged);
-        if let Some(ledger) = self.core.ledger().filter(|ledger| !Rc::ptr_eq(ledger, &self.ledger))
+        if let Some(ledger) =
+            self.view().ledger().filter(|ledger| !Rc::ptr_eq(ledger, &self.ledger))
         {
             let terms = |ledger: &Ledger| {
                 ledger
@@ -164,24 +200,24 @@ impl<'a> Round<'a> {
     }
 
     pub fn time(&self) -> Result<ClusterTime, Error> {
-        self.core.time().ok_or_else(|| Error::Unavailable(self.core.why_no_cluster()))
+        self.view().time().ok_or_else(|| Error::Unavailable(self.view().why_no_cluster()))
     }
 
-    fn holder(&self, slot: Slot) -> Result<Rc<Peer>, Rc<str>> {
-        self.core.holder(self.position, slot).ok_or_else(|| "no brick serves it".into())
+    fn holder(&self, slot: Slot) -> Result<Rc<Peer>, RequestError> {
+        self.view().holder(self.position, slot).ok_or(RequestError::NoHolder)
     }
 
-    fn reach(&self, slot: Slot) -> Result<(), Rc<str>> {
-        self.holder(slot)?.usable()
+    fn reach(&self, slot: Slot) -> Result<(), RequestError> {
+        Ok(self.holder(slot)?.usable()?)
     }
 
     /// All slots, those that should answer soonest first.
     pub fn by_latency(&self) -> Vec<Slot> {
         let mut slots: Vec<Slot> = self.quorum.slots().collect();
-        slots.rotate_left(self.core.host.random(..self.quorum.replicas() as u64) as usize);
-        if self.core.host.random(..EXPLORE_ONE_IN) != 0 {
+        slots.rotate_left(self.view().host.random(..self.quorum.replicas() as u64) as usize);
+        if self.view().host.random(..EXPLORE_ONE_IN) != 0 {
             slots.sort_by_cached_key(|&slot| {
-                self.holder(slot).map_or(Duration::MAX, |peer| peer.read_cost())
+                self.holder(slot).map_or(Duration::MAX, |peer| self.rounds.latencies.cost(&peer))
             });
         }
         slots
@@ -200,9 +236,12 @@ impl<'a> Round<'a> {
             slot,
             self.slots[slot.index()].floor_us,
         );
-        match self.holder(slot).and_then(|peer| Ok((peer.call(stamp, op)?, peer))) {
+        match self
+            .holder(slot)
+            .and_then(|peer| Ok((peer.call_for_data(Request::Data(stamp, op))?, peer)))
+        {
             Ok((reply, peer)) => {
-                let time_limit = self.time_limit(&peer, queue);
+                let late_after = self.late_after(&peer, queue);
                 self.asks.push(Ask {
                     slot,
                     peer,
@@ -211,7 +250,7 @@ impl<'a> Round<'a> {
                     is_put,
                     exposes,
                     sent: self.now,
-                    late: self.now + time_limit,
+                    late: self.now + late_after,
                 });
                 self.slots[slot.index()].due = self.now + self.deadline.timeout / RESEND_DIVISOR;
                 self.exposed_writes += usize::from(exposes);
@@ -226,8 +265,8 @@ impl<'a> Round<'a> {
 
     /// How long a read may take before it is late. Where every slot is as slow, asking another
     /// would only lengthen all their queues.
-    fn time_limit(&self, asked: &Peer, queue: QueueKind) -> Duration {
-        let usual = |peer: &Peer| peer.read_latency(queue).get() * LATE_FACTOR;
+    fn late_after(&self, asked: &Peer, queue: QueueKind) -> Duration {
+        let usual = |peer: &Peer| self.rounds.latencies.of(peer, queue) * LATE_FACTOR;
         if usual(asked) <= LATE_AT_MOST {
             return usual(asked).max(LATE_AT_LEAST);
         }
@@ -326,7 +365,7 @@ impl<'a> Round<'a> {
         let answer = arrival.and_then(|(ask, reply)| self.receive(ask, reply));
         // Answers that have come by the deadline still count, but none can be asked for after it.
         if answer.is_none() && self.now >= self.deadline.at {
-            Err(Halt::Late(self.shortfall(done, needed)))
+            Err(Error::Unavailable(self.shortfall(done, needed)).into())
         } else {
             self.check_current().map(|()| answer)
         }
@@ -347,46 +386,46 @@ impl<'a> Round<'a> {
                 if ask.exposes {
                     self.exposed_writes = self.exposed_writes.saturating_sub(1);
                 }
-                ask.peer.note_refusal(&refusal);
+                ask.peer.report_refusal(&refusal, Responder::nobody());
                 if let Refusal::Purged(floor_us) = refusal {
+                    self.raised_floors.retain(|told| told.0 != ask.peer.serial);
+                    self.raised_floors.push((ask.peer.serial, ask.peer.id(), floor_us));
                     // A put can take a new version only if the old one has landed nowhere.
                     self.purged = floor_us > self.slots[ask.slot.index()].floor_us
                         && (!ask.is_put || self.exposed_writes == 0);
                 }
-                refusal.to_string()
+                RequestError::Refused(refusal)
             }
-            Some(Reply::Failed(why)) => why,
-            None => "the connection closed".into(),
+            Some(Reply::Failed(why)) => RequestError::Failed(why),
+            None => Unreachable::from(LinkError::Closed).into(),
             Some(reply) => {
                 self.observe_latency(&ask);
                 self.slots[ask.slot.index()].due = self.now;
                 return Some((ask.slot, reply));
             }
         };
-        self.back_off(ask.slot, trouble.into());
+        self.back_off(ask.slot, trouble);
         None
     }
 
     /// Treats the last answer of `slot` as none, since it does not fit the request.
     pub fn reject(&mut self, slot: Slot) {
-        self.back_off(slot, "its reply does not fit the request".into());
+        self.back_off(slot, RequestError::Unfit);
     }
 
-    fn back_off(&mut self, slot: Slot, why: Rc<str>) {
+    fn back_off(&mut self, slot: Slot, why: RequestError) {
         let state = &mut self.slots[slot.index()];
         *state = SlotState {
             due: self.now + state.retry,
             retry: LAST_RETRY.min(state.retry * 2),
-            trouble: Some(why),
+            trouble: Some(Box::new(why)),
             ..*state
         };
     }
 
     fn observe_latency(&self, ask: &Ask) {
         if ask.queue != QueueKind::Put {
-            ask.peer
-                .read_latency(ask.queue)
-                .update(|average| (average * 7 + (self.now - ask.sent)) / 8);
+            self.rounds.latencies.observe(&ask.peer, ask.queue, self.now - ask.sent);
         }
     }
 
@@ -411,12 +450,15 @@ impl<'a> Round<'a> {
             _ => format!("the newest value could not be fetched within {timeout}"),
         };
         for slot in self.quorum.slots().filter(|&slot| !done.contains(slot)) {
-            let account = self.core.absence(self.position, slot).unwrap_or_else(|| {
+            let account = self.view().absence(self.position, slot).unwrap_or_else(|| {
                 let name =
                     self.ledger.name(self.ledger.group_at(self.position).seats[slot.index()].brick);
                 format!(
                     "{name}: {}",
-                    self.slots[slot.index()].trouble.as_deref().unwrap_or("no answer")
+                    self.slots[slot.index()]
+                        .trouble
+                        .as_ref()
+                        .map_or("no answer".into(), ToString::to_string)
                 )
             });
             let _ = write!(text, "; {account}");
@@ -434,7 +476,7 @@ impl Round<'_> {
         loop {
             match read(self).await {
                 Ok(result) => return Ok(result),
-                Err(Halt::Late(why)) => return Err(Error::Unavailable(why)),
+                Err(Halt::Failed(error)) => return Err(error),
                 Err(Halt::Outdated) => {}
             }
         }

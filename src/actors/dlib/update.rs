@@ -1,8 +1,8 @@
 //! Atomic updates: those that wait for one key go into one [`Proposal`].
 
 use std::any::Any;
-use std::cell::Cell;
-use std::collections::VecDeque;
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -10,11 +10,13 @@ use futures_util::future::LocalBoxFuture;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout_at};
 
+use super::batch::{Function, Stage, Waiter, keep};
+use super::deadline::Deadline;
 use super::paxos::{Outcomes, Proposal, Stop};
-use super::round::{Halt, Round};
-use super::{Core, Deadline};
+use super::round::{Halt, Round, Rounds};
+use super::versions::Versions;
 use crate::protocol::call::{Cookie, Error};
-use crate::protocol::{CallId, Draft, Key, Quorum, Rgid, Version};
+use crate::protocol::{CallId, Key, Quorum, Rgid, Version};
 
 const MAX_BATCH: usize = 256;
 /// A Dlib that keeps winning a key raises only its ballot's step, so many times. Any rival's
@@ -33,58 +35,37 @@ const MAX_LEASE: Duration = Duration::from_secs(2);
 /// Lets a round's own account of a time-out come first.
 const GRACE: Duration = Duration::from_millis(5);
 
-/// May run several times, and only the run that is chosen counts.
-pub type Function =
-    Box<dyn Fn(Draft) -> LocalBoxFuture<'static, Result<(Draft, Box<dyn Any>), Error>>>;
-
-/// Where an update stands, as its caller and its lane both see it.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Stage {
-    Waiting,
-    /// It is in an accepted value that a brick may have.
-    Proposed,
-    /// Its caller has been told that it was not applied.
-    Abandoned,
-}
-
-pub struct Waiter {
-    pub function: Function,
-    pub stage: Rc<Cell<Stage>>,
-    settles: bool,
-    deadline: Deadline,
-    answer: oneshot::Sender<Result<Box<dyn Any>, Error>>,
-}
-
-impl Waiter {
-    /// The last of its time goes to finding out whether an earlier attempt has counted.
-    pub fn is_out_of_time(&self) -> bool {
-        self.stage.get() == Stage::Abandoned
-            || Instant::now() + self.deadline.timeout / 8 >= self.deadline.at
-    }
-}
-
 /// The updates of one key that are not yet in a proposal. The client bounds them.
-pub type Queue = VecDeque<Waiter>;
+type Queue = VecDeque<Waiter>;
 
-impl Core {
+/// Starts a task of the Dlib.
+type Spawn = Box<dyn Fn(LocalBoxFuture<'static, ()>)>;
+
+pub struct Updater {
+    rounds: Rc<Rounds>,
+    versions: Rc<Versions>,
+    /// A key is here while its [`Lane`] runs.
+    updates: RefCell<BTreeMap<Key, Queue>>,
+    spawn: Spawn,
+}
+
+impl Updater {
+    pub fn new(rounds: Rc<Rounds>, versions: Rc<Versions>, spawn: Spawn) -> Updater {
+        Updater { rounds, versions, updates: RefCell::default(), spawn }
+    }
+
     pub async fn update(
         self: &Rc<Self>,
         key: Key,
         function: Function,
         deadline: Deadline,
-    ) -> Result<Box<dyn Any>, Error> {
+    ) -> Result<Box<dyn Any + Send>, Error> {
         self.enqueue(key, function, false, deadline).await
     }
 
     /// Afterwards, every update of `key` that has returned has either taken effect or never will.
-    pub async fn settle_updates(
-        self: &Rc<Self>,
-        key: Key,
-        deadline: Deadline,
-    ) -> Result<(), Error> {
-        let nothing: Function =
-            Box::new(|draft| Box::pin(async { Ok((draft, Box::new(()) as _)) }));
-        let settled = self.enqueue(key, nothing, true, deadline).await;
+    pub async fn settle(self: &Rc<Self>, key: Key, deadline: Deadline) -> Result<(), Error> {
+        let settled = self.enqueue(key, keep(), true, deadline).await;
         settled.map(drop).map_err(|error| match error {
             Error::Unknown { reason, .. } => Error::Unavailable(reason),
             other => other,
@@ -97,10 +78,12 @@ impl Core {
         function: Function,
         settles: bool,
         deadline: Deadline,
-    ) -> Result<Box<dyn Any>, Error> {
+    ) -> Result<Box<dyn Any + Send>, Error> {
         let (answer, answered) = oneshot::channel();
         let start_lane = || {
-            actix_rt::spawn(Lane { core: self.clone(), key: key.clone(), won: None }.run());
+            (self.spawn)(Box::pin(
+                Lane { updater: self.clone(), key: key.clone(), won: None }.run(),
+            ));
             Queue::new()
         };
         let stage = Rc::new(Cell::new(Stage::Waiting));
@@ -108,7 +91,7 @@ impl Core {
         self.updates.borrow_mut().entry(key.clone()).or_insert_with(start_lane).push_back(waiter);
         let failure = match timeout_at(deadline.at + GRACE, answered).await {
             Ok(Ok(outcome)) => return outcome,
-            _ => self.absentees(Rgid::around(key.position(), u8::MAX), None),
+            _ => self.rounds.view.absentees(Rgid::around(key.position(), u8::MAX), None),
         };
         let reason = format!(
             "the update did not finish in time ({})",
@@ -122,16 +105,14 @@ impl Core {
     }
 
     fn unknown(&self, reason: String) -> Error {
-        Error::Unknown {
-            reason,
-            cookie: Cookie(CallId(self.host.random(..), self.host.random(..))),
-        }
+        let host = &self.rounds.view.host;
+        Error::Unknown { reason, cookie: Cookie(CallId(host.random(..), host.random(..))) }
     }
 }
 
 /// Works off one key's queue, and ends when that is empty.
 struct Lane {
-    core: Rc<Core>,
+    updater: Rc<Updater>,
     key: Key,
     /// The ballot of the last proposal, if that was chosen.
     won: Option<Version>,
@@ -145,7 +126,7 @@ impl Lane {
             let Some(deadline) =
                 batch.iter().map(|waiter| waiter.deadline).max_by_key(|deadline| deadline.at)
             else {
-                self.core.updates.borrow_mut().remove(&self.key);
+                self.updater.updates.borrow_mut().remove(&self.key);
                 return;
             };
             match self.decide(&mut batch, deadline).await {
@@ -159,7 +140,7 @@ impl Lane {
     }
 
     fn top_up(&self, batch: &mut Vec<Waiter>) {
-        if let Some(queue) = self.core.updates.borrow_mut().get_mut(&self.key) {
+        if let Some(queue) = self.updater.updates.borrow_mut().get_mut(&self.key) {
             queue.retain(|waiter| waiter.stage.get() != Stage::Abandoned);
             batch.extend(queue.drain(..queue.len().min(MAX_BATCH - batch.len())));
         }
@@ -167,7 +148,7 @@ impl Lane {
 
     /// Those that have time left, and certainly had no effect, get another turn.
     fn fail(&self, batch: Vec<Waiter>, error: &Error, deadline: Deadline) {
-        let mut updates = self.core.updates.borrow_mut();
+        let mut updates = self.updater.updates.borrow_mut();
         for waiter in batch.into_iter().rev() {
             match updates.get_mut(&self.key) {
                 Some(queue)
@@ -198,7 +179,7 @@ impl Lane {
         };
         let most = (took * BACK_OFF_ATTEMPTS).clamp(*BACK_OFF.start(), *BACK_OFF.end());
         let asked = Duration::from_millis(higher.step >> 32).min(MAX_LEASE);
-        let wait = (most * self.core.host.random(10..=100) as u32 / 100).max(asked);
+        let wait = (most * self.updater.rounds.view.host.random(10..=100) as u32 / 100).max(asked);
         sleep(wait.min(due.saturating_duration_since(Instant::now()) / 2)).await;
         // The rival's clock has gone on meanwhile, and may be ahead of ours.
         let lead = (began.elapsed() + lease).saturating_sub(asked);
@@ -210,12 +191,13 @@ impl Lane {
         batch: &mut Vec<Waiter>,
         deadline: Deadline,
     ) -> Result<Outcomes, Error> {
-        let (core, key) = (self.core.clone(), self.key.clone());
+        let (updater, key) = (self.updater.clone(), self.key.clone());
         let won = self.won.take();
-        let mut round = Round::begin(&core, key.position(), deadline, Quorum::write).await?;
+        let mut round =
+            Round::begin(&updater.rounds, key.position(), deadline, Quorum::write).await?;
         let mut streak = won.filter(|won| won.step < MAX_STREAK && won.time >= round.floor_us());
         let mut lease = Duration::ZERO;
-        let (mut proposal, mut rival) = (Proposal::new(&core, &key), Version::ZERO);
+        let (mut proposal, mut rival) = (Proposal::new(&key), Version::ZERO);
         let reason = loop {
             if !proposal.is_exposed() {
                 self.top_up(batch);
@@ -223,9 +205,9 @@ impl Lane {
             proposal.settles = batch.iter().any(|waiter| waiter.settles);
             let ballot = match streak.take() {
                 Some(won) => Version { step: won.step + 1, ..won },
-                None => match core.version_above(&round, rival) {
+                None => match updater.versions.above(rival, &round) {
                     Ok(ballot) => Version { step: (lease.as_millis() as u64) << 32, ..ballot },
-                    Err(why) => break why,
+                    Err(error) => break error.to_string(),
                 },
             };
             let began = Instant::now();
@@ -240,7 +222,7 @@ impl Lane {
                     return Ok(outcomes);
                 }
                 Err(Stop::Halt(Halt::Outdated)) => {}
-                Err(Stop::Halt(Halt::Late(why))) => break why,
+                Err(Stop::Halt(Halt::Failed(error))) => break error.to_string(),
                 Err(Stop::Forgotten) => break "it took so long that its receipt is gone".into(),
                 Err(Stop::Preempted(higher)) => {
                     // Whoever is in doubt must learn the outcome within their own time.
@@ -252,6 +234,10 @@ impl Lane {
                 }
             }
         };
-        Err(if proposal.is_exposed() { core.unknown(reason) } else { Error::Unavailable(reason) })
+        Err(if proposal.is_exposed() {
+            updater.unknown(reason)
+        } else {
+            Error::Unavailable(reason)
+        })
     }
 }

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::round::{Halt, Round};
-use super::{Core, Deadline};
+use super::deadline::Deadline;
+use super::round::{Halt, Round, Rounds};
+use super::versions::Versions;
 use crate::protocol::call::{Cookie, Error, WriteMode};
 use crate::protocol::{
     CallId, ClusterTime, Head, Key, Kind, Op, Quorum, Record, Reply, SlotSet, Version,
@@ -32,7 +33,8 @@ impl Expiry {
 }
 
 /// A write to make.
-pub struct Put {
+#[derive(Clone)]
+pub struct Write {
     pub key: Key,
     pub kind: Kind,
     pub value: Bytes,
@@ -42,21 +44,28 @@ pub struct Put {
     pub call: Option<CallId>,
 }
 
-impl Core {
+pub struct Writer {
+    pub rounds: Rc<Rounds>,
+    pub versions: Rc<Versions>,
+}
+
+impl Writer {
     /// Writes in at most two rounds. Returns whether the first found the key live, which only a
     /// linearizable write learns.
-    pub async fn put(self: &Rc<Self>, put: Put, deadline: Deadline) -> Result<bool, Error> {
-        let mut round = Round::begin(self, put.key.position(), deadline, Quorum::write).await?;
-        self.limits().check(&put.key, put.kind, &put.value)?;
+    pub async fn put(&self, put: Write, deadline: Deadline) -> Result<bool, Error> {
+        let view = &self.rounds.view;
+        let mut round =
+            Round::begin(&self.rounds, put.key.position(), deadline, Quorum::write).await?;
+        view.limits().check(&put.key, put.kind, &put.value)?;
         let time = round.time()?;
-        let call = put.call.unwrap_or_else(|| CallId(self.host.random(..), self.host.random(..)));
+        let call = put.call.unwrap_or_else(|| CallId(view.host.random(..), view.host.random(..)));
 
         let expires_at_ms = put.expiry.map(|expiry| expiry.unix_ms(time));
         let write_above = |round: &Round<'_>, seen: Version| {
-            let version = self.version_above(round, seen).map_err(Halt::Late)?;
+            let version = self.versions.above(seen, round)?;
             let record =
                 Record { version, kind: put.kind, expires_at_ms, value: put.value.clone() };
-            Ok(Op::Write { key: put.key.clone(), record, call: Some(call) })
+            Ok::<_, Error>(Op::Write { key: put.key.clone(), record, call: Some(call) })
         };
         let rounds = async |round: &mut Round<'_>| {
             let mut newest = Head::ABSENT;

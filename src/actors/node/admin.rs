@@ -5,7 +5,9 @@ use std::rc::Rc;
 use tokio::time::Instant;
 
 use super::{NodeHandle, ORDER_TIMEOUT, State};
-use crate::actors::dlib::{Core, Peer, unfilled};
+use crate::actors::beacon::ClusterView;
+use crate::actors::beacon::Peer;
+use crate::actors::beacon::unfilled;
 use crate::protocol::recovery::Event;
 use crate::protocol::{Refusal, Reply, Request, Traffic};
 use crate::{BrickState, Status};
@@ -29,7 +31,7 @@ impl NodeHandle {
 }
 
 impl Admin {
-    fn dlib(&self) -> &Rc<Core> {
+    fn dlib(&self) -> &ClusterView {
         &self.0.dlib
     }
 

@@ -10,7 +10,8 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
 use super::{State, founding};
-use crate::actors::dlib::{Peer, Replica};
+use crate::actors::beacon::Peer;
+use crate::actors::replica::Replica;
 use crate::protocol::ledger::MAX_MEMBERS;
 use crate::protocol::member::{Member, Profile, Standing, UNIT_WEIGHT};
 use crate::protocol::upkeep::{Pass, Upkeep};
@@ -75,9 +76,7 @@ impl Clerk<'_> {
                 behind.len().checked_sub(1).map(|last| state.dlib.host.random(..=last as u64))
             {
                 // Not awaited: its disk may be stalled.
-                behind[index as usize]
-                    .peer
-                    .tell(behind[index as usize].brick, Upkeep::Merge(ledger.clone()));
+                behind[index as usize].tell(Upkeep::Merge(ledger.clone()));
             }
         }
         ledger.why_retired(beacon.brick).map_or(Ok(()), Err)
@@ -182,7 +181,8 @@ impl State {
     /// The node's own brick, and its last beacon.
     pub fn own_replica(&self) -> Result<(Replica, Beacon), String> {
         let peer = self.own_peer().ok_or("its node has too many peers")?;
-        let beacon = peer.live_beacon().map_err(|why| why.to_string())?;
+        let beacon =
+            peer.live_beacon().map(std::rc::Rc::unwrap_or_clone).map_err(|why| why.to_string())?;
         Ok((Replica { peer, brick: beacon.brick, pass: Pass::None }, beacon))
     }
 
@@ -199,11 +199,11 @@ impl State {
 
     /// Adopts an edited ledger, and stores it on the node's own brick.
     pub async fn publish(&self, ledger: &Ledger) -> Result<(), String> {
-        self.dlib.learn(ledger);
+        self.dlib.learn(ledger).await.map_err(|why| why.to_string())?;
         let saved = self.save_ledger().await;
         // A few more are told at once; their nodes then fetch it for the rest.
         for other in self.bricks_with_another_ledger().iter().take(TOLD_AT_ONCE) {
-            other.peer.tell(other.brick, Upkeep::Merge(ledger.clone()));
+            other.tell(Upkeep::Merge(ledger.clone()));
         }
         saved
     }
@@ -226,5 +226,11 @@ impl State {
                 .then_some(replica)
         };
         self.dlib.peers().into_iter().filter_map(differs).collect()
+    }
+}
+
+impl From<crate::actors::replica::BrickError> for String {
+    fn from(error: crate::actors::replica::BrickError) -> String {
+        error.to_string()
     }
 }

@@ -7,14 +7,15 @@
 use std::rc::Rc;
 
 use super::State;
-use crate::actors::dlib::Peer;
+use crate::actors::beacon::Peer;
+use crate::actors::replica::Replica;
 use crate::protocol::founding::Founder;
 use crate::protocol::member::{Profile, UNIT_WEIGHT};
 use crate::protocol::upkeep::Upkeep;
 use crate::protocol::{Beacon, Founding};
 
 /// One attempt. An error says what it waits for.
-pub async fn join(state: &State, own: &Peer, beacon: &Beacon) -> Result<(), String> {
+pub async fn join(state: &State, own: &Rc<Peer>, beacon: &Beacon) -> Result<(), String> {
     state.dlib.refresh().await;
     let (ledger, founded) = match (state.dlib.ledger(), state.dlib.cluster.get(), &beacon.salvaged)
     {
@@ -29,7 +30,7 @@ pub async fn join(state: &State, own: &Peer, beacon: &Beacon) -> Result<(), Stri
         (None, None, None) => (agree_on_record(state, beacon)?.ledger(), true),
     };
     let (cluster, founders) = (ledger.cluster, ledger.founders);
-    let joined = own.upkeep(beacon.brick, Upkeep::Join(ledger)).await;
+    let joined = Replica::of(own.clone(), beacon.brick).ask(Upkeep::Join(ledger)).await;
     joined.map_err(|_| "waiting for its brick to record the cluster")?;
     if founded {
         tracing::info!(node = %state.plan.name, %cluster, founders, "founded the cluster");
@@ -56,7 +57,7 @@ fn agree_on_record(state: &State, own: &Beacon) -> Result<Founding, String> {
 }
 
 fn propose(state: &State, own: &Beacon, peers: &[Rc<Peer>]) -> Result<Founding, String> {
-    let founder = |peer: &Rc<Peer>| match peer.live_beacon() {
+    let founder = |peer: &Rc<Peer>| match peer.live_beacon().map(std::rc::Rc::unwrap_or_clone) {
         Ok(Beacon { salvaged: Some(_), name, .. }) => {
             Err(format!("waiting for a member of the cluster that {name} belonged to"))
         }

@@ -37,7 +37,12 @@ pub use self::restart::ORDER_TIMEOUT;
 use self::restart::Restarter;
 use self::supervisor::{Command, Phase, Supervisor};
 use super::Host;
-use super::dlib::{Core, Peer, Settings};
+use super::beacon::BeaconActor;
+use super::dlib::{Dlib, SettleUpdates};
+use super::supervision::{self, Mailbox, Published};
+use crate::actors::beacon::ClusterView;
+use crate::actors::beacon::Peer;
+use crate::actors::beacon::Settings;
 use crate::bridge::{ClusterCell, Port, Requests, Service};
 use crate::config::{RecoveryConfig, RepairConfig};
 use crate::detect::Judgement;
@@ -81,7 +86,10 @@ pub struct NodePlan {
 /// What a node's duties share.
 struct State {
     plan: NodePlan,
-    dlib: Rc<Core>,
+    dlib: ClusterView,
+    calls: Mailbox<Dlib>,
+    traffic: Published<Traffic>,
+    repairs: Cell<u64>,
     /// Cancelled when the node is gone, which ends all of its work.
     stopped: CancellationToken,
     supervisor: mpsc::Sender<Command>,
@@ -109,6 +117,10 @@ impl State {
         actix_rt::spawn(self.stopped.clone().run_until_cancelled_owned(duty));
     }
 
+    async fn settle_updates(&self, key: crate::protocol::Key) -> bool {
+        matches!(self.calls.ask(|done| SettleUpdates { key, done }).await, Ok(Ok(())))
+    }
+
     fn own_peer(&self) -> Option<Rc<Peer>> {
         self.dlib.peer(&self.plan.address)
     }
@@ -129,7 +141,7 @@ impl State {
             proposal: self.proposal.get(),
             restarts: self.restarts.borrow().values().sum(),
             restart_causes: self.restarts.borrow().clone(),
-            traffic: Some(self.dlib.traffic.borrow().clone())
+            traffic: Some(Traffic { background_repairs: self.repairs.get(), ..self.traffic.get() })
                 .filter(|sum| *sum != Traffic::default()),
             http_port: self.plan.http_port,
             anomaly_threshold: self.plan.recovery.anomaly_threshold,
@@ -170,6 +182,9 @@ impl NodeHandle {
             Settings { seeds, cluster: cluster.clone(), beacon_period: plan.beacon_period };
         let (stopping, stopped) = (CancellationToken::new(), CancellationToken::new());
         let (supervisor, commands) = mpsc::channel(MAX_COMMANDS);
+        let actors = supervision::Supervisor::new(plan.beacon_period, stopped.clone());
+        let dlib = BeaconActor::start(&actors, host, settings);
+        let (calls, traffic) = Dlib::start(&actors, dlib.clone());
         let state = Rc::new(State {
             plan,
             stopped: stopped.clone(),
@@ -178,7 +193,10 @@ impl NodeHandle {
             rebooting: Cell::new(false),
             judgement: RefCell::default(),
             events: RefCell::default(),
-            dlib: Core::start(host, settings),
+            dlib,
+            calls,
+            traffic,
+            repairs: Cell::new(0),
             restarts: RefCell::default(),
             proposal: Cell::new(None),
             brick_trouble: RefCell::default(),
@@ -217,13 +235,13 @@ impl NodeHandle {
     }
 
     /// The node's own Dlib, which its gateway uses.
-    pub fn dlib(&self) -> &Rc<Core> {
+    pub fn dlib(&self) -> &ClusterView {
         &self.state.dlib
     }
 
     /// A client of that Dlib.
     pub fn client(&self) -> crate::Client {
-        crate::Client::new(self.dlib().clone(), None)
+        crate::Client::new(self.state.calls.clone(), None)
     }
 
     /// Waits until every key can be read and written through this node.

@@ -170,7 +170,7 @@ impl State {
         }
         if !matches!(fault, Fault::Kill | Fault::Freeze) {
             let own = self.own_peer().ok_or(Refusal::Unsupported)?;
-            if own.ask_brick(Request::Fault(fault), FAULT_TIMEOUT).await != Ok(Reply::Done) {
+            if own.ask_brick(Request::Fault(fault), FAULT_TIMEOUT).await.ok() != Some(Reply::Done) {
                 return Err(Refusal::NotNow("it does not answer".into()));
             }
         }

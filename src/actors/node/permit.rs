@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 
 use super::State;
-use crate::actors::dlib::Peer;
+use crate::actors::beacon::Peer;
 use crate::protocol::{BrickId, Reply, Request, Rgid};
 
 const REPLY_TIMEOUT: Duration = Duration::from_millis(500);
@@ -48,7 +48,7 @@ impl State {
         };
         let replies = join_all(permit.asked.iter().map(ask)).await;
         let granted = |peer: &Peer| {
-            replies.iter().any(|(id, reply)| *id == peer.id() && *reply == Ok(Reply::Done))
+            replies.iter().any(|(id, reply)| *id == peer.id() && matches!(reply, Ok(Reply::Done)))
         };
         // Those who stay must have answered just now: one may have frozen since its last beacon.
         let stays =

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use super::State;
 use super::errand::Errand;
-use crate::actors::dlib::Peer;
+use crate::actors::beacon::Peer;
 use crate::protocol::recovery::{Order, ProbeResult, Recovery};
 use crate::protocol::{Refusal, Reply, Request};
 

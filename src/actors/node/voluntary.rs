@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 use super::State;
 use super::permit::Permit;
 use super::supervisor::Phase;
-use crate::actors::dlib::Peer;
+use crate::actors::beacon::Peer;
 use crate::detect::LEASE;
 use crate::protocol::recovery::Cause;
 use crate::protocol::{Reply, Request};

@@ -22,12 +22,14 @@ impl<T> Publisher<T> {
     }
 
     /// `change` must not read the same value through a [`Published`].
-    pub fn update(&self, change: impl FnOnce(&mut T)) {
+    pub fn update<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
+        let mut result = None;
         // Readers look when they need to, so there is nobody to wake.
         self.0.send_if_modified(|value| {
-            change(value);
+            result = Some(change(value));
             false
         });
+        result.unwrap_or_else(|| unreachable!("the channel always calls the function"))
     }
 
     pub fn set(&self, value: T) {

@@ -78,7 +78,7 @@ impl World {
 
     /// A client of a node's own Dlib, as its gateway has.
     fn gateway(&self, node: usize) -> Client {
-        Client::new(self.machines[node].dlib().unwrap(), None)
+        self.machines[node].client().unwrap()
     }
 
     fn script(&self, script: impl FnMut(&str, &str, &Op) -> Fate + 'static) {

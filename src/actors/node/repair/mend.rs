@@ -9,9 +9,10 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
-use crate::actors::dlib::{Peer, Replica};
+use crate::actors::beacon::Peer;
 use crate::actors::node::State;
 use crate::actors::node::pace::RECORD_BYTES;
+use crate::actors::replica::Replica;
 use crate::protocol::upkeep::{Detail, Outcome, Upkeep};
 use crate::protocol::{Beacon, Key, Op, Position, Reply};
 
@@ -162,7 +163,10 @@ async fn condemn(state: &State, own: &Replica, beacon: &Beacon, why: &str) -> Re
     let _permit = state.take_permit(own.brick, own.brick, ranges.clone(), needed).await?;
     let is_sound = |peer: &Peer| {
         peer.name() != beacon.name
-            && peer.live_beacon().is_ok_and(|other| other.ruin.is_none() && other.damaged == 0)
+            && peer
+                .live_beacon()
+                .map(std::rc::Rc::unwrap_or_clone)
+                .is_ok_and(|other| other.ruin.is_none() && other.damaged == 0)
     };
     if ranges.iter().any(|&range| state.dlib.weakest(range, is_sound) < needed) {
         return Err("other copies of its keys are damaged too".into());

@@ -14,8 +14,7 @@ pub use self::mend::look_after_disk;
 use self::purge::Purger;
 use super::State;
 use super::pace::{Pace, RECORD_BYTES};
-use crate::actors::dlib::{Deadline, Replica};
-use crate::protocol::call::DEFAULT_TIMEOUT;
+use crate::actors::replica::Replica;
 use crate::protocol::upkeep::{Detail, Survey, align};
 use crate::protocol::{Head, Key, KeyPart, Kind, Op, Position};
 
@@ -181,8 +180,7 @@ impl<'a> Pass<'a> {
         }
         // An accepted value is purged only once it is everywhere. These give way to ones without a value.
         for keys in accepted_values.chunks(WINDOW) {
-            let deadline = Deadline::after(DEFAULT_TIMEOUT);
-            join_all(keys.iter().map(|key| state.dlib.settle_updates(key.clone(), deadline))).await;
+            join_all(keys.iter().map(|key| state.settle_updates(key.clone()))).await;
         }
         self.report(0);
         if purges {
@@ -222,7 +220,7 @@ impl<'a> Pass<'a> {
             };
             let repaired =
                 try_join_all(keys.drain(..records.len()).zip(records).filter_map(repair)).await?;
-            self.state.dlib.traffic.borrow_mut().background_repairs += repaired.len() as u64;
+            self.state.repairs.update(|count| count + repaired.len() as u64);
             self.pace.spend(bytes, self.state.gentle_rate()).await;
         }
         Ok(damaged)

@@ -9,10 +9,9 @@ use std::collections::BTreeSet;
 use futures_util::future::try_join_all;
 
 use super::WINDOW;
-use crate::actors::dlib::{Deadline, Replica};
 use crate::actors::node::State;
 use crate::actors::node::pace::{Pace, RECORD_BYTES};
-use crate::protocol::call::DEFAULT_TIMEOUT;
+use crate::actors::replica::Replica;
 use crate::protocol::upkeep::{Pass, Upkeep};
 use crate::protocol::{Head, Key, KeyPart, Op, Reply, Rgid, Version};
 
@@ -84,8 +83,11 @@ impl<'a> Purger<'a> {
         for (replica, floor_us) in replicas.iter_mut().zip(floors) {
             if let Pass::Voter(stamp) = &mut replica.pass {
                 // Later purges by others raise the floor further, which is no reason to stop this one.
-                stamp.floor_us =
-                    if floor_us > newest_us { u64::MAX } else { return Err(replica.nonsense()) };
+                stamp.floor_us = if floor_us > newest_us {
+                    u64::MAX
+                } else {
+                    return Err(replica.unfit().to_string());
+                };
             }
         }
         let mut pace = Pace::new();
@@ -107,7 +109,7 @@ impl<'a> Purger<'a> {
             for key in
                 unfinished.map(|((key, _), _)| key.with(KeyPart::Record)).collect::<BTreeSet<_>>()
             {
-                let _ = self.state.dlib.settle_updates(key, Deadline::after(DEFAULT_TIMEOUT)).await;
+                let _ = self.state.settle_updates(key).await;
             }
             pace.spend(
                 (window.len() * replicas.len()) as u64 * 2 * RECORD_BYTES,

@@ -6,8 +6,8 @@ use futures_util::future::{join, join_all};
 use futures_util::stream::{self, StreamExt, TryStreamExt};
 
 use super::State;
-use crate::actors::dlib::Replica;
 use crate::actors::node::pace::{HEAD_BYTES, Pace, RECORD_BYTES};
+use crate::actors::replica::Replica;
 use crate::protocol::upkeep::{Detail, Pass, Upkeep, align};
 use crate::protocol::{Assignment, Head, Key, Position, Record, Rgid, Version};
 
@@ -89,7 +89,7 @@ impl<'a> Intake<'a> {
                     answered.push(source);
                     surveys.push(survey);
                 }
-                Err(why) => trouble = Some(why),
+                Err(why) => trouble = Some(why.to_string()),
             }
         }
         if answered.len() < sources.needed {
@@ -165,6 +165,7 @@ impl<'a> Intake<'a> {
             .ask(Upkeep::Seal { token: self.token, assignment, floor_us: self.floor_us })
             .await
             .map(drop)
+            .map_err(String::from)
     }
 }
 

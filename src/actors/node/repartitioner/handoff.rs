@@ -9,7 +9,8 @@ use tokio::time::sleep;
 
 use super::copy::Intake;
 use super::{State, mover_id};
-use crate::actors::dlib::{Peer, Replica};
+use crate::actors::beacon::Peer;
+use crate::actors::replica::Replica;
 use crate::protocol::upkeep::{Pass, Upkeep};
 use crate::protocol::{Assignment, Beacon, Holding, Reply, Rgid, Sealed, Seat};
 
@@ -31,7 +32,11 @@ pub async fn take_piece(state: &State, holding: Holding, seat: &Seat) -> Result<
         })
     };
     let mut giver = find_giver()?;
-    let beacon = giver.peer.live_beacon().map_err(|why| why.to_string())?;
+    let beacon = giver
+        .peer
+        .live_beacon()
+        .map(std::rc::Rc::unwrap_or_clone)
+        .map_err(|why| why.to_string())?;
     let piece =
         Holding { rgid: first_piece(holding.rgid, &beacon, state.plan.repair.piece.0), ..holding };
     others_stay(state, piece, &beacon.name)?;
@@ -49,7 +54,7 @@ pub async fn take_piece(state: &State, holding: Holding, seat: &Seat) -> Result<
         giver.pass = Pass::Token(token);
         intake.copy_from(&giver, || None).await?;
         intake.seal(Assignment { holding: piece, term: seat.term.handed_over() }).await?;
-        giver.ask(Upkeep::Yield { token }).await
+        giver.ask(Upkeep::Yield { token }).await.map_err(String::from)
     };
     let another_fails = async {
         loop {
@@ -69,8 +74,8 @@ pub async fn take_piece(state: &State, holding: Holding, seat: &Seat) -> Result<
             Ok(())
         }
         other => {
-            giver.peer.tell(giver.brick, Upkeep::Resume { taker: me });
-            let why = other.err().unwrap_or_else(|| giver.nonsense());
+            giver.tell(Upkeep::Resume { taker: me });
+            let why = other.err().unwrap_or_else(|| giver.unfit().to_string());
             state.record_once(
                 &state.plan.name,
                 "halted",
@@ -90,16 +95,20 @@ pub async fn settle(state: &State, own: &Replica, sealed: Sealed) -> Result<(), 
             format!("it must ask {} whether a handoff was made: {why}", ledger.name(seat.brick))
         };
         let giver = state.dlib.peer_of(seat.brick).ok_or_else(|| unknown("it has not answered"))?;
-        match giver.upkeep(seat.brick, Upkeep::Resume { taker: own.brick }).await {
-            Ok(Reply::Ledger(theirs)) => state.dlib.learn(&theirs),
-            other => return Err(unknown(&other.err().unwrap_or_default())),
+        match Replica::of(giver, seat.brick).ask(Upkeep::Resume { taker: own.brick }).await {
+            Ok(Reply::Ledger(theirs)) => {
+                state.dlib.learn(&theirs).await.map_err(|why| why.to_string())?
+            }
+            other => {
+                return Err(unknown(&other.err().map(|why| why.to_string()).unwrap_or_default()));
+            }
         }
     }
     // If the giver did yield, this makes the copy an assignment, and leaves nothing to unseal.
     if state.spread(std::slice::from_ref(own)).await == 0 {
         return Err("its brick does not answer".into());
     }
-    own.ask(Upkeep::Unseal { token: sealed.token }).await.map(drop)
+    own.ask(Upkeep::Unseal { token: sealed.token }).await.map(drop).map_err(String::from)
 }
 
 /// The other slots that must serve while the giver is offline. Where a quorum needs every slot,

@@ -104,7 +104,7 @@ async fn reshape(state: &State, request: Reshape) -> Result<Reply, Refusal> {
     let ledger = ledger.with_orphans_adopted();
     if state.dlib.ledger().as_deref() != Some(&ledger) {
         state.record(&brick, "planned", wish);
-        state.dlib.learn(&ledger);
+        state.dlib.learn(&ledger).await.map_err(|why| Refusal::NotNow(why.to_string()))?;
     }
     let others = state.bricks_with_another_ledger();
     match state.spread(&others).await {

@@ -9,8 +9,9 @@ use tokio::time::{Instant, sleep};
 
 use super::rebuild::{self, Bookmark};
 use super::{State, handoff, newcomer};
-use crate::actors::dlib::{Replica, unfilled};
+use crate::actors::beacon::unfilled;
 use crate::actors::node::pace::{Pace, RECORD_BYTES};
+use crate::actors::replica::Replica;
 use crate::protocol::upkeep::{Outcome, Upkeep};
 use crate::protocol::{Assignment, Beacon, Holding, Ledger, Position, Reply};
 
@@ -203,7 +204,7 @@ async fn find_leftover(own: &Replica, from: Position) -> Result<Option<Position>
     match own.ask(Upkeep::FindLeftover(from)).await? {
         Reply::Upkeep(outcome) => match *outcome {
             Outcome::Number(position) if position >= from => Ok(Some(position)),
-            _ => Err(own.nonsense()),
+            _ => Err(own.unfit().to_string()),
         },
         _ => Ok(None),
     }

@@ -58,7 +58,7 @@ pub async fn plan(
     }
     let idle = state.busiest() < IDLE_REQUESTS;
     let candidate = |&brick: &BrickId| {
-        let beacon = dlib.peer_of(brick)?.live_beacon().ok()?;
+        let beacon = dlib.peer_of(brick)?.live_beacon().map(std::rc::Rc::unwrap_or_clone).ok()?;
         let load = if idle {
             beacon.bytes as f64
         } else {
@@ -75,8 +75,10 @@ pub async fn plan(
             |absent| wait_for_absent(&absent),
         ));
     };
-    let beacon =
-        dlib.peer_of(giver).and_then(|peer| peer.live_beacon().ok()).ok_or("its giver is gone")?;
+    let beacon = dlib
+        .peer_of(giver)
+        .and_then(|peer| peer.live_beacon().map(std::rc::Rc::unwrap_or_clone).ok())
+        .ok_or("its giver is gone")?;
     let evidence = match idle {
         true => format!("the cluster is idle, and it stores {}", bytesize::ByteSize(beacon.bytes)),
         false => format!(

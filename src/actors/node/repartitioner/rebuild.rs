@@ -18,7 +18,11 @@ pub struct Survivors(Vec<(BrickId, Holding)>);
 
 impl Survivors {
     pub fn now(state: &State) -> Survivors {
-        let beacons = state.dlib.peers().into_iter().filter_map(|peer| peer.live_beacon().ok());
+        let beacons = state
+            .dlib
+            .peers()
+            .into_iter()
+            .filter_map(|peer| peer.live_beacon().map(std::rc::Rc::unwrap_or_clone).ok());
         let sound = beacons.filter(|beacon| beacon.ruin.is_none());
         Survivors(
             sound

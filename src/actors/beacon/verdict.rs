@@ -1,6 +1,7 @@
 //! What a status comes down to, for a person.
 
-use super::TRUSTED_SKEW_US;
+use super::peer::Unreachable;
+use super::view::TRUSTED_SKEW_US;
 use crate::protocol::status::{Activity, BrickState, BrickStatus, Status};
 
 pub fn verdict(status: &Status) -> &'static str {
@@ -28,7 +29,11 @@ fn is_only_moving(status: &Status) -> bool {
 }
 
 /// What the cluster cannot do for this brick by itself, if anything.
-pub fn chore(brick: &BrickStatus, node_silence: Option<&str>, is_founded: bool) -> Option<String> {
+pub fn chore(
+    brick: &BrickStatus,
+    node_silence: Option<Unreachable>,
+    is_founded: bool,
+) -> Option<String> {
     let (name, detail) = (&brick.name, brick.detail.as_deref().unwrap_or_default());
     let held_up = brick.activity.as_ref().filter(|activity| Activity::needs_word(activity));
     Some(if let Some(why) = node_silence {

@@ -1,15 +1,16 @@
-//! Turns the Dlib's view into a report.
+//! Turns the view of the cluster into a report.
 
 use std::rc::Rc;
 
+use super::peer::Peer;
 use super::verdict::{chore, verdict};
-use super::{Core, Peer, TRUSTED_SKEW_US};
+use super::view::{ClusterView, TRUSTED_SKEW_US};
 use crate::protocol::founding::name_order;
 use crate::protocol::member::Standing;
 use crate::protocol::status::{BrickState, BrickStatus, HoldingStatus, MoveStatus, Status};
 use crate::protocol::{Beacon, BrickId, Holding, Ledger, TABLES};
 
-impl Core {
+impl ClusterView {
     /// The cluster, by the beacons heard so far.
     pub fn status(&self) -> Status {
         let named = self.named_peers();
@@ -23,9 +24,8 @@ impl Core {
         };
         let notes = ledger.as_ref().map_or_else(Vec::new, |ledger| self.notes(ledger));
         let silence = |name| named.get(name)?.node_health().err();
-        let chores = bricks
-            .iter()
-            .filter_map(|brick| chore(brick, silence(&brick.name).as_deref(), ledger.is_some()));
+        let chores =
+            bricks.iter().filter_map(|brick| chore(brick, silence(&brick.name), ledger.is_some()));
         let reaches_all = |peer: &Rc<Peer>| {
             let is_listed = |name| named.contains_key(name);
             let node = peer.node();
@@ -57,10 +57,9 @@ impl Core {
             .moves()
             .map(|(holding, ..)| holding)
             .chain(ledger.orphans().map(|(holding, _)| holding));
-        let unfilled = ledger
-            .members
-            .keys()
-            .filter_map(|&brick| Some(unfilled(ledger, &self.peer_of(brick)?.live_beacon().ok()?)));
+        let unfilled = ledger.members.keys().filter_map(|&brick| {
+            Some(unfilled(ledger, &*self.peer_of(brick)?.live_beacon().ok()?))
+        });
         planned.chain(unfilled.flatten()).fold(0.0, |sum, holding| sum + holding.rgid.share())
     }
 
@@ -87,27 +86,10 @@ impl Core {
         notes
     }
 
-    /// Why no brick of a cluster is known.
-    pub fn why_no_cluster(&self) -> String {
-        let peers = self.peers();
-        let waiting = peers.iter().find_map(|peer| {
-            let trouble = peer.node().as_ref()?.beacon.trouble.clone()?;
-            Some(format!("the cluster is not running yet; {}: {trouble}", peer.name()))
-        });
-        waiting.unwrap_or_else(|| {
-            let account = |peer: &Rc<Peer>| match peer.brick_health() {
-                Ok(()) => format!("{}: its brick is empty", peer.address),
-                Err(why) => format!("{}: {why}", peer.address),
-            };
-            let accounts: Vec<_> = peers.iter().take(5).map(account).collect();
-            format!("no brick can be reached ({}); is DStore running there?", accounts.join("; "))
-        })
-    }
-
     fn brick_status(&self, peer: &Peer) -> BrickStatus {
         let (node, brick) = (peer.node(), peer.brick());
-        let node = node.as_ref().map(|seen| &seen.beacon);
-        let beacon = brick.as_ref().map(|seen| &seen.beacon);
+        let node = node.as_ref().map(|seen| &*seen.beacon);
+        let beacon = brick.as_ref().map(|seen| &*seen.beacon);
         let quarantined = peer.node_health().is_ok() && node.is_some_and(|node| node.quarantined);
         let (ledger, name) = (self.ledger(), peer.name());
         let member =
@@ -126,7 +108,7 @@ impl Core {
             (_, _, Err(why)) => (BrickState::Down, Some(why.to_string())),
             (_, _, Ok(())) => (BrickState::Online, None),
         };
-        let clocks = self.view().clock.zip(peer.clock.get());
+        let clocks = self.clock().zip(peer.read(|state| state.clock));
         let skew_us = clocks.map_or(0, |(cluster, own)| cluster.skew_us(own));
         let skewed = (skew_us.unsigned_abs() > TRUSTED_SKEW_US).then(|| {
             let span = std::time::Duration::from_secs(skew_us.unsigned_abs() / 1_000_000);
@@ -242,7 +224,7 @@ fn disk_trouble(beacon: &Beacon) -> Option<String> {
 fn estimate_keys<'a>(peers: impl Iterator<Item = &'a Rc<Peer>>) -> Vec<u64> {
     let (mut keys, mut copies) = ([0.0; TABLES], 0.0);
     for peer in peers.filter(|peer| peer.usable().is_ok()) {
-        let Some(seen) = &*peer.brick() else { continue };
+        let Some(seen) = peer.brick() else { continue };
         copies += seen.beacon.holdings.iter().map(|holding| holding.rgid.share()).sum::<f64>();
         keys.iter_mut().zip(seen.beacon.keys).for_each(|(sum, count)| *sum += count as f64);
     }

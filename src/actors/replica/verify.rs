@@ -1,14 +1,14 @@
 //! Checks that all replicas agree and can be read, and changes nothing.
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use serde::Serialize;
 use tokio::time::sleep;
 
-use super::{Core, Replica};
+use super::{BrickError, Replica};
+use crate::actors::beacon::ClusterView;
 use crate::protocol::upkeep::{Detail, align};
 use crate::protocol::{Position, Version};
 
@@ -30,9 +30,23 @@ pub struct Verification {
     pub unchecked: Option<String>,
 }
 
-impl Core {
+/// Why a page could not be compared.
+#[derive(Debug, thiserror::Error)]
+enum Unchecked {
+    #[error(transparent)]
+    Brick(#[from] BrickError),
+    /// With an account of each.
+    #[error("{0}")]
+    CopiesAbsent(String),
+    #[error("no brick answers")]
+    NoReplica,
+    #[error("the keys keep changing")]
+    KeepChanging,
+}
+
+impl ClusterView {
     /// Tells `progress` the fraction that is done.
-    pub async fn verify(self: &Rc<Self>, mut progress: impl FnMut(f64)) -> Verification {
+    pub async fn verify(&self, mut progress: impl FnMut(f64)) -> Verification {
         let (mut found, mut next, mut attempts) = (Verification::default(), Some(0), 0);
         while let Some(from) = next {
             progress(from as f64 / Position::MAX as f64);
@@ -43,7 +57,7 @@ impl Core {
                     sleep(WRITE_GRACE).await;
                 }
                 Err(why) => {
-                    found.unchecked.get_or_insert(why);
+                    found.unchecked.get_or_insert(why.to_string());
                     next = self.replicas(from).0.last().checked_add(1);
                 }
             }
@@ -57,21 +71,21 @@ impl Core {
         &self,
         from: Position,
         found: &mut Verification,
-    ) -> Result<Position, String> {
+    ) -> Result<Position, Unchecked> {
         let (rgid, replicas) = self.replicas(from);
         if let Some(why) = self.absentees(rgid, None) {
-            return Err(why);
+            return Err(Unchecked::CopiesAbsent(why));
         }
         let scrub = |through| {
             try_join_all(replicas.iter().map(move |r| r.survey(from, through, Detail::Scrub)))
         };
         let mut pages = scrub(rgid.last()).await?;
-        let through = pages.iter().map(|page| page.through).min().ok_or("no brick answers")?;
+        let through = pages.iter().map(|page| page.through).min().ok_or(Unchecked::NoReplica)?;
         if pages.iter().any(|page| page.through != through) {
             pages = scrub(through).await?;
         }
         if pages.iter().any(|page| page.through != through) {
-            return Err("the keys keep changing".into());
+            return Err(Unchecked::KeepChanging);
         }
         let behind = match pages.iter().all(|page| page.digest == pages[0].digest) {
             true => vec![0; replicas.len()],
@@ -95,7 +109,7 @@ async fn count_behind(
     replicas: &[Replica],
     from: Position,
     through: Position,
-) -> Result<Vec<u64>, String> {
+) -> Result<Vec<u64>, BrickError> {
     let (before, _) = align(Replica::list(replicas, from, through).await?);
     let mut behind = Vec::new();
     for pause in [WRITE_GRACE / 10, WRITE_GRACE] {

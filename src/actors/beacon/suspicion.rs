@@ -1,0 +1,77 @@
+//! Whether a brick can be spared, and reporting silent ones to the restart actors in ring order.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use futures_util::future::join_all;
+
+use super::peer::Peer;
+use super::view::ClusterView;
+use crate::detect::ring;
+use crate::protocol::recovery::Recovery;
+use crate::protocol::{Reply, Request, Rgid};
+
+impl ClusterView {
+    pub fn unusable_bricks(&self) -> Vec<String> {
+        if self.peers().iter().all(|peer| peer.usable().is_ok()) {
+            return Vec::new();
+        }
+        let named = self.named_peers().into_iter();
+        named.filter(|(_, peer)| peer.usable().is_err()).map(|(name, _)| name).collect()
+    }
+
+    /// Whether the keys of `brick` have their quorums without it, for us and for every node that
+    /// would have them with it. If its holdings are not known, all keys must.
+    pub fn can_spare(&self, brick: &str) -> bool {
+        let peers = self.named_peers();
+        let known = peers.get(brick).filter(|peer| peer.brick().is_some());
+        let ranges = known.map_or(vec![Rgid::ALL], |peer| {
+            peer.holdings().iter().map(|holding| holding.rgid).collect()
+        });
+        let has_quorums = |unusable: &[String], with_it: bool| {
+            self.has_quorums(&ranges, |peer| match peer.name() {
+                name if name == brick => with_it,
+                name => peer.is_dependable() && !peer.is_full() && !unusable.contains(&name),
+            })
+        };
+        let needs_it = |peer: &Rc<Peer>| {
+            let node = peer.node();
+            let unusable = node.as_ref().map_or(&[][..], |seen| &seen.beacon.unusable);
+            unusable.iter().any(|name| name != brick)
+                && has_quorums(unusable, true)
+                && !has_quorums(unusable, false)
+        };
+        has_quorums(&[], false)
+            && !peers.values().filter(|peer| peer.node_health().is_ok()).any(needs_it)
+    }
+
+    /// The nodes that answer, in the order in which they act for `brick`.
+    pub fn ring_after(&self, brick: &str) -> Vec<(String, Rc<Peer>)> {
+        let mut nodes: Vec<_> =
+            self.named_peers().into_iter().filter(|(_, peer)| peer.node_health().is_ok()).collect();
+        nodes.sort_by(|a, b| ring::turn(brick, &a.0).cmp(&ring::turn(brick, &b.0)));
+        nodes
+    }
+}
+
+/// Reports each silent brick or node to one node. If that does not take the matter on, the next
+/// report goes to the one after it: `declined` and the result count those, for each brick.
+pub async fn report(
+    view: &ClusterView,
+    declined: &BTreeMap<String, usize>,
+) -> BTreeMap<String, usize> {
+    let is_suspect = |peer: &Rc<Peer>| peer.is_suspect() || peer.is_node_suspect();
+    let mut suspects =
+        if view.peers().iter().any(is_suspect) { view.named_peers() } else { BTreeMap::new() };
+    suspects.retain(|_, peer| is_suspect(peer));
+    let report = async |brick: String| {
+        let (ring, turn) = (view.ring_after(&brick), declined.get(&brick).copied().unwrap_or(0));
+        let request = Request::Recovery(Box::new(Recovery::Suspect { brick: brick.clone() }));
+        let reply = match turn.checked_rem(ring.len()) {
+            Some(place) => ring[place].1.ask_node(request, 2 * view.beacon_period()).await.ok(),
+            None => None,
+        };
+        (brick, turn + usize::from(reply != Some(Reply::Done)))
+    };
+    join_all(suspects.into_keys().map(report)).await.into_iter().collect()
+}

@@ -1,0 +1,205 @@
+//! The cluster as the beacon actor last saw it, for all other actors to read.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::BeaconActor;
+use super::messages::{Learn, MapOutdated, Refresh};
+use super::peer::Peer;
+use super::snapshot::Snapshot;
+use crate::actors::Host;
+use crate::actors::supervision::{Mailbox, NoAnswer, Published};
+use crate::bridge::ClusterCell;
+use crate::protocol::{
+    Address, BrickId, ClusterClock, ClusterTime, KEY_CEILING_BYTES, Ledger, Position, Rgid,
+    SizeLimits, Slot, VALUE_CEILING_BYTES,
+};
+
+/// A clock that is further than this from the cluster's is reported, and not used for versions.
+/// Any clock is safe, but a wild one would cost other writers a second round for long.
+pub const TRUSTED_SKEW_US: u64 = 1_000_000;
+
+/// Read-only: to change anything, it sends the beacon actor a message.
+#[derive(Clone)]
+pub struct ClusterView {
+    pub host: Host,
+    pub cluster: ClusterCell,
+    snapshot: Published<Rc<Snapshot>>,
+    beacon_actor: Mailbox<BeaconActor>,
+}
+
+impl ClusterView {
+    pub(super) fn new(
+        host: Host,
+        cluster: ClusterCell,
+        snapshot: Published<Rc<Snapshot>>,
+        beacon_actor: Mailbox<BeaconActor>,
+    ) -> ClusterView {
+        ClusterView { host, cluster, snapshot, beacon_actor }
+    }
+
+    /// Has every beacon fetched now, and any new ledger. What cannot be fetched stays as it was.
+    pub async fn refresh(&self) {
+        let _ = self.beacon_actor.ask(|done| Refresh { only: None, done }).await;
+    }
+
+    /// Has a refresh started, unless one has only just run.
+    pub fn refresh_soon(&self) {
+        self.beacon_actor.tell(MapOutdated);
+    }
+
+    /// Has `ledger` merged into the view's. On `Ok`, [`ledger`](Self::ledger) includes it.
+    pub async fn learn(&self, ledger: &Ledger) -> Result<(), NoAnswer> {
+        self.beacon_actor.ask(|done| Learn { ledger: Box::new(ledger.clone()), done }).await
+    }
+
+    pub fn beacon_period(&self) -> Duration {
+        self.snapshot.read(|snapshot| snapshot.beacon_period)
+    }
+
+    pub fn ledger(&self) -> Option<Rc<Ledger>> {
+        self.snapshot.read(|snapshot| Some(snapshot.ledger.as_ref()?.0.clone()))
+    }
+
+    pub fn ledger_digest(&self) -> Option<u64> {
+        self.snapshot.read(|snapshot| Some(snapshot.ledger.as_ref()?.1))
+    }
+
+    pub(super) fn clock(&self) -> Option<ClusterClock> {
+        self.snapshot.read(|snapshot| snapshot.clock())
+    }
+
+    /// The cluster's time; `None` before the first beacon.
+    pub fn time(&self) -> Option<ClusterTime> {
+        Some(self.clock()?.read(self.host.monotonic_us(Instant::now()), self.host.wall_us()))
+    }
+
+    /// The cluster's time, or our own before the first beacon.
+    pub fn unix_ms(&self) -> u64 {
+        self.time().map_or_else(|| self.host.wall_us() / 1000, ClusterTime::early_ms)
+    }
+
+    /// The strictest limits of any brick.
+    pub fn limits(&self) -> SizeLimits {
+        self.snapshot.read(|snapshot| snapshot.routes().limits).unwrap_or(SizeLimits {
+            key_bytes: KEY_CEILING_BYTES,
+            value_bytes: VALUE_CEILING_BYTES,
+            record_bytes: None,
+        })
+    }
+
+    pub fn peers(&self) -> Vec<Rc<Peer>> {
+        self.snapshot.read(|snapshot| snapshot.peers.values().cloned().collect())
+    }
+
+    pub fn peer(&self, address: &Address) -> Option<Rc<Peer>> {
+        self.snapshot.read(|snapshot| snapshot.peers.get(address).cloned())
+    }
+
+    /// Where the member `brick` last answered.
+    pub fn peer_of(&self, brick: BrickId) -> Option<Rc<Peer>> {
+        self.snapshot.read(|snapshot| snapshot.routes().bricks.get(&brick).cloned())
+    }
+
+    /// The brick that last claimed `slot` at `position`, whether or not it answers.
+    pub fn holder(&self, position: Position, slot: Slot) -> Option<Rc<Peer>> {
+        self.snapshot.read(|snapshot| snapshot.routes().map.holder(position, slot).cloned())
+    }
+
+    /// One peer for each name, under an address that works if there is one. Retired bricks are left
+    /// out, and so are addresses at which no member is or was.
+    pub fn named_peers(&self) -> BTreeMap<String, Rc<Peer>> {
+        let (mut peers, ledger) = (self.peers(), self.ledger());
+        if let Some(ledger) = &ledger {
+            let is_known = |peer: &Peer| peer.node_health().is_ok() || peer.brick_health().is_ok();
+            peers.retain(|peer| match peer.id().filter(|id| ledger.members.contains_key(id)) {
+                Some(id) => !ledger.is_retired(id),
+                None => is_known(peer),
+            });
+        }
+        let is_lost = |peer: &Peer| {
+            ledger.as_ref().zip(peer.id()).is_some_and(|(ledger, id)| ledger.is_lost(id))
+        };
+        peers.sort_by_key(|peer| {
+            (
+                !is_lost(peer),
+                peer.usable().is_ok(),
+                peer.brick_health().is_ok(),
+                peer.node_health().is_ok(),
+            )
+        });
+        peers.into_iter().map(|peer| (peer.name(), peer)).collect()
+    }
+
+    /// Whether every key can be read and written.
+    pub fn is_available(&self) -> bool {
+        self.has_quorums(&[Rgid::ALL], |peer| peer.usable().is_ok())
+    }
+
+    /// Whether the bricks that pass `counts` are enough to read and write every key in `ranges`.
+    pub fn has_quorums(&self, ranges: &[Rgid], counts: impl Fn(&Peer) -> bool) -> bool {
+        let needed = self.ledger().map_or(usize::MAX, |ledger| ledger.quorum.serving());
+        ranges.iter().all(|&range| self.weakest(range, &counts) >= needed)
+    }
+
+    /// The fewest slots whose holders pass `counts` that any key in `range` has.
+    pub fn weakest(&self, range: Rgid, counts: impl Fn(&Peer) -> bool) -> usize {
+        let snapshot = self.snapshot.get();
+        let Some((ledger, _)) = &snapshot.ledger else { return 0 };
+        snapshot.routes().map.weakest(range, ledger.quorum, |peer| counts(peer))
+    }
+
+    /// Whether every slot of the keys in `range` is usable.
+    pub fn is_whole(&self, range: Rgid) -> bool {
+        let replicas = self.ledger().map_or(usize::MAX, |ledger| ledger.quorum.replicas());
+        self.weakest(range, |peer| peer.usable().is_ok()) == replicas
+    }
+
+    /// Whether every slot of every key is usable.
+    pub fn is_healthy(&self) -> bool {
+        self.is_whole(Rgid::ALL)
+    }
+
+    /// Why the slot at `position` cannot be used, with its holder's name.
+    pub fn absence(&self, position: Position, slot: Slot) -> Option<String> {
+        let ledger = self.ledger()?;
+        let brick = ledger.group_at(position).seats.get(slot.index())?.brick;
+        let why = match (self.peer_of(brick).map(|peer| peer.usable()), self.holder(position, slot))
+        {
+            (Some(Ok(())), Some(_)) => return None,
+            _ if ledger.is_lost(brick) => "its data is lost".into(),
+            (Some(Ok(())), None) => "it is copying those keys".into(),
+            (Some(Err(why)), _) => why.to_string(),
+            (None, _) => "it has not answered".into(),
+        };
+        Some(format!("{}: {why}", ledger.name(brick)))
+    }
+
+    /// Why each unusable slot of a group cannot be used, leaving one slot aside.
+    pub fn absentees(&self, rgid: Rgid, except: Option<Slot>) -> Option<String> {
+        let Some(ledger) = self.ledger() else { return Some(self.why_no_cluster()) };
+        let slots = ledger.quorum.slots().filter(|&slot| Some(slot) != except);
+        let absent: Vec<_> = slots.filter_map(|slot| self.absence(rgid.first(), slot)).collect();
+        (!absent.is_empty()).then(|| absent.join("; "))
+    }
+
+    /// Why no brick of a cluster is known.
+    pub fn why_no_cluster(&self) -> String {
+        let peers = self.peers();
+        let waiting = peers.iter().find_map(|peer| {
+            let trouble = peer.node().as_ref()?.beacon.trouble.clone()?;
+            Some(format!("the cluster is not running yet; {}: {trouble}", peer.name()))
+        });
+        waiting.unwrap_or_else(|| {
+            let account = |peer: &Rc<Peer>| match peer.brick_health() {
+                Ok(()) => format!("{}: its brick is empty", peer.address),
+                Err(why) => format!("{}: {why}", peer.address),
+            };
+            let accounts: Vec<_> = peers.iter().take(5).map(account).collect();
+            format!("no brick can be reached ({}); is DStore running there?", accounts.join("; "))
+        })
+    }
+}

@@ -1,0 +1,203 @@
+//! The beacon actor's side of one peer: it alone writes what a [`Peer`] shows.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio_util::task::AbortOnDropHandle;
+
+use super::BeaconActor;
+use super::messages::{Origin, RoundTrip};
+use super::peer::{LastBeacon, Peer, PeerState, Source};
+use super::poller;
+use super::view::ClusterView;
+use crate::actors::supervision::{Publisher, Scope};
+use crate::bridge::Link;
+use crate::protocol::{Address, Beacon, BrickId, ClockSample, Hello, LatencyBeacon, NodeBeacon};
+
+/// The paper's threshold: a brick that misses this many beacons in a row is suspected.
+const MISSES: u32 = 2;
+/// A clock reading whose round trip took longer is too vague to replace an earlier one.
+const MAX_CLOCK_ROUND_TRIP: Duration = Duration::from_secs(1);
+
+/// What must be worked out anew after some news.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Change {
+    Nothing,
+    Clock,
+    Routes,
+}
+
+pub struct Watched {
+    pub peer: Rc<Peer>,
+    state: Publisher<PeerState>,
+    _node_poller: AbortOnDropHandle<()>,
+    /// With the port that it polls, which the node's beacon names.
+    brick_poller: Option<(u16, AbortOnDropHandle<()>)>,
+}
+
+fn link(view: &ClusterView, address: &Address, port: u16) -> Rc<Link> {
+    let (network, seed) = (view.host.network.clone(), view.host.random(..));
+    Rc::new(Link::new(network, address.at(port), view.cluster.clone(), seed))
+}
+
+impl<B> Source<B> {
+    /// Opens a link in place of any earlier one, and starts polling over it.
+    fn dial(
+        &mut self,
+        (address, port): (&Address, u16),
+        scope: &Scope<BeaconActor>,
+        view: &ClusterView,
+        latency: impl FnMut() -> LatencyBeacon + 'static,
+    ) -> AbortOnDropHandle<()> {
+        let link = link(view, address, port);
+        (self.link, self.link_id, self.unanswered) = (Some(link.clone()), view.host.random(1..), 0);
+        let origin = Origin { address: address.clone(), link: self.link_id };
+        let polling =
+            poller::keep_polling(link, origin, view.clone(), scope.mailbox.clone(), latency);
+        AbortOnDropHandle::new(scope.spawn(polling))
+    }
+
+    /// Requests are counted rather than time measured, so a pause of our own accuses nobody.
+    fn count_request(&mut self) -> bool {
+        self.unanswered = self.unanswered.saturating_add(1);
+        self.is_suspect |= self.unanswered > MISSES;
+        self.unanswered > MISSES && self.silence()
+    }
+
+    /// Says whether it was heard until now.
+    fn silence(&mut self) -> bool {
+        self.last.as_mut().is_some_and(|last| !std::mem::replace(&mut last.silent, true))
+    }
+
+    /// Notes an answer, and says whether it is later than the last beacon.
+    fn answered(&mut self, trip: RoundTrip) -> bool {
+        (self.unanswered, self.is_suspect) = (0, false);
+        self.last.as_ref().is_none_or(|last| last.asked <= trip.asked)
+    }
+}
+
+impl Watched {
+    pub fn new(address: Address, scope: &Scope<BeaconActor>, view: &ClusterView) -> Watched {
+        let mut state = PeerState::default();
+        let to = (&address, address.bridge_port);
+        let _node_poller = state.node.dial(to, scope, view, LatencyBeacon::default);
+        let state = Publisher::new(state);
+        let peer = Rc::new(Peer::new(
+            address,
+            view.host.random(..),
+            state.reader(),
+            scope.mailbox.clone(),
+        ));
+        Watched { peer, state, _node_poller, brick_poller: None }
+    }
+
+    pub fn expect(&self, member: Option<(BrickId, String)>) {
+        self.state.update(|state| state.expected = member);
+    }
+
+    pub fn raise_floor(&self, floor_us: u64) {
+        self.state.update(|state| state.floor_us = state.floor_us.max(floor_us));
+    }
+
+    pub fn count_request(&self, link: u64) -> Change {
+        self.on_link(link, Source::count_request, Source::count_request)
+    }
+
+    pub fn silence(&self, link: u64) -> Change {
+        self.on_link(link, Source::silence, Source::silence)
+    }
+
+    /// Calls the function for the source that `link` goes to. It says whether that has fallen silent.
+    fn on_link(
+        &self,
+        link: u64,
+        node: fn(&mut Source<NodeBeacon>) -> bool,
+        brick: fn(&mut Source<Beacon>) -> bool,
+    ) -> Change {
+        let fell_silent = self.state.update(|state| {
+            (link == state.node.link_id && node(&mut state.node))
+                || (link == state.brick.link_id && brick(&mut state.brick))
+        });
+        if fell_silent { Change::Routes } else { Change::Nothing }
+    }
+
+    /// Keeps the beacon, and says so, unless a later one is known.
+    pub fn hear_node(
+        &mut self,
+        link: u64,
+        trip: RoundTrip,
+        beacon: Box<NodeBeacon>,
+        scope: &Scope<BeaconActor>,
+        view: &ClusterView,
+    ) -> bool {
+        self.state.update(|state| {
+            if link != state.node.link_id || !state.node.answered(trip) {
+                return false;
+            }
+            let port = beacon.brick_port;
+            state.node.last =
+                Some(LastBeacon { beacon: beacon.into(), asked: trip.asked, silent: false });
+            if self.brick_poller.as_ref().is_none_or(|(polled, _)| *polled != port) {
+                let latency = poller::latency_beacons(self.peer.clone());
+                let poller = state.brick.dial((&self.peer.address, port), scope, view, latency);
+                (self.brick_poller, state.data_link) = (Some((port, poller)), None);
+            }
+            true
+        })
+    }
+
+    pub fn hear_brick(
+        &self,
+        link_id: u64,
+        trip: RoundTrip,
+        beacon: Box<Beacon>,
+        view: &ClusterView,
+    ) -> Change {
+        let is_same_brick = self.peer.id() == Some(beacon.brick);
+        self.state.update(|state| {
+            if link_id != state.brick.link_id || !state.brick.answered(trip) {
+                return Change::Nothing;
+            }
+            // The handshake cannot have checked this if either side had no cluster at the time.
+            let theirs = beacon.cluster.map(|(cluster, _)| cluster);
+            let ours = theirs.map(|theirs| *view.cluster.get_or_init(|| theirs));
+            state.stranger = Hello::new(ours).check(&Hello::new(theirs)).err();
+            if state.stranger.is_some() {
+                return Change::Nothing;
+            }
+            state.floor_us = beacon.floor_us.max(if is_same_brick { state.floor_us } else { 0 });
+            if state.clock.is_none() || trip.received - trip.asked < MAX_CLOCK_ROUND_TRIP {
+                let at = |instant| view.host.monotonic_us(instant);
+                state.clock =
+                    Some(ClockSample::new(beacon.clock_us, at(trip.asked), at(trip.received)));
+            }
+            if let Some((port, _)) = self.brick_poller.as_ref().filter(|_| theirs.is_some()) {
+                state.data_link.get_or_insert_with(|| link(view, &self.peer.address, *port));
+            }
+            let is_routine =
+                |last: &LastBeacon<Beacon>| !last.silent && routes_alike(&last.beacon, &beacon);
+            let change = if state.brick.last.as_ref().is_some_and(is_routine) {
+                Change::Clock
+            } else {
+                Change::Routes
+            };
+            state.brick.last =
+                Some(LastBeacon { beacon: beacon.into(), asked: trip.asked, silent: false });
+            change
+        })
+    }
+}
+
+fn routes_alike(a: &Beacon, b: &Beacon) -> bool {
+    (a.brick, &a.holdings, a.withdrawn, a.limits, a.cluster.is_some())
+        == (b.brick, &b.holdings, b.withdrawn, b.limits, b.cluster.is_some())
+}
+
+/// Whoever still has the [`Peer`] must find it unreachable, since nothing ages its beacons now.
+impl Drop for Watched {
+    fn drop(&mut self) {
+        self.state.update(|state| {
+            (state.node.link, state.brick.link, state.data_link) = (None, None, None)
+        });
+    }
+}

@@ -1,0 +1,49 @@
+//! One atomic update, as it waits to go into a proposal with others of its key.
+
+use std::any::Any;
+use std::cell::Cell;
+use std::rc::Rc;
+
+use futures_util::future::LocalBoxFuture;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use super::deadline::Deadline;
+use crate::protocol::Draft;
+use crate::protocol::call::Error;
+
+/// May run several times, and only the run that is chosen counts.
+pub type Function = Box<
+    dyn Fn(Draft) -> LocalBoxFuture<'static, Result<(Draft, Box<dyn Any + Send>), Error>> + Send,
+>;
+
+/// The function that changes nothing.
+pub fn keep() -> Function {
+    Box::new(|draft| Box::pin(async { Ok((draft, Box::new(()) as _)) }))
+}
+
+/// Where an update stands, as its caller and its lane both see it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stage {
+    Waiting,
+    /// It is in an accepted value that a brick may have.
+    Proposed,
+    /// Its caller has been told that it was not applied.
+    Abandoned,
+}
+
+pub struct Waiter {
+    pub function: Function,
+    pub stage: Rc<Cell<Stage>>,
+    pub settles: bool,
+    pub deadline: Deadline,
+    pub answer: oneshot::Sender<Result<Box<dyn Any + Send>, Error>>,
+}
+
+impl Waiter {
+    /// The last of its time goes to finding out whether an earlier attempt has counted.
+    pub fn is_out_of_time(&self) -> bool {
+        self.stage.get() == Stage::Abandoned
+            || Instant::now() + self.deadline.timeout / 8 >= self.deadline.at
+    }
+}

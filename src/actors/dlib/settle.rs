@@ -1,0 +1,67 @@
+//! The settled read, which ends the doubt about a write of unknown outcome.
+
+use std::rc::Rc;
+
+use super::deadline::Deadline;
+use super::read::{Reader, commit, count, draft};
+use super::round::{Halt, Round};
+use super::update::Updater;
+use crate::protocol::call::Error;
+use crate::protocol::{CallId, Draft, Head, Key, KeyPart, Op, Quorum, ReadTally, Reply, SlotSet};
+
+/// Reads from all N slots, voiding `call` on each, and commits the newest version. If the key has
+/// had atomic updates lately, those are settled too.
+pub async fn get_settled(
+    reader: &Reader,
+    updater: &Rc<Updater>,
+    key: Key,
+    call: CallId,
+    deadline: Deadline,
+) -> Result<Draft, Error> {
+    let settle = async {
+        let mut round =
+            Round::begin(&reader.rounds, key.position(), deadline, Quorum::replicas).await?;
+        let read = async |round: &mut Round<'_>| {
+            let all = round.quorum.replicas();
+            let mut tally = ReadTally::new(round.quorum, all, true);
+            let op = Op::Settle { key: key.clone(), call };
+            let accept =
+                |slot, reply| matches!(reply, Reply::Record(_)) && count(&mut tally, slot, reply);
+            round.broadcast(op, SlotSet::default(), all, accept).await?;
+            let verdict = tally
+                .verdict()
+                .ok_or_else(|| Error::Unavailable("no replica had a value".into()))?;
+            commit(round, &key, verdict).await
+        };
+        let verdict = round.until_current(read).await?;
+        if !round.until_current(async |round| has_ballots(round, &key).await).await? {
+            return draft(&round, verdict);
+        }
+        updater.settle(key.clone(), deadline).await?;
+        reader.get(key.clone(), true, deadline).await
+    };
+    settle.await.map_err(|error| match error {
+        Error::Unavailable(why) => Error::CannotSettle(why),
+        other => other,
+    })
+}
+
+/// Whether any slot has a promise or an accepted value for `key`.
+async fn has_ballots(round: &mut Round<'_>, key: &Key) -> Result<bool, Halt> {
+    let mut found = false;
+    for part in [KeyPart::Promise, KeyPart::Accepted] {
+        let hear = |_, reply| {
+            found |= reply != Reply::Head(Head::ABSENT);
+            matches!(reply, Reply::Head(_))
+        };
+        round
+            .broadcast(
+                Op::ReadTs(key.with(part)),
+                SlotSet::default(),
+                round.quorum.replicas(),
+                hear,
+            )
+            .await?;
+    }
+    Ok(found)
+}

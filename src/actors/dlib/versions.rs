@@ -1,0 +1,33 @@
+//! The versions and ballots that one start of a Dlib issues.
+
+use std::cell::RefCell;
+
+use super::round::Round;
+use crate::actors::beacon::TRUSTED_SKEW_US;
+use crate::protocol::call::Error;
+use crate::protocol::{HybridClock, Version};
+
+/// Each purge raises a floor by at least 1, and a version must stay above it.
+const FLOOR_MARGIN_US: u64 = 1000;
+
+pub struct Versions(RefCell<HybridClock>);
+
+impl Versions {
+    pub fn new(writer: u64) -> Versions {
+        Versions(RefCell::new(HybridClock::new(writer)))
+    }
+
+    /// A new version above `seen`, and above the floors of the round's slots.
+    pub fn above(&self, seen: Version, round: &Round<'_>) -> Result<Version, Error> {
+        let (own_us, cluster_us) = (round.view().host.wall_us(), round.time()?.early_us);
+        let now_us =
+            if own_us.abs_diff(cluster_us) <= TRUSTED_SKEW_US { own_us } else { cluster_us };
+        let floor =
+            Version { time: round.floor_us().saturating_add(FLOOR_MARGIN_US), ..Version::ZERO };
+        let version = self.0.borrow_mut().next(now_us, seen.max(floor));
+        let version = version
+            .ok_or_else(|| Error::Unavailable("a stored version is impossibly high".into()))?;
+        assert!(version > seen && version.time > round.floor_us(), "a new version must win");
+        Ok(version)
+    }
+}
