@@ -82,5 +82,6 @@ pub use cli::main as run_command_line;
 pub use client::{
     Client, ConnectOptions, Cookie, Error, Metadata, PutOptions, ScanPage, Update, WriteMode,
 };
+pub use protocol::actors::{ActorState, ActorStatus};
 pub use protocol::status::{Activity, BrickState, BrickStatus, HoldingStatus, MoveStatus, Status};
 pub use protocol::{CallStatistics, QueueStatistics, Statistics, Traffic};

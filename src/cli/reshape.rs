@@ -16,7 +16,7 @@ use crate::{Activity, BrickState, BrickStatus, Status};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(100);
-/// A rebuild that an operator's word could free is reported once it has been held up for this long.
+/// A rebuild that an operator's consent could free is reported once it has been held up for this long.
 const HELD_UP: Duration = Duration::from_secs(5);
 
 #[derive(Args)]
@@ -98,8 +98,8 @@ fn is_filled(status: &Status, name: &str) -> bool {
 }
 
 /// Whether the brick waits for more copies, or else for an operator's word.
-fn needs_word(brick: &BrickStatus) -> bool {
-    brick.activity.as_ref().is_some_and(Activity::needs_word)
+fn awaits_consent(brick: &BrickStatus) -> bool {
+    brick.activity.as_ref().is_some_and(Activity::awaits_consent)
 }
 
 impl Watching {
@@ -146,7 +146,7 @@ impl Watching {
             let lines: Vec<_> = activities()
                 .map(|(brick, _)| super::status::note(brick).unwrap_or_default())
                 .collect();
-            let time_limit = if status.bricks.iter().any(needs_word) {
+            let time_limit = if status.bricks.iter().any(awaits_consent) {
                 HELD_UP.min(self.time_limit)
             } else {
                 self.time_limit
@@ -220,7 +220,7 @@ pub async fn replace(args: ReplaceArgs) -> Result<(), Failure> {
         .wish(&format!("replace {old}"), Reshape::Replace { old: old.clone(), new: new.clone() })
         .await?;
     let done = async |status: &Status| {
-        if accept_data_loss && find(status, &new).is_some_and(needs_word) {
+        if accept_data_loss && find(status, &new).is_some_and(awaits_consent) {
             watching.accept_data_loss(&new).await?;
         }
         let is_done = find(status, &old).is_none() && is_filled(status, &new);

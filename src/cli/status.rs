@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use clap::{Args, ValueEnum};
 
-use super::terminal::{fitting_table, printable};
+use super::terminal::{fitting_table, printable, table};
 use super::{Exit, Failure, Target, json, print, print_while_read};
 use crate::{BrickStatus, Status};
 
@@ -29,6 +29,9 @@ pub struct StatusArgs {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// Also list each node's actors, not only those that have failed
+    #[arg(long)]
+    actors: bool,
     /// Keep showing it until Ctrl-C; with --json, as one line each second
     #[arg(long, conflicts_with = "check")]
     watch: bool,
@@ -63,7 +66,7 @@ pub async fn status(args: StatusArgs) -> Result<(), Failure> {
         }
         tokio::time::sleep(POLL).await;
     };
-    print(if args.json { json(&status) } else { render(&status) })?;
+    print(if args.json { json(&status) } else { render(&status, args.actors) })?;
     unmet(&status)
         .map_or(Ok(()), |word| Err(Failure(Exit::Negative, format!("the cluster is not {word}"))))
 }
@@ -80,7 +83,7 @@ async fn watch(args: &StatusArgs) -> Result<(), Failure> {
         let text = match (fetched, args.json) {
             (Ok(status), true) => serde_json::to_string(&status).unwrap_or_default() + "\n",
             (Err(why), true) => serde_json::json!({"error": why}).to_string() + "\n",
-            (Ok(status), false) => format!("{before}{}", render(&status)),
+            (Ok(status), false) => format!("{before}{}", render(&status, args.actors)),
             (Err(why), false) => format!("{before}{}\n", printable(&why)),
         };
         if !print_while_read(text)? {
@@ -90,7 +93,7 @@ async fn watch(args: &StatusArgs) -> Result<(), Failure> {
     }
 }
 
-fn render(status: &Status) -> String {
+fn render(status: &Status, all_actors: bool) -> String {
     let header = [
         "NAME",
         "STATE",
@@ -109,15 +112,62 @@ fn render(status: &Status) -> String {
         let lines: String = lines.iter().map(|line| printable(line) + "\n").collect();
         if lines.is_empty() { lines } else { format!("\n{title}{lines}") }
     };
-    let has_chore = |name: &str| {
-        status.needs_person.iter().any(|chore| chore.starts_with(&format!("{name}: ")))
+    let unattended = status.bricks.iter().filter(|brick| brick.needs_person.is_none());
+    let notes = section("", unattended.filter_map(note).collect());
+    let actors = match all_actors {
+        true => format!(
+            "
+{}",
+            actor_table(status)
+        ),
+        false => section("", status.bricks.iter().flat_map(actor_notes).collect()),
     };
-    let notes = section(
-        "",
-        status.bricks.iter().filter(|brick| !has_chore(&brick.name)).filter_map(note).collect(),
+    let manual_steps = section(
+        "Needs a person:
+",
+        status.needs_person.clone(),
     );
-    let chores = section("Needs a person:\n", status.needs_person.clone());
-    format!("{}\n\n{}{notes}{chores}", printable(&status.verdict), fitting_table(&rows))
+    format!(
+        "{}
+
+{}{notes}{actors}{manual_steps}",
+        printable(&status.verdict),
+        fitting_table(&rows)
+    )
+}
+
+/// A line for each actor of the brick's node that does not run, or has failed before.
+fn actor_notes(brick: &BrickStatus) -> impl Iterator<Item = String> {
+    brick.actors.iter().filter(|actor| !actor.is_untroubled()).map(|actor| {
+        let past = actor
+            .last_error
+            .as_ref()
+            .map(|why| format!("; restarts: {}; last error: {why}", actor.restarts));
+        format!(
+            "{}: its {} actor is {}{}",
+            brick.name,
+            actor.name,
+            actor.state,
+            past.unwrap_or_default()
+        )
+    })
+}
+
+fn actor_table(status: &Status) -> String {
+    let mut rows = vec![["NODE", "ACTOR", "STATE", "RESTARTS", "LAST ERROR"].map(String::from)];
+    for brick in &status.bricks {
+        rows.extend(brick.actors.iter().map(|actor| {
+            let error = actor.last_error.clone().unwrap_or_else(|| "-".into());
+            [
+                brick.name.clone(),
+                actor.name.clone(),
+                actor.state.to_string(),
+                actor.restarts.to_string(),
+                error,
+            ]
+        }));
+    }
+    table(&rows)
 }
 
 /// What is wrong with a brick, or how far it is with a copy.

@@ -4,31 +4,38 @@ use actix_web::http::StatusCode;
 use actix_web::{HttpRequest, HttpResponse, web};
 
 use super::{Console, Scope};
+use crate::actors::node::NotReady;
 
 pub fn routes(routes: &mut web::ServiceConfig) {
     routes
-        .route("/healthz", web::to(async || verdict("alive", Ok(()))))
+        .route("/healthz", web::to(alive))
         .route("/readyz", web::to(ready))
         .route("/safe-to-stop", web::to(safe_to_stop));
 }
 
+async fn alive(console: web::Data<Console>) -> HttpResponse {
+    verdict("alive", console.node.check_alive())
+}
+
 async fn ready(console: web::Data<Console>, request: HttpRequest) -> HttpResponse {
-    let node = &console.node;
-    match request.query_string().split('&').any(|part| part.split('=').next() == Some("brick")) {
-        true => verdict("ready", node.check_ready().and_then(|()| node.check_brick())),
-        false => verdict("ready", node.check_ready()),
-    }
+    let has =
+        |flag| request.query_string().split('&').any(|part| part.split('=').next() == Some(flag));
+    let ready = console.node.check_ready(has("partial"));
+    verdict(
+        "ready",
+        ready.and_then(|()| if has("brick") { console.node.check_brick() } else { Ok(()) }),
+    )
 }
 
 async fn safe_to_stop(console: web::Data<Console>) -> HttpResponse {
     let outcome = match console.scope {
         Scope::Node => console.node.check_safe_to_stop().await,
-        Scope::Cluster => Err("this process runs the whole cluster".into()),
+        Scope::Cluster => Err(NotReady::WholeCluster),
     };
     verdict("safe to stop", outcome)
 }
 
-fn verdict(question: &str, outcome: Result<(), String>) -> HttpResponse {
+fn verdict(question: &str, outcome: Result<(), NotReady>) -> HttpResponse {
     let (code, text) = match outcome {
         Ok(()) => (StatusCode::OK, format!("{question}\n")),
         Err(why) => (StatusCode::SERVICE_UNAVAILABLE, format!("not {question}: {why}\n")),

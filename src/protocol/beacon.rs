@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::actors::ActorStatus;
 use super::status::Activity;
 use super::{Address, BrickId, ClusterId, Holding, Key, Kind, Sealed, Statistics, TABLES, Traffic};
 
@@ -178,4 +179,9 @@ pub struct NodeBeacon {
     pub activity: Option<Activity>,
     /// About how many keys its brick lacks the newest version of, once it has compared.
     pub behind: Option<u64>,
+    /// The names of its actors; and the states of those that have ever failed, or do not run.
+    #[serde(default)]
+    pub actors: Vec<String>,
+    #[serde(default)]
+    pub troubled_actors: Vec<ActorStatus>,
 }

@@ -4,6 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::actors::ActorFault;
+
 /// A request to a node's restart actor.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Recovery {
@@ -35,6 +37,10 @@ pub enum Order {
     },
     Resume,
     Inject(Fault),
+    InjectIntoActor {
+        actor: String,
+        fault: ActorFault,
+    },
     /// Rebuild from whichever slots answer, although they are too few.
     AcceptDataLoss,
 }

@@ -5,6 +5,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::actors::ActorStatus;
+
 /// The cluster as one observer sees it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -120,6 +122,12 @@ pub struct BrickStatus {
     pub safe_to_stop: bool,
     /// The copy that it is making.
     pub activity: Option<Activity>,
+    /// The line of [`Status::needs_person`] that is about it, if there is one.
+    #[serde(default)]
+    pub needs_person: Option<String>,
+    /// The actors of its node, while that answers.
+    #[serde(default)]
+    pub actors: Vec<ActorStatus>,
 }
 
 /// A brick's progress in taking on slots.
@@ -134,14 +142,16 @@ pub struct Activity {
     pub copied_bytes: u64,
     /// Why it cannot go on just now.
     pub waiting: Option<String>,
+    /// Whether it would go on if an operator accepted the loss of writes; `None` from a node that
+    /// is too old to say.
+    #[serde(default)]
+    pub needs_consent: Option<bool>,
 }
 
-/// Named in [`Activity::waiting`] just when an operator's word would let the rebuild go on.
-pub const RISK_FLAG: &str = "--accept-data-loss";
-
 impl Activity {
-    pub(crate) fn needs_word(&self) -> bool {
-        self.waiting.as_ref().is_some_and(|why| why.contains(RISK_FLAG))
+    /// Whether only an operator may be able to get it going.
+    pub(crate) fn awaits_consent(&self) -> bool {
+        self.needs_consent.unwrap_or(self.rebuilding && self.waiting.is_some())
     }
 }
 

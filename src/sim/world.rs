@@ -75,7 +75,7 @@ impl Machine {
 
     /// The cluster as the node sees it, if it is running.
     pub fn dlib(&self) -> Option<ClusterView> {
-        self.running.borrow().as_ref().map(|(node, _)| node.dlib().clone())
+        self.running.borrow().as_ref().map(|(node, _)| node.view().clone())
     }
 
     /// Kills the brick and loses what it had not synced. Its node starts it again.

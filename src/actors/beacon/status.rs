@@ -3,12 +3,13 @@
 use std::rc::Rc;
 
 use super::peer::Peer;
-use super::verdict::{chore, verdict};
+use super::verdict::{manual_step, verdict};
 use super::view::{ClusterView, TRUSTED_SKEW_US};
+use crate::protocol::actors::ActorStatus;
 use crate::protocol::founding::name_order;
 use crate::protocol::member::Standing;
 use crate::protocol::status::{BrickState, BrickStatus, HoldingStatus, MoveStatus, Status};
-use crate::protocol::{Beacon, BrickId, Holding, Ledger, TABLES};
+use crate::protocol::{Beacon, BrickId, Holding, Ledger, NodeBeacon, TABLES};
 
 impl ClusterView {
     /// The cluster, by the beacons heard so far.
@@ -23,9 +24,11 @@ impl ClusterView {
             matches!(brick.state, BrickState::Joining | BrickState::Rebuilding)
         };
         let notes = ledger.as_ref().map_or_else(Vec::new, |ledger| self.notes(ledger));
-        let silence = |name| named.get(name)?.node_health().err();
-        let chores =
-            bricks.iter().filter_map(|brick| chore(brick, silence(&brick.name), ledger.is_some()));
+        let silence = |name: &str| named.get(name)?.node_health().err();
+        for brick in &mut bricks {
+            brick.needs_person = manual_step(brick, silence(&brick.name), ledger.is_some());
+        }
+        let manual_steps = bricks.iter().filter_map(|brick| brick.needs_person.clone());
         let reaches_all = |peer: &Rc<Peer>| {
             let is_listed = |name| named.contains_key(name);
             let node = peer.node();
@@ -34,7 +37,7 @@ impl ClusterView {
         };
         let status = Status {
             verdict: String::new(),
-            needs_person: chores.chain(notes.iter().cloned()).collect(),
+            needs_person: manual_steps.chain(notes.iter().cloned()).collect(),
             moves: ledger.as_deref().map_or_else(Vec::new, moves),
             healthy: self.is_healthy()
                 && moving == 0.0
@@ -147,6 +150,8 @@ impl ClusterView {
                 .and_then(|node| node.behind),
             safe_to_stop: self.can_spare(&name),
             activity,
+            needs_person: None,
+            actors: live_node.map_or_else(Vec::new, actors),
             name,
             address: peer.address.to_string(),
             state,
@@ -172,6 +177,14 @@ impl ClusterView {
             holdings: holdings.into_iter().map(holding_status).collect(),
         }
     }
+}
+
+fn actors(node: &NodeBeacon) -> Vec<ActorStatus> {
+    let status = |name: &String| {
+        let troubled = node.troubled_actors.iter().find(|actor| actor.name == *name);
+        troubled.cloned().unwrap_or_else(|| ActorStatus::running(name))
+    };
+    node.actors.iter().map(status).collect()
 }
 
 fn holding_status(Holding { rgid, slot }: Holding) -> HoldingStatus {

@@ -29,13 +29,13 @@ fn is_only_moving(status: &Status) -> bool {
 }
 
 /// What the cluster cannot do for this brick by itself, if anything.
-pub fn chore(
+pub fn manual_step(
     brick: &BrickStatus,
     node_silence: Option<Unreachable>,
     is_founded: bool,
 ) -> Option<String> {
     let (name, detail) = (&brick.name, brick.detail.as_deref().unwrap_or_default());
-    let held_up = brick.activity.as_ref().filter(|activity| Activity::needs_word(activity));
+    let held_up = brick.activity.as_ref().filter(|activity| Activity::awaits_consent(activity));
     Some(if let Some(why) = node_silence {
         let or = if is_founded { ", or if it is gone for good, use `dstore replace`" } else { "" };
         format!("{name}: its node does not answer ({why}); start it{or}")

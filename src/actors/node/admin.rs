@@ -4,13 +4,16 @@ use std::rc::Rc;
 
 use tokio::time::Instant;
 
-use super::{NodeHandle, ORDER_TIMEOUT, State};
-use crate::actors::beacon::ClusterView;
-use crate::actors::beacon::Peer;
-use crate::actors::beacon::unfilled;
+use super::plan::NodePlan;
+use crate::actors::beacon::{Peer, unfilled};
+use crate::actors::events::Events;
+use crate::actors::orders::ORDER_TIMEOUT;
+use crate::actors::replica::{OwnBrick, UpkeepError};
+use crate::actors::supervision::Supervisor;
+use crate::protocol::actors::{ActorState, ActorStatus};
 use crate::protocol::recovery::Event;
+use crate::protocol::status::{BrickState, Status};
 use crate::protocol::{Refusal, Reply, Request, Traffic};
-use crate::{BrickState, Status};
 
 /// The counters of a node and its brick, each with the time of its beacon. Far cheaper than a status.
 pub struct Counters {
@@ -21,52 +24,71 @@ pub struct Counters {
     pub requests: Option<(Instant, u64)>,
 }
 
-#[derive(Clone)]
-pub struct Admin(Rc<State>);
+/// Why a probe fails.
+#[derive(Debug, thiserror::Error)]
+pub enum NotReady {
+    #[error("its {} actor is {}", .0.name, .0.state)]
+    Actor(ActorStatus),
+    /// With an account of what answers in its place.
+    #[error("{0}")]
+    NoCluster(String),
+    #[error("some keys have too few copies online{}", list(.0))]
+    NoQuorum(Vec<(String, BrickState)>),
+    #[error("some keys would have too few copies online{}", list(.0))]
+    Needed(Vec<(String, BrickState)>),
+    #[error("its brick is still being filled")]
+    Filling,
+    #[error("this process runs the whole cluster")]
+    WholeCluster,
+    #[error(transparent)]
+    OwnBrick(#[from] UpkeepError),
+}
 
-impl NodeHandle {
-    pub fn admin(&self) -> Admin {
-        Admin(self.state.clone())
-    }
+fn list(absent: &[(String, BrickState)]) -> String {
+    absent.iter().map(|(name, state)| format!("; {name} is {state}")).collect()
+}
+
+#[derive(Clone)]
+pub struct Admin {
+    pub(super) plan: Rc<NodePlan>,
+    pub(super) own: OwnBrick,
+    pub(super) events: Events,
+    pub(super) supervisor: Supervisor,
 }
 
 impl Admin {
-    fn dlib(&self) -> &ClusterView {
-        &self.0.dlib
-    }
-
     pub fn name(&self) -> &str {
-        &self.0.plan.name
+        &self.plan.name
     }
 
     pub fn allows_faults(&self) -> bool {
-        self.0.plan.recovery.faults_allowed()
+        self.plan.recovery.faults_allowed()
     }
 
     pub fn can_add(&self) -> bool {
-        self.0.plan.grower.is_some()
+        self.plan.grower.is_some()
     }
 
     pub fn unix_ms(&self) -> u64 {
-        self.dlib().unix_ms()
+        self.own.view.unix_ms()
     }
 
     /// By the last beacons.
     pub fn status(&self) -> Status {
-        self.dlib().status()
+        self.own.view.status()
     }
 
     pub async fn fresh_status(&self) -> Status {
-        self.dlib().refresh().await;
+        self.own.view.refresh().await;
         self.status()
     }
 
     pub async fn events(&self) -> Vec<Event> {
-        self.0.all_events().await
+        self.events.all(&self.own.view).await
     }
 
     pub fn counters(&self) -> Vec<Counters> {
-        let pulse = |(name, peer): (String, Rc<Peer>)| {
+        let counters = |(name, peer): (String, Rc<Peer>)| {
             let (node, brick) = (peer.node(), peer.brick());
             let requests = brick.as_ref().filter(|seen| !seen.silent).map(|seen| {
                 let queues = seen.beacon.statistics.queues();
@@ -85,56 +107,66 @@ impl Admin {
                 requests,
             }
         };
-        self.dlib().named_peers().into_iter().map(pulse).collect()
+        self.own.view.named_peers().into_iter().map(counters).collect()
     }
 
     /// Has the node do what the command line would ask of it.
     pub async fn ask(&self, request: Request) -> Reply {
-        let Some(own) = self.0.own_peer() else { return Reply::Refused(Refusal::Unsupported) };
+        let Ok(own) = self.own.peer() else { return Reply::Refused(Refusal::Unsupported) };
         own.ask_node(request, ORDER_TIMEOUT)
             .await
             .unwrap_or_else(|why| Reply::Failed(why.to_string()))
     }
 
-    /// Whether every key can be read and written through this node, or why not.
-    pub fn check_ready(&self) -> Result<(), String> {
-        match self.dlib().is_available() {
+    /// Records an event about this node.
+    pub fn record(&self, kind: &'static str, detail: impl ToString) {
+        self.events.record(self.name(), kind, detail);
+    }
+
+    /// Whether all of its actors work.
+    pub fn check_alive(&self) -> Result<(), NotReady> {
+        let mut actors = self.supervisor.actors().into_iter();
+        actors
+            .find(|actor| actor.state != ActorState::Running)
+            .map_or(Ok(()), |actor| Err(NotReady::Actor(actor)))
+    }
+
+    /// Whether every key can be read and written through this node; or with `partly`, any key.
+    pub fn check_ready(&self, partly: bool) -> Result<(), NotReady> {
+        let view = &self.own.view;
+        let serves = |rgid| view.has_quorums(&[rgid], |peer| peer.usable().is_ok());
+        let serves_some = || {
+            view.ledger()
+                .is_some_and(|ledger| ledger.groups().iter().any(|group| serves(group.rgid)))
+        };
+        match view.is_available() || (partly && serves_some()) {
             true => Ok(()),
-            false => Err(self.absentees(None)),
+            false => Err(NotReady::NoQuorum(self.absentees(None)?)),
         }
     }
 
-    /// Whether its own brick serves all that it should, or why not.
-    pub fn check_brick(&self) -> Result<(), String> {
-        let (_, beacon) = self.0.own_replica()?;
-        let ledger = self.dlib().ledger().ok_or("it has no ledger yet")?;
-        match unfilled(&ledger, &beacon).is_empty() {
+    /// Whether its own brick serves all that it should.
+    pub fn check_brick(&self) -> Result<(), NotReady> {
+        let ((_, beacon), ledger) = (self.own.replica()?, self.own.ledger()?);
+        if unfilled(&ledger, &beacon).is_empty() { Ok(()) } else { Err(NotReady::Filling) }
+    }
+
+    /// Whether every key would still be served without this node, by fresh beacons.
+    pub async fn check_safe_to_stop(&self) -> Result<(), NotReady> {
+        self.own.view.refresh().await;
+        match self.own.can_be_spared() {
             true => Ok(()),
-            false => Err("its brick is still being filled".into()),
+            false => Err(NotReady::Needed(self.absentees(Some(self.name()))?)),
         }
     }
 
-    /// Whether every key would still be served without this node, by fresh beacons; or why not.
-    pub async fn check_safe_to_stop(&self) -> Result<(), String> {
-        self.dlib().refresh().await;
-        match self.0.others_suffice() {
-            true => Ok(()),
-            false => Err(self.absentees(Some(&self.0.plan.name))),
+    fn absentees(&self, except: Option<&str>) -> Result<Vec<(String, BrickState)>, NotReady> {
+        if self.own.view.ledger().is_none() {
+            return Err(NotReady::NoCluster(self.own.view.why_no_cluster()));
         }
-    }
-
-    fn absentees(&self, except: Option<&String>) -> String {
-        if self.dlib().ledger().is_none() {
-            return self.dlib().why_no_cluster();
-        }
-        let status = self.dlib().status();
-        let others = status.bricks.iter().filter(|brick| Some(&brick.name) != except);
-        let absent = others.filter(|brick| brick.state != BrickState::Online);
-        let absent: String =
-            absent.map(|brick| format!("; {} is {}", brick.name, brick.state)).collect();
-        format!(
-            "some keys {} too few copies online{absent}",
-            if except.is_some() { "would have" } else { "have" }
-        )
+        let bricks = self.status().bricks.into_iter().map(|brick| (brick.name, brick.state));
+        Ok(bricks
+            .filter(|(name, state)| Some(name.as_str()) != except && *state != BrickState::Online)
+            .collect())
     }
 }

@@ -1,6 +1,9 @@
 //! What moves, repair and reboots share: reading and changing one brick's copy of a range, outside
 //! of any quorum call.
 
+mod own;
+mod pace;
+mod permit;
 pub mod verify;
 
 use std::rc::Rc;
@@ -8,8 +11,11 @@ use std::time::Duration;
 
 use futures_util::future::try_join_all;
 
+pub use self::own::OwnBrick;
+pub use self::pace::{HEAD_BYTES, Pace, RECORD_BYTES, busiest, gentle_rate};
+pub use self::permit::Permit;
 use super::beacon::{ClusterView, Peer, RequestError, Unreachable};
-use super::supervision::Responder;
+use super::supervision::{NoAnswer, Responder};
 use crate::bridge::Pending;
 use crate::protocol::upkeep::{Detail, Outcome, Pass, Survey, Upkeep};
 use crate::protocol::{BrickId, Key, Op, Position, Record, Reply, Request, Rgid, Stamp};
@@ -24,6 +30,23 @@ const SILENCE_POLL: Duration = Duration::from_millis(250);
 pub struct BrickError {
     pub brick: String,
     pub cause: RequestError,
+}
+
+/// Why a node cannot do some work on bricks just now.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum UpkeepError {
+    #[error("its node has too many peers")]
+    TooManyPeers,
+    #[error("it has no ledger yet")]
+    NoLedger,
+    #[error("another brick of its keys has the permit, or does not answer")]
+    NoPermit,
+    #[error(transparent)]
+    Unreachable(#[from] Unreachable),
+    #[error(transparent)]
+    Brick(#[from] BrickError),
+    #[error(transparent)]
+    Actor(#[from] NoAnswer),
 }
 
 /// One brick's copy, and the right to read it.

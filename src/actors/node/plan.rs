@@ -1,0 +1,42 @@
+//! What a node starts from.
+
+use std::time::Duration;
+
+use crate::actors::membership;
+use crate::actors::repartitioner::Grower;
+use crate::actors::restart::HostDriver;
+use crate::config::{RecoveryConfig, RepairConfig};
+use crate::protocol::{Address, ClusterId, Quorum};
+
+/// Who and where a node is.
+#[derive(Clone)]
+pub struct NodePlan {
+    pub name: String,
+    /// How the node reaches itself.
+    pub address: Address,
+    /// How others reach it, by its settings; and by a guess, unless it finds itself among its peers.
+    pub advertise: Option<Address>,
+    pub public_address: Address,
+    pub zone: Option<String>,
+    /// In thousandths.
+    pub weight: Option<u32>,
+    pub brick_port: u16,
+    pub http_port: Option<u16>,
+    pub peers: Vec<Address>,
+    /// The thresholds to found a cluster with.
+    pub quorum: Quorum,
+    pub beacon_period: Duration,
+    /// The cluster that its data directory belongs to, if any.
+    pub cluster: Option<ClusterId>,
+    pub recovery: RecoveryConfig,
+    pub repair: RepairConfig,
+    pub host_driver: Option<HostDriver>,
+    pub grower: Option<Grower>,
+}
+
+impl NodePlan {
+    pub(super) fn membership(&self) -> membership::Settings {
+        let NodePlan { peers, advertise, public_address, zone, weight, quorum, .. } = self.clone();
+        membership::Settings { peers, advertise, public_address, zone, weight, quorum }
+    }
+}

@@ -1,0 +1,209 @@
+//! Comparing the node's own brick with the other replicas, a page at a time, and fetching what it lacks.
+
+use std::time::Duration;
+
+use futures_util::future::{join_all, try_join_all};
+use tokio::time::{Instant, sleep};
+
+use super::messages::{Behind, Compared, Fetched};
+use super::purge::Purger;
+use super::tools::{Tools, WINDOW};
+use crate::actors::replica::{BrickError, Pace, RECORD_BYTES, Replica, UpkeepError};
+use crate::protocol::upkeep::{Detail, Survey, align};
+use crate::protocol::{Head, Key, KeyPart, Kind, Op, Position};
+
+/// Comparing takes one part in this many of the time. A busy brick answers later, and so rests longer.
+const DUTY_DIVISOR: u32 = 25;
+const LONGEST_REST: Duration = Duration::from_secs(1);
+
+/// Why a page was not brought up to date.
+#[derive(Debug, thiserror::Error)]
+enum PageError {
+    #[error("it does not serve those keys")]
+    NotServed,
+    #[error("no other copy is online")]
+    Alone,
+    #[error(transparent)]
+    Own(#[from] UpkeepError),
+    #[error(transparent)]
+    Brick(#[from] BrickError),
+}
+
+/// One walk through all that the brick holds.
+pub struct Comparison<'a> {
+    tools: &'a Tools,
+    purger: Purger<'a>,
+    pace: Pace,
+    /// The keys that it lacked, and those of them that it still does.
+    lacked: u64,
+    unrepaired: u64,
+    /// The fractions of the keyspace that the brick holds, and that have been compared.
+    held: f64,
+    compared: f64,
+}
+
+impl<'a> Comparison<'a> {
+    pub fn new(tools: &'a Tools) -> Self {
+        Comparison {
+            tools,
+            purger: Purger::new(tools),
+            pace: Pace::new(),
+            lacked: 0,
+            unrepaired: 0,
+            held: 0.0,
+            compared: 0.0,
+        }
+    }
+
+    pub async fn run(mut self) -> Compared {
+        let tools = self.tools;
+        let Ok((_, beacon)) = tools.own.replica() else {
+            return Compared { is_complete: false, fetched: 0 };
+        };
+        self.held = beacon.holdings.iter().map(|holding| holding.rgid.share()).sum();
+        let mut complete = !beacon.holdings.is_empty();
+        for rgid in beacon.holdings.iter().map(|holding| holding.rgid) {
+            let mut next = Some(rgid.first());
+            while let Some(from) = next.filter(|&from| from <= rgid.last()) {
+                // A purge elsewhere makes the first attempt fail, and teaches the second its floor.
+                let page = match self.page(from).await {
+                    Err(_) => self.page(from).await,
+                    done => done,
+                };
+                let Ok(through) = page else {
+                    complete = false;
+                    break;
+                };
+
+                next = through.checked_add(1);
+            }
+        }
+        self.purger.flush().await;
+        Compared { is_complete: complete, fetched: self.lacked.saturating_sub(self.unrepaired) }
+    }
+
+    /// Brings one page up to date, and returns where it ends.
+    async fn page(&mut self, from: Position) -> Result<Position, PageError> {
+        let (tools, began) = (self.tools, Instant::now());
+        let (me, beacon) = tools.own.replica()?;
+        let (rgid, mut replicas) = tools.own.view.replicas(from);
+        let place = replicas
+            .iter()
+            .position(|replica| replica.brick == me.brick)
+            .ok_or(PageError::NotServed)?;
+        let purges = place == 0
+            && tools
+                .own
+                .view
+                .ledger()
+                .is_some_and(|ledger| ledger.quorum.replicas() == replicas.len());
+        replicas.swap(0, place);
+        let (own, others) = (&replicas[0], &replicas[1..]);
+        if others.is_empty() && !purges {
+            return Err(PageError::Alone);
+        }
+        let detail = if purges { Detail::DeadBy(self.purger.horizon_ms()) } else { Detail::Digest };
+        let page = own.survey(from, rgid.last(), detail).await?;
+        let (mut everywhere, mut through, mut lacking) =
+            (page.heads.clone(), page.through, Vec::new());
+        let (mut refused, mut accepted_values) = (0, Vec::new());
+        // A record waits for its accepted value to go first, which could otherwise bring an older value back.
+        let has_accepted_value = |key: &Key| {
+            page.heads
+                .binary_search_by(|(other, _)| other.cmp(&key.with(KeyPart::Accepted)))
+                .is_ok()
+        };
+        everywhere.retain(|(key, _)| !(key.is(KeyPart::Record) && has_accepted_value(key)));
+        if !Replica::agree(others, from, &Survey { heads: Vec::new(), ..page }).await? {
+            let rows;
+            (rows, through) = align(Replica::list(&replicas, from, through).await?);
+            let is_everywhere = |(key, dead): &(Key, _)| {
+                rows.get(key).is_some_and(|heads| heads.iter().all(|head| head == dead))
+                    && !(key.is(KeyPart::Record) && rows.contains_key(&key.with(KeyPart::Accepted)))
+            };
+            everywhere.retain(is_everywhere);
+            let (now_us, young_us) = (
+                tools.own.view.unix_ms().saturating_mul(1000),
+                tools.in_flight().as_micros() as u64,
+            );
+            lacking = vec![Vec::new(); replicas.len()];
+            let is_young = |head: &Head| head.version.time.abs_diff(now_us) < young_us;
+            // The result of an update keeps the time of its base, so only its accepted value tells its age.
+            let is_being_updated = |key: &Key| {
+                rows.get(&key.with(KeyPart::Accepted))
+                    .is_some_and(|heads| heads.iter().any(is_young))
+            };
+            for (key, heads) in &rows {
+                let newer =
+                    heads.iter().enumerate().filter(|(_, head)| head.version > heads[0].version);
+                if let Some((source, head)) = newer.max_by_key(|(_, head)| head.version)
+                    && !is_young(head)
+                    && !is_being_updated(key)
+                {
+                    match (beacon.full, head.kind) {
+                        (true, _) if key.is(KeyPart::Accepted) => {
+                            accepted_values.push(key.with(KeyPart::Record))
+                        }
+                        (true, kind) if kind != Kind::Tombstone => refused += 1,
+                        _ => lacking[source].push(key.clone()),
+                    }
+                }
+            }
+        }
+        let rest = (began.elapsed() * DUTY_DIVISOR).min(LONGEST_REST);
+        let count: u64 = lacking.iter().map(|keys| keys.len() as u64).sum();
+        self.lacked += count + refused;
+        self.unrepaired += refused;
+        self.compared += (through - from) as f64 / Position::MAX as f64;
+        self.report(count);
+        for (source, keys) in replicas.iter().zip(lacking) {
+            self.unrepaired += self.pull(own, source, keys).await?;
+        }
+        // An accepted value is purged only once it is everywhere. These give way to ones without a value.
+        for keys in accepted_values.chunks(WINDOW) {
+            join_all(keys.iter().map(|key| tools.settle_updates(key.clone()))).await;
+        }
+        self.report(0);
+        if purges {
+            self.purger.add(rgid, &replicas, everywhere).await;
+        }
+        sleep(rest).await;
+        Ok(through)
+    }
+
+    /// Keys are spread evenly, so the pages so far are a fair sample of the rest.
+    fn report(&self, being_fetched: u64) {
+        let ahead = self.lacked as f64 * (self.held - self.compared).max(0.0)
+            / self.compared.max(f64::MIN_POSITIVE);
+        self.tools
+            .actor
+            .tell(Behind((self.unrepaired + being_fetched).saturating_add(ahead.round() as u64)));
+    }
+
+    /// Copies `keys` as read-repair would. Returns how many of them the source could not read.
+    async fn pull(
+        &mut self,
+        own: &Replica,
+        source: &Replica,
+        mut keys: Vec<Key>,
+    ) -> Result<u64, BrickError> {
+        let mut damaged = 0;
+        while !keys.is_empty() {
+            let (records, _) = source.fetch(keys.iter().take(WINDOW).cloned().collect()).await?;
+            damaged += records.iter().filter(|record| record.is_none()).count() as u64;
+            let bytes = records
+                .iter()
+                .flatten()
+                .map(|record| record.value.len() as u64 + 2 * RECORD_BYTES)
+                .sum();
+            let repair = |(key, record): (Key, Option<_>)| {
+                Some(own.call(Op::Write { key, record: record?, call: None }))
+            };
+            let repaired =
+                try_join_all(keys.drain(..records.len()).zip(records).filter_map(repair)).await?;
+            self.tools.actor.tell(Fetched(repaired.len() as u64));
+            self.pace.spend(bytes, self.tools.gentle_rate()).await;
+        }
+        Ok(damaged)
+    }
+}

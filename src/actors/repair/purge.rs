@@ -1,0 +1,139 @@
+//! Purging tombstones, expired records and old ballots. The holder of a group's first slot does it for all.
+//!
+//! A record goes only once every slot has been seen to hold it, and only after each brick has then
+//! raised its floor. The floor turns away every put below the record's version, and every repair
+//! whose value was read before that moment. So nothing older can come back, however late it is.
+
+use std::collections::BTreeSet;
+
+use futures_util::future::try_join_all;
+
+use super::tools::{Tools, WINDOW};
+use crate::actors::replica::{BrickError, Pace, RECORD_BYTES, Replica};
+use crate::protocol::upkeep::{Pass, Upkeep};
+use crate::protocol::{Head, Key, KeyPart, Op, Reply, Rgid, Version};
+
+/// Each purge costs the reads under way a round trip, so records are gathered up to this size.
+const BATCH_BYTES: usize = 2 << 20;
+
+pub struct Purger<'a> {
+    tools: &'a Tools,
+    /// The group that `dead` is in, and all its slots.
+    group: Option<(Rgid, Vec<Replica>)>,
+    dead: Vec<(Key, Version)>,
+    bytes: usize,
+}
+
+impl<'a> Purger<'a> {
+    pub fn new(tools: &'a Tools) -> Self {
+        Purger { tools, group: None, dead: Vec::new(), bytes: 0 }
+    }
+
+    /// What died after this Unix time is kept, so that the floor stays below the puts under way.
+    pub fn horizon_ms(&self) -> u64 {
+        self.tools
+            .own
+            .view
+            .unix_ms()
+            .saturating_sub(self.tools.settings.purge_after.as_millis() as u64)
+    }
+
+    /// Takes dead records that all `replicas` of the group `rgid` have just shown.
+    pub async fn add(&mut self, rgid: Rgid, replicas: &[Replica], dead: Vec<(Key, Head)>) {
+        if self.group.as_ref().is_some_and(|(earlier, _)| *earlier != rgid) {
+            self.flush().await;
+        }
+        let horizon_ms = self.horizon_ms();
+        for (key, head) in
+            dead.into_iter().filter(|(_, head)| head.version.time / 1000 < horizon_ms)
+        {
+            // The earliest passes are kept: if a holder changes after them, the purge is refused.
+            self.group.get_or_insert_with(|| (rgid, replicas.to_vec()));
+            self.bytes += key.name().len() + size_of::<(Key, Version)>();
+            self.dead.push((key, head.version));
+        }
+        if self.bytes >= BATCH_BYTES {
+            self.flush().await;
+        }
+    }
+
+    /// A purge that fails half-way is undone by repair, and tried again in a later pass.
+    pub async fn flush(&mut self) {
+        let (dead, Some((_, replicas))) = (std::mem::take(&mut self.dead), self.group.take())
+        else {
+            return;
+        };
+        self.bytes = 0;
+        if let Err(why) = self.purge(replicas, &dead).await {
+            tracing::debug!(node = %self.tools.own.name, "a purge was cut short: {why}");
+        }
+    }
+
+    async fn purge(
+        &self,
+        mut replicas: Vec<Replica>,
+        dead: &[(Key, Version)],
+    ) -> Result<(), BrickError> {
+        let newest_us = dead.iter().map(|(_, version)| version.time).max().unwrap_or(0);
+        let floors = try_join_all(
+            replicas.iter().map(|replica| replica.number(Upkeep::RaiseFloor(newest_us))),
+        )
+        .await?;
+        for (replica, floor_us) in replicas.iter_mut().zip(floors) {
+            if let Pass::Voter(stamp) = &mut replica.pass {
+                // Later purges by others raise the floor further, which is no reason to stop this one.
+                stamp.floor_us =
+                    if floor_us > newest_us { u64::MAX } else { return Err(replica.unfit()) };
+            }
+        }
+        let mut pace = Pace::new();
+        for window in dead.chunks(WINDOW) {
+            let updated = with_accepted_values(&replicas, window).await?;
+            let window: Vec<_> = window.iter().filter(|(key, _)| !updated.contains(key)).collect();
+            let purges = replicas.iter().flat_map(|replica| {
+                window.iter().map(|(key, version)| {
+                    replica.call(Op::Purge { key: key.clone(), version: *version })
+                })
+            });
+            let replies = try_join_all(purges).await?;
+            // An accepted value that was never committed is finished now, and goes in a later pass.
+            let unfinished = window
+                .iter()
+                .cycle()
+                .zip(replies)
+                .filter(|(_, reply)| matches!(reply, Reply::Newer(_)));
+            for key in
+                unfinished.map(|((key, _), _)| key.with(KeyPart::Record)).collect::<BTreeSet<_>>()
+            {
+                self.tools.settle_updates(key).await;
+            }
+            pace.spend(
+                (window.len() * replicas.len()) as u64 * 2 * RECORD_BYTES,
+                self.tools.gentle_rate(),
+            )
+            .await;
+        }
+        Ok(())
+    }
+}
+
+/// The records in `window` that have got an accepted value since they were compared, just before the floors rose.
+async fn with_accepted_values(
+    replicas: &[Replica],
+    window: &[(Key, Version)],
+) -> Result<BTreeSet<Key>, BrickError> {
+    let mut found = BTreeSet::new();
+    for replica in replicas {
+        let records = window.iter().filter(|(key, _)| key.is(KeyPart::Record));
+        let mut keys: Vec<Key> = records.map(|(key, _)| key.with(KeyPart::Accepted)).collect();
+        while !keys.is_empty() {
+            let (accepted_values, _) = replica.fetch(keys.clone()).await?;
+            let present =
+                keys.drain(..accepted_values.len()).zip(accepted_values).filter(|(_, accepted)| {
+                    accepted.as_ref().is_none_or(|accepted| accepted.version != Version::ZERO)
+                });
+            found.extend(present.map(|(key, _)| key.with(KeyPart::Record)));
+        }
+    }
+    Ok(found)
+}

@@ -1,0 +1,40 @@
+//! What the repair actor hands to each of its tasks.
+
+use std::time::Duration;
+
+use super::Repairer;
+use crate::actors::dlib::{Dlib, SettleUpdates};
+use crate::actors::events::Events;
+use crate::actors::replica::{OwnBrick, gentle_rate};
+use crate::actors::supervision::Mailbox;
+use crate::config::RepairConfig;
+use crate::protocol::Key;
+
+/// So many repairs or purges wait in a brick's put queue at once.
+pub const WINDOW: usize = 128;
+const IN_FLIGHT: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub struct Tools {
+    pub own: OwnBrick,
+    pub settings: RepairConfig,
+    pub events: Events,
+    pub dlib: Mailbox<Dlib>,
+    pub actor: Mailbox<Repairer>,
+}
+
+impl Tools {
+    /// A version that is this new is probably still on its way to the brick.
+    pub fn in_flight(&self) -> Duration {
+        IN_FLIGHT.min(self.settings.interval / 4)
+    }
+
+    pub fn gentle_rate(&self) -> usize {
+        gentle_rate(&self.own.view, &self.settings)
+    }
+
+    /// Has the Dlib finish the atomic updates of `key`. If that fails, a later comparison tries again.
+    pub async fn settle_updates(&self, key: Key) {
+        let _ = self.dlib.ask(|done| SettleUpdates { key, done }).await;
+    }
+}

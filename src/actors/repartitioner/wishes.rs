@@ -1,0 +1,160 @@
+//! What an operator asks for, as edits of the ledger.
+
+use std::rc::Rc;
+
+use futures_util::future::LocalBoxFuture;
+
+use super::tools::Tools;
+use crate::protocol::founding::name_order;
+use crate::protocol::member::Standing;
+use crate::protocol::upkeep::{NewNode, Reshape};
+use crate::protocol::{BrickId, Holding, Ledger, Refusal, Reply};
+
+/// Starts one more node of `up` or `launch`, and returns its name.
+pub type Grower =
+    Rc<dyn Fn(NewNode) -> LocalBoxFuture<'static, Result<String, Box<dyn std::error::Error>>>>;
+
+/// Why a wish cannot be granted as it is.
+#[derive(Debug, thiserror::Error)]
+enum Impossible {
+    #[error(
+        "this cluster was not started by `dstore up` or `dstore launch`; \
+         to add a brick, run `dstore node --peers ...` on an empty directory"
+    )]
+    NotLaunched,
+    #[error("there is no brick named {name:?}; the names include {known}")]
+    NoSuchBrick { name: String, known: String },
+    #[error(
+        "{remaining} bricks would remain, and {replicas} replicas need {replicas}; add a brick first"
+    )]
+    TooFewRemain { remaining: usize, replicas: usize },
+    #[error(
+        "it does not answer, so it cannot hand its keys over; start it, \
+         or if it is gone for good, add --gone or use `dstore replace`"
+    )]
+    Silent,
+    #[error(
+        "{0}; start {1} first, with `dstore node --peers ...` on an empty directory or with `dstore add`"
+    )]
+    NotStarted(Box<Impossible>, String),
+    #[error("{0} still answers; `dstore remove {0}` moves its keys without risk")]
+    StillAnswers(String),
+    #[error("{0} does not answer, or is being removed; choose a running brick")]
+    NotRunning(String),
+    #[error("{new} already has copies of the same keys; replace {old} with a new brick")]
+    SameKeys { old: String, new: String },
+    #[error("too few bricks would remain for some of the keys; replace {0} with a new brick")]
+    SomeKeysUncovered(String),
+}
+
+impl From<Impossible> for Refusal {
+    fn from(why: Impossible) -> Refusal {
+        Refusal::Invalid(why.to_string())
+    }
+}
+
+pub async fn grant(
+    tools: &Tools,
+    grower: Option<Grower>,
+    request: Reshape,
+) -> Result<Reply, Refusal> {
+    tools.own.view.refresh().await;
+    let mut ledger = tools
+        .own
+        .view
+        .ledger()
+        .ok_or_else(|| Refusal::NotNow(tools.own.view.why_no_cluster()))?
+        .as_ref()
+        .clone();
+    let (brick, wish) = match request {
+        Reshape::Add(node) => {
+            let grower = grower.ok_or(Impossible::NotLaunched)?;
+            return grower(node)
+                .await
+                .map(Reply::Name)
+                .map_err(|why| Refusal::Invalid(why.to_string()));
+        }
+        Reshape::Remove { brick, gone } => {
+            remove(tools, &mut ledger, &brick, gone)?;
+            (brick, "an operator removes it".to_owned())
+        }
+        Reshape::Replace { old, new } => {
+            replace(tools, &mut ledger, &old, &new)?;
+            (old, format!("an operator replaces it with {new}"))
+        }
+        Reshape::Rebalance => {
+            ledger = ledger.rebalanced();
+            ("*".into(), "an operator asked for a rebalance".to_owned())
+        }
+    };
+    let ledger = ledger.with_orphans_adopted();
+    if tools.own.view.ledger().as_deref() != Some(&ledger) {
+        tools.events.record(&brick, "planned", wish);
+        tools.own.view.learn(&ledger).await.map_err(|why| Refusal::NotNow(why.to_string()))?;
+    }
+    let others = tools.own.view.bricks_with_another_ledger();
+    match tools.own.view.spread_ledger(&others).await {
+        0 if !others.is_empty() => Ok(Reply::Failed("no brick has stored the plan yet".into())),
+        _ => Ok(Reply::Done),
+    }
+}
+
+fn find(ledger: &Ledger, name: &str) -> Result<BrickId, Impossible> {
+    ledger.named(name).ok_or_else(|| {
+        let current = ledger.members.iter().filter(|(id, _)| !ledger.is_retired(**id));
+        let mut names: Vec<_> = current.map(|(_, member)| member.name.as_str()).collect();
+        names.sort_by_key(|name| name_order(name));
+        names.truncate(10);
+        Impossible::NoSuchBrick { name: name.into(), known: names.join(", ") }
+    })
+}
+
+fn answers(tools: &Tools, brick: BrickId) -> bool {
+    tools.own.view.peer_of(brick).is_some_and(|peer| peer.brick_health().is_ok())
+}
+
+fn remove(tools: &Tools, ledger: &mut Ledger, name: &str, gone: bool) -> Result<(), Impossible> {
+    let brick = find(ledger, name)?;
+    let (replicas, has_seats) =
+        (ledger.quorum.replicas(), ledger.holdings_of(brick).next().is_some());
+    let remaining =
+        ledger.members.iter().filter(|(id, member)| **id != brick && member.is_active()).count();
+    if remaining < replicas {
+        return Err(Impossible::TooFewRemain { remaining, replicas });
+    } else if answers(tools, brick) || !has_seats {
+        ledger.set_standing(brick, Standing::Leaving);
+    } else if gone {
+        ledger.lose(brick, None);
+    } else {
+        return Err(Impossible::Silent);
+    }
+    Ok(())
+}
+
+fn replace(tools: &Tools, ledger: &mut Ledger, old: &str, new: &str) -> Result<(), Impossible> {
+    let lost = find(ledger, old)?;
+    let replacement =
+        find(ledger, new).map_err(|why| Impossible::NotStarted(Box::new(why), new.into()))?;
+    if answers(tools, lost) {
+        return Err(Impossible::StillAnswers(old.into()));
+    } else if !answers(tools, replacement) || !ledger.is_active(replacement) {
+        return Err(Impossible::NotRunning(new.into()));
+    }
+    let can_take =
+        |holding: Holding| ledger.group_at(holding.rgid.first()).slot_of(replacement).is_none();
+    if ledger.holdings_of(lost).next().is_some() && !ledger.holdings_of(lost).any(can_take) {
+        return Err(Impossible::SameKeys { old: old.into(), new: new.into() });
+    }
+    // What it had planned as a newcomer would keep it from these seats.
+    let planned = ledger
+        .moves()
+        .filter(|&(_, seat, successor)| successor == replacement && ledger.is_active(seat.brick));
+    for holding in planned.map(|(holding, ..)| holding).collect::<Vec<_>>() {
+        ledger.edit(holding, |seat| seat.successor.set(None));
+    }
+    ledger.lose(lost, Some(replacement));
+    match ledger.with_orphans_adopted().orphans().any(|(_, seat)| seat.brick == lost) {
+        true => Err(Impossible::SomeKeysUncovered(old.into())),
+        false => Ok(()),
+    }
+}

@@ -1,0 +1,47 @@
+//! Weighing a report of silence. A brick that any node hears is healthy, whoever cannot reach it.
+
+use std::rc::Rc;
+
+use futures_util::future::join_all;
+
+use super::messages::Finding;
+use crate::actors::beacon::Peer;
+use crate::actors::orders;
+use crate::actors::replica::OwnBrick;
+use crate::protocol::recovery::{Order, Recovery};
+use crate::protocol::{Refusal, Reply, Request};
+
+/// Probes `brick`, which is at `peer`, through all nodes. A refusal leaves it to the next in the ring.
+pub async fn weigh(own: &OwnBrick, brick: &str, peer: &Peer) -> Result<Finding, Refusal> {
+    if !peer.is_suspect() && !peer.is_node_suspect() {
+        return Ok(Finding::Handled);
+    }
+    let (view, time_limit) = (&own.view, own.beacon_period);
+    let probe = async |(name, node): (String, Rc<Peer>)| {
+        let request = Request::Recovery(Box::new(Recovery::Probe { brick: brick.into() }));
+        match node.ask_node(request, time_limit).await {
+            Ok(Reply::ProbeResult(result)) => Some((name, result)),
+            _ => None,
+        }
+    };
+    let probes: Vec<_> = join_all(view.ring_after(brick).into_iter().map(probe))
+        .await
+        .into_iter()
+        .flatten()
+        .collect();
+    let brick_is_heard = probes.iter().any(|(_, result)| result.hears_brick);
+    let node_is_heard = probes.iter().any(|(_, result)| result.hears_node);
+    // A silent node is restarted with its brick, unless that still serves and is needed.
+    if brick_is_heard && (node_is_heard || !view.can_spare(brick)) {
+        Ok(Finding::Handled)
+    } else if peer.node_health().is_ok() {
+        let order = Order::RestartSilent { by: own.name.clone() };
+        orders::send(view, brick, order, time_limit).await.map(|_| Finding::Handled)
+    } else if node_is_heard {
+        Err(Refusal::NotNow("another node can reach its node".into()))
+    } else if probes.first().is_none_or(|(name, _)| *name != own.name) {
+        Err(Refusal::NotNow("it is another node's turn".into()))
+    } else {
+        Ok(Finding::HostSilent { probed: probes.len() })
+    }
+}
