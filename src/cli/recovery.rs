@@ -4,13 +4,15 @@ use std::time::{Duration, Instant};
 
 use clap::{Args, ValueEnum};
 
-use super::terminal::{table, time};
+use super::terminal::{printable, table, time};
 use super::{Exit, Failure, Target, json, print};
 use crate::actors::node::ORDER_TIMEOUT;
+use crate::protocol::actors::{ActorFault, Mishap};
 use crate::protocol::recovery::{Event, Fault, Order, Recovery};
 use crate::protocol::{Refusal, Reply, Request};
 
 const RETRY: Duration = Duration::from_millis(100);
+const MAX_DELAY: Duration = Duration::from_secs(3600);
 const BRIEF_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Args)]
@@ -52,8 +54,18 @@ enum FaultKind {
     Slow,
     /// Its disk stops, while its beacons go on
     StallDisk,
-    /// Ends all of its faults
+    /// Ends all of its faults, or those of --actor
     Clear,
+    /// --actor loses each --message
+    Drop,
+    /// --actor gets each --message late, --by so long
+    Delay,
+    /// --actor gets each --message twice
+    Duplicate,
+    /// --actor stops
+    Stop,
+    /// --actor panics
+    Panic,
 }
 
 #[derive(Args)]
@@ -65,6 +77,15 @@ pub struct FaultArgs {
     /// With `slow`: its work takes a steady N times as long instead
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(2..=1000))]
     factor: Option<u32>,
+    /// Strike this actor of the brick's node instead; `dstore status --actors` lists them
+    #[arg(long, value_name = "ACTOR", conflicts_with = "factor")]
+    actor: Option<String>,
+    /// With `drop`, `delay` or `duplicate`: the type of message, such as Tick
+    #[arg(long, value_name = "TYPE", requires = "actor")]
+    message: Option<String>,
+    /// With `delay`: how long
+    #[arg(long, value_name = "TIME", requires = "message", value_parser = humantime::parse_duration)]
+    by: Option<Duration>,
     #[command(flatten)]
     target: Target,
 }
@@ -143,19 +164,69 @@ pub async fn resume(args: ResumeArgs) -> Result<(), Failure> {
     print(format!("{} is out of quarantine\n", args.name))
 }
 
-pub async fn fault(args: FaultArgs) -> Result<(), Failure> {
-    let fault = match args.fault {
-        FaultKind::Slow => Fault::Slow { factor: args.factor },
-        _ if args.factor.is_some() => {
-            return Err(Failure(Exit::Usage, "--factor goes only with `slow`".into()));
+/// Flags that do not go together.
+#[derive(Debug, thiserror::Error)]
+enum Misuse {
+    #[error("--factor goes only with `slow`")]
+    Factor,
+    #[error("that fault is for an actor; name one with --actor")]
+    NoActor,
+    #[error("that fault is for a brick; leave out --actor")]
+    NotForActor,
+    #[error("`drop`, `delay` and `duplicate` need --message, and no other fault takes it")]
+    Message,
+    #[error("`delay` needs --by, of up to an hour, and no other fault takes it")]
+    By,
+}
+
+impl FaultArgs {
+    fn for_brick(&self) -> Result<Fault, Misuse> {
+        Ok(match self.fault {
+            FaultKind::Slow => Fault::Slow { factor: self.factor },
+            _ if self.factor.is_some() => return Err(Misuse::Factor),
+            FaultKind::Kill => Fault::Kill,
+            FaultKind::Freeze => Fault::Freeze,
+            FaultKind::StallDisk => Fault::StallDisk,
+            FaultKind::Clear => Fault::Clear,
+            _ => return Err(Misuse::NoActor),
+        })
+    }
+
+    fn for_actor(&self) -> Result<ActorFault, Misuse> {
+        let mishap = match (self.fault, self.by) {
+            (FaultKind::Delay, Some(by)) if by <= MAX_DELAY => {
+                Some(Mishap::Delay { ms: by.as_millis() as u32 })
+            }
+            (FaultKind::Delay, _) | (_, Some(_)) => return Err(Misuse::By),
+            (FaultKind::Drop, _) => Some(Mishap::Drop),
+            (FaultKind::Duplicate, _) => Some(Mishap::Duplicate),
+            _ => None,
+        };
+        match (mishap, self.message.clone(), self.fault) {
+            (Some(mishap), Some(name), _) => Ok(ActorFault::Message { name, mishap }),
+            (Some(_), ..) | (_, Some(_), _) => Err(Misuse::Message),
+            (.., FaultKind::Stop) => Ok(ActorFault::Stop),
+            (.., FaultKind::Panic) => Ok(ActorFault::Panic),
+            (.., FaultKind::Clear) => Ok(ActorFault::Clear),
+            _ => Err(Misuse::NotForActor),
         }
-        FaultKind::Kill => Fault::Kill,
-        FaultKind::Freeze => Fault::Freeze,
-        FaultKind::StallDisk => Fault::StallDisk,
-        FaultKind::Clear => Fault::Clear,
+    }
+}
+
+pub async fn fault(args: FaultArgs) -> Result<(), Failure> {
+    let planned = match args.actor.clone() {
+        None => args.for_brick().map(|fault| (fault.to_string(), Order::Inject(fault))),
+        Some(actor) => args.for_actor().map(|fault| {
+            (format!("its {actor} actor: {fault}"), Order::InjectIntoActor { actor, fault })
+        }),
     };
-    give(&args.target, "inject a fault into", &args.name, Order::Inject(fault), BRIEF_WAIT).await?;
-    print(format!("{}: {fault}\n", args.name))
+    let (account, order) = planned.map_err(|why| Failure(Exit::Usage, why.to_string()))?;
+    give(&args.target, "inject a fault into", &args.name, order, BRIEF_WAIT).await?;
+    print(
+        printable(&format!("{}: {account}", args.name))
+            + "
+",
+    )
 }
 
 pub async fn events(args: EventsArgs) -> Result<(), Failure> {

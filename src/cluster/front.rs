@@ -8,6 +8,7 @@ use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
+use super::fatal;
 use super::site::{PortKind, Site, load_credentials};
 use super::{ClusterError, demo, serve};
 use crate::actors::node::NodeHandle;
@@ -51,6 +52,7 @@ impl Front {
     ) {
         let Front { credentials, demo, config, public, clients, http } = self;
         warn_of_open_ports(&config);
+        fatal::exit_when_blocked();
         let client = node
             .client()
             .with_timeout(config.client.timeout)
@@ -82,8 +84,10 @@ impl Front {
         };
         let stopping = CancellationToken::new();
         let threads = config.gateway_threads.unwrap_or_else(threads_for_spare_cores);
-        let serving = actix_rt::spawn(gateway.serve(clients, threads, stopping.clone()));
-        actix_rt::spawn(
+        let serving =
+            fatal::spawn_vital("gateway", gateway.serve(clients, threads, stopping.clone()));
+        fatal::spawn_vital(
+            "HTTP server",
             stopping.clone().run_until_cancelled_owned(console.serve(http, tls(config.http_tls))),
         );
         tokio::select! {

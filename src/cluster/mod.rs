@@ -4,6 +4,7 @@ pub mod brick;
 mod child;
 mod demo;
 mod error;
+mod fatal;
 mod front;
 mod growing;
 pub mod launch;

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use super::ClusterError;
 use super::brick::ChildProcess;
+use super::fatal;
 use super::front::Front;
 use super::site::{PortKind, Site};
 use crate::actors::Host;
@@ -31,12 +32,16 @@ pub async fn run(config: Config, launched: bool) -> Result<(), ClusterError> {
     }
     let (credentials, port) = (front.credentials.clone(), Port::default());
     let host = Host::real(Rc::new(TcpNetwork(credentials.clone())));
-    actix_rt::spawn(tcp::listen(site.listen(PortKind::Bridge)?, port.clone(), credentials.clone()));
+    fatal::spawn_vital(
+        "bridge",
+        tcp::listen(site.listen(PortKind::Bridge)?, port.clone(), credentials.clone()),
+    );
     let driver = Box::new(ChildProcess(config.clone(), credentials));
     let node = tokio::select! {
         node = NodeHandle::start(host, plan, &port, driver) => node?,
         () = signals.received() => return Ok(()),
     };
+    fatal::exit_when_down(&node);
     tracing::info!(node = %site.name, address = %site.address(), dir = ?site.dir, "started");
     let ready = async {
         node.available().await;

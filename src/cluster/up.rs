@@ -11,6 +11,7 @@ use futures_util::future::{join_all, try_join_all};
 use parking_lot::Mutex;
 
 use super::ClusterError;
+use super::fatal;
 use super::front::Front;
 use super::growing::grower;
 use super::layout::Layout;
@@ -140,7 +141,9 @@ impl Shared {
 
     async fn start(&self, place: &Place, plan: NodePlan) -> Result<NodeHandle, ClusterError> {
         let driver = driver(&self.host, &place.config, &place.site, &place.brick_port);
-        Ok(NodeHandle::start(self.host.clone(), plan, &place.node_port, Box::new(driver)).await?)
+        Ok(NodeHandle::start(self.host.clone(), plan, &place.node_port, Box::new(driver))
+            .await
+            .inspect(fatal::exit_when_down)?)
     }
 }
 
@@ -156,7 +159,7 @@ impl Listeners {
         let (listener, port) = (site.listen(kind)?, Port::default());
         let number = listener.local_addr().map_err(ClusterError::UnknownPort)?.port();
         self.network.listen(site.address().at(number), port.clone());
-        actix_rt::spawn(tcp::listen(listener, port.clone(), self.credentials.clone()));
+        fatal::spawn_vital("bridge", tcp::listen(listener, port.clone(), self.credentials.clone()));
         Ok((number, port))
     }
 }

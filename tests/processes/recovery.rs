@@ -1,5 +1,7 @@
 //! The cluster reboots its sick bricks, under 64 clients, and so can an operator.
 
+mod actors;
+
 use dstore::BrickState;
 use rustix::process::Signal;
 

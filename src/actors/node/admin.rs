@@ -9,7 +9,7 @@ use crate::actors::beacon::{Peer, unfilled};
 use crate::actors::events::Events;
 use crate::actors::orders::ORDER_TIMEOUT;
 use crate::actors::replica::{OwnBrick, UpkeepError};
-use crate::actors::supervision::Supervisor;
+use crate::actors::supervision::{ActorDown, Supervisor};
 use crate::protocol::actors::{ActorState, ActorStatus};
 use crate::protocol::recovery::Event;
 use crate::protocol::status::{BrickState, Status};
@@ -118,9 +118,9 @@ impl Admin {
             .unwrap_or_else(|why| Reply::Failed(why.to_string()))
     }
 
-    /// Records an event about this node.
-    pub fn record(&self, kind: &'static str, detail: impl ToString) {
-        self.events.record(self.name(), kind, detail);
+    /// Waits until one of its actors has failed too often. The process must then end.
+    pub async fn down(&self) -> ActorDown {
+        self.supervisor.down().await
     }
 
     /// Whether all of its actors work.

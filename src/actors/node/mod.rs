@@ -30,7 +30,6 @@ use super::repartitioner::Repartitioner;
 use super::replica::OwnBrick;
 pub use super::restart::HostDriver;
 use super::restart::{Brick, Restarter};
-pub use super::supervision::ActorDown;
 use super::supervision::{Mailbox, Responder, Supervisor};
 use crate::bridge::{ClusterCell, Port};
 use crate::client::Client;
@@ -158,11 +157,6 @@ impl NodeHandle {
         while !self.view().is_available() {
             tokio::time::sleep(READY_POLL).await;
         }
-    }
-
-    /// Waits until one of its actors has failed too often. The process must then end.
-    pub async fn down(&self) -> ActorDown {
-        self.admin.supervisor.down().await
     }
 
     /// Kills the brick and waits until it is gone.
