@@ -25,7 +25,7 @@ struct Watching {
     #[arg(long)]
     no_wait: bool,
     /// Stop watching once nothing has moved for this long
-    #[arg(long, default_value = "30s", value_parser = humantime::parse_duration, value_name = "TIME")]
+    #[arg(long = "patience", default_value = "30s", value_parser = humantime::parse_duration, value_name = "TIME")]
     time_limit: Duration,
     /// At the end, print the brick's name and the cluster's status as JSON
     #[arg(long)]

@@ -42,11 +42,11 @@ fn a_cluster_goes_from_3_to_6_to_3_bricks_under_load_and_remembers_it() {
     let mut load = Load::of(2, sandbox.port);
     load.advance();
     for index in 3..6 {
-        sandbox.expect("add --time-out 90s", 0, &format!("node-{index} holds "));
+        sandbox.expect("add --patience 90s", 0, &format!("node-{index} holds "));
     }
     assert!(sandbox.shares().len() == 6 && sandbox.shares().iter().sum::<f64>() == 3.0);
     for index in [1, 2, 4] {
-        sandbox.expect(&format!("remove node-{index} --time-out 90s"), 0, "is removed");
+        sandbox.expect(&format!("remove node-{index} --patience 90s"), 0, "is removed");
     }
     assert_eq!(sandbox.until_healthy().needs_person, [""; 0], "`launch` looks after its nodes");
     sandbox.expect("remove node-3", 2, "2 bricks would remain");
@@ -70,8 +70,8 @@ fn up_grows_and_rebalances_on_the_fixed_engine_which_refuses_a_large_value() {
         "a fixed-length record holds 4017",
     );
     sandbox.expect("add --weight 0", 2, "weight is 0");
-    sandbox.expect("add --zone west --time-out 90s", 0, "node-3 holds 50%");
-    sandbox.expect("rebalance --time-out 90s", 0, "node-0 75%, node-1 75%, node-2 75%, node-3 75%");
+    sandbox.expect("add --zone west --patience 90s", 0, "node-3 holds 50%");
+    sandbox.expect("rebalance --patience 90s", 0, "node-0 75%, node-1 75%, node-2 75%, node-3 75%");
     drop(cluster);
     let _cluster = sandbox.start("up");
     sandbox.expect_filled();
@@ -112,7 +112,7 @@ fn a_wiped_or_damaged_node_refills_itself_and_a_lost_one_is_replaced() {
     until("it has joined", || {
         sandbox.status().bricks.iter().any(|brick| brick.name == "n3" && brick.activity.is_some())
     });
-    sandbox.expect("replace n2 --with n3 --time-out 90s", 0, "n2 is replaced; n3 holds 100%");
+    sandbox.expect("replace n2 --with n3 --patience 90s", 0, "n2 is replaced; n3 holds 100%");
     sandbox.expect_filled();
     let _ghost = Server::spawn(&mut sandbox.node(2)).ready();
     until("it says why", || {
