@@ -190,7 +190,7 @@ impl<T: Wire> Decoder for FrameDecoder<T> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::{CallId, Hello, Op, Record, Stamp};
+    use crate::protocol::{CallId, Format, Hello, Op, Record, Stamp};
 
     fn encoded<T: Wire>(body: T) -> Vec<u8> {
         Frame { id: 7, body }.to_bytes().unwrap()
@@ -246,7 +246,7 @@ mod tests {
         };
         assert_eq!(later(serde_json::json!({"Teleport": [1, 2]})), Request::Unreadable);
         let hello = serde_json::json!({"Hello": {"oldest": 1, "newest": 1, "colour": ["red"]}});
-        assert_eq!(later(hello), Request::Hello(Hello::new(None)));
+        assert_eq!(later(hello), Request::Hello(Hello { newest: Format::V1, ..Hello::new(None) }));
     }
 
     #[test]

@@ -15,7 +15,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::pipe::{Receiver, SendError, Sender};
 use super::{ClientEnd, ClusterCell, Frame, Network, login};
-use crate::protocol::{Endpoint, Hello, Refusal, Reply, Request};
+use crate::protocol::{Endpoint, Format, Hello, Refusal, Reply, Request};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(2);
 const FIRST_RETRY: Duration = Duration::from_millis(10);
@@ -42,6 +42,8 @@ pub enum LinkError {
     Silent,
     #[error("overloaded, too many requests to it are waiting")]
     Overloaded,
+    #[error("that needs format {needed}, and it speaks only {agreed}; upgrade it")]
+    TooOld { needed: Format, agreed: Format },
     #[error("the link to it panicked")]
     Panicked,
 }
@@ -50,6 +52,7 @@ pub enum LinkError {
 pub type Pending = oneshot::Receiver<Reply>;
 
 struct Connection {
+    format: Format,
     requests: Sender<Request>,
     last_id: u64,
     in_flight: BTreeMap<u64, InFlight>,
@@ -94,6 +97,11 @@ impl Link {
         self.shared.state.borrow().as_ref().map(|_| ()).map_err(LinkError::clone)
     }
 
+    /// The format that the two sides have agreed on, while the link is connected.
+    pub fn format(&self) -> Option<Format> {
+        self.shared.state.borrow().as_ref().ok().map(|connection| connection.format)
+    }
+
     /// The requests that have no reply yet.
     pub fn in_flight(&self) -> usize {
         self.shared.state.borrow().as_ref().map_or(0, |connection| connection.in_flight.len())
@@ -115,6 +123,7 @@ impl Shared {
     fn call(&self, body: Request) -> Result<Pending, LinkError> {
         let mut state = self.state.borrow_mut();
         let connection = state.as_mut().map_err(|why| why.clone())?;
+        check_format(&body, connection.format)?;
         let (id, is_data) = (connection.last_id + 1, matches!(body, Request::Data(..)));
         let sent = match connection.in_flight.len() {
             MAX_IN_FLIGHT.. => Err(SendError::Full),
@@ -146,13 +155,13 @@ impl Shared {
         let mut retry = FIRST_RETRY;
         loop {
             let connection = async {
-                let end = match handshake(&*network, &to, Hello::new(cluster.get().copied())).await
-                {
-                    Ok(end) => end,
-                    Err(error) => return LinkError::Handshake(error.into()),
-                };
+                let (end, format) =
+                    match handshake(&*network, &to, Hello::new(cluster.get().copied())).await {
+                        Ok(end) => end,
+                        Err(error) => return LinkError::Handshake(error.into()),
+                    };
                 let (requests, in_flight) = (end.outgoing, BTreeMap::new());
-                self.set(Ok(Connection { requests, last_id: 0, in_flight }));
+                self.set(Ok(Connection { format, requests, last_id: 0, in_flight }));
                 let since = Instant::now();
                 let why = self.receive(end.incoming).await;
                 if since.elapsed() > LAST_RETRY {
@@ -217,18 +226,27 @@ impl Shared {
     }
 }
 
-async fn handshake(network: &dyn Network, to: &Endpoint, ours: Hello) -> io::Result<ClientEnd> {
+async fn handshake(
+    network: &dyn Network,
+    to: &Endpoint,
+    ours: Hello,
+) -> io::Result<(ClientEnd, Format)> {
     let attempt = async {
         let mut end = network.dial(to).await?;
         match exchange(&mut end, 0, Request::Hello(ours)).await {
             Some(Reply::Hello(theirs)) => {
-                ours.check(&theirs).map(|()| end).map_err(io::Error::other)
+                ours.agree(&theirs).map(|format| (end, format)).map_err(io::Error::other)
             }
             Some(Reply::Refused(Refusal::Denied(why))) => Err(login::denied(why)),
             _ => Err(io::Error::other("it hung up during the handshake")),
         }
     };
     timeout(HANDSHAKE_TIMEOUT, attempt).await.map_err(|_| silence())?
+}
+
+fn check_format(request: &Request, agreed: Format) -> Result<(), LinkError> {
+    let needed = request.needs();
+    if needed <= agreed { Ok(()) } else { Err(LinkError::TooOld { needed, agreed }) }
 }
 
 fn silence() -> io::Error {
@@ -252,7 +270,10 @@ pub async fn call_once(
     request: Request,
     time_limit: Duration,
 ) -> io::Result<Reply> {
-    let mut end = handshake(network, to, Hello::new(None)).await?;
+    let (mut end, format) = handshake(network, to, Hello::new(None)).await?;
+    if let Err(why) = check_format(&request, format) {
+        return Ok(Reply::Refused(Refusal::Invalid(format!("{to}: {why}"))));
+    }
     match timeout(time_limit, exchange(&mut end, 1, request)).await.map_err(|_| silence())? {
         Some(Reply::Refused(Refusal::Denied(why))) => Err(login::denied(why)),
         reply => reply.ok_or_else(|| io::Error::other("the connection closed")),

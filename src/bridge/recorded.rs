@@ -5,7 +5,7 @@ use rmpv::Value;
 use tokio_util::codec::Decoder;
 
 use super::{FrameDecoder, Wire};
-use crate::protocol::{Reply, Request};
+use crate::protocol::{Format, Reply, Request};
 
 fn body(frame: &[u8]) -> Value {
     let mut rest = &frame[4..];
@@ -55,4 +55,21 @@ fn a_renamed_field_is_noticed_even_if_it_has_a_default() {
     let at = renamed.windows(11).position(|bytes| bytes == b"quarantined").unwrap();
     renamed[at] = b'Q';
     assert_eq!(replay::<Reply>(&renamed).1.len(), 1);
+}
+
+/// A ledger's digest covers its whole encoding, so no field may be added, however harmless.
+#[test]
+fn a_ledger_for_a_caller_of_version_1_has_just_the_recorded_fields() {
+    let (mut input, mut ledgers) = (BytesMut::from(REPLIES), 0);
+    while !input.is_empty() {
+        let then = body(&input);
+        let mut frame = FrameDecoder::<Reply>::after_hello().decode(&mut input).unwrap().unwrap();
+        let Reply::Ledger(ledger) = &mut frame.body else { continue };
+        ledger.format = Format::NEWEST;
+        assert_ne!(body(&frame.to_bytes().unwrap()), then);
+        frame.body = frame.body.for_format(Format::V1);
+        assert_eq!(body(&frame.to_bytes().unwrap()), then);
+        ledgers += 1;
+    }
+    assert!(ledgers > 0);
 }

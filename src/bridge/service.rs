@@ -12,7 +12,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::pipe::{SendError, Sender};
 use super::{ClusterCell, End, Frame, PIPE_BYTES, ServerEnd};
-use crate::protocol::{ClusterId, Hello, Refusal, Reply, Request, Role, VALUE_CEILING_BYTES};
+use crate::protocol::{
+    ClusterId, Format, Hello, Refusal, Reply, Request, Role, VALUE_CEILING_BYTES,
+};
 
 const MAX_CONNECTIONS: usize = 4096;
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
@@ -37,6 +39,8 @@ impl Message for Requests {
 pub struct Caller {
     /// The cluster that it named in its handshake.
     pub cluster: Option<ClusterId>,
+    /// The newest format that both sides speak.
+    pub format: Format,
     pub connected_at: Instant,
     replies: Sender<Reply>,
     highest_seen: AtomicU64,
@@ -46,6 +50,7 @@ pub struct Caller {
 impl Caller {
     /// Never waits: a caller that does not read loses first its values and then its connection.
     pub fn reply(&self, id: u64, body: Reply) {
+        let body = body.for_format(self.format);
         let small = if matches!(
             body,
             Reply::Record(_)
@@ -133,9 +138,13 @@ impl Service {
         // Sent even to a stranger, who needs it to say what is wrong.
         let ours = Hello::new(self.cluster.get().copied());
         replies.send(Frame { id, body: Reply::Hello(ours) }).ok()?;
-        ours.check(&theirs).inspect_err(|why| tracing::debug!("refused a caller: {why}")).ok()?;
+        let format = ours
+            .agree(&theirs)
+            .inspect_err(|why| tracing::debug!("refused a caller: {why}"))
+            .ok()?;
         let caller = Arc::new(Caller {
             cluster: theirs.cluster,
+            format,
             connected_at: Instant::now(),
             replies,
             highest_seen: AtomicU64::new(0),

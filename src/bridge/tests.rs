@@ -13,7 +13,7 @@ use super::local::LocalNetwork;
 use super::tcp::TcpNetwork;
 use super::*;
 use crate::os::sockets;
-use crate::protocol::{Hello, Key, Op, Record, Refusal, Stamp};
+use crate::protocol::{Format, Hello, Key, Op, Record, Refusal, Stamp};
 
 /// Answers a write with its record, a batch in reverse, and never a read.
 struct Echo;
@@ -149,12 +149,12 @@ fn another_cluster_or_a_newer_protocol_is_refused_with_the_reason() {
         link.changed().await;
         assert!(link.health().unwrap_err().to_string().contains("another cluster"));
 
-        let newer = Hello { oldest: 2, newest: 3, cluster: None };
+        let newer = Hello { oldest: Format(8), newest: Format(9), cluster: None };
         let (mut end, Reply::Hello(theirs)) = rig.raw(newer).await else { panic!("no handshake") };
-        assert!(theirs.check(&newer).unwrap_err().to_string().contains("protocol versions 2 to 3"));
+        assert!(theirs.agree(&newer).unwrap_err().to_string().contains("protocol versions 8 to 9"));
         assert!(end.incoming.recv().await.is_none());
 
-        let (mut end, _) = rig.raw(Hello { oldest: 1, ..newer }).await;
+        let (mut end, _) = rig.raw(Hello { oldest: Format::V1, ..newer }).await;
         end.outgoing.send(Frame { id: 1, body: Request::Ping }).unwrap();
         assert_eq!(end.incoming.recv().await.unwrap()[0].body, Reply::Done);
     });

@@ -11,7 +11,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::member::{Member, Revised, Standing};
 use super::rgid::coalesce;
-use super::{BrickId, ClusterId, Holding, Position, Quorum, Rgid, Slot};
+use super::{BrickId, ClusterId, Format, Holding, Position, Quorum, Rgid, Slot};
 
 pub const MAX_MEMBERS: usize = 4096;
 pub const MAX_GROUPS: usize = 16_384;
@@ -80,6 +80,10 @@ pub struct Ledger {
     /// In order, covering every key once.
     groups: Vec<Group>,
     pub members: BTreeMap<BrickId, Member>,
+    /// Every member has spoken this. Left out while it is 1, so that the first release, which has no
+    /// such field, makes the same digest. Any later field must likewise be left out until this allows it.
+    #[serde(default, skip_serializing_if = "Format::is_first")]
+    pub format: Format,
 }
 
 impl Serialize for Ledger {
@@ -92,6 +96,13 @@ impl Serialize for Ledger {
 impl<'de> Deserialize<'de> for Ledger {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Ledger, D::Error> {
         let ledger = Ledger::deserialize(deserializer)?;
+        if ledger.format > Format::NEWEST {
+            return Err(serde::de::Error::custom(format_args!(
+                "the cluster has format {}, and this build knows up to {}; upgrade it",
+                ledger.format,
+                Format::NEWEST
+            )));
+        }
         let mut next = Some(0);
         let in_order = ledger.groups.iter().all(|Group { rgid, seats }| {
             std::mem::replace(&mut next, rgid.last().checked_add(1)) == Some(rgid.first())
@@ -99,8 +110,9 @@ impl<'de> Deserialize<'de> for Ledger {
                 && seats.iter().all(|seat| ledger.members.contains_key(&seat.brick))
         });
         // Edits stop at the limits, but a merge of edits can pass them.
-        let bounded =
-            ledger.groups.len() <= 4 * MAX_GROUPS && ledger.members.len() <= 2 * MAX_MEMBERS;
+        let bounded = ledger.format >= Format::OLDEST
+            && ledger.groups.len() <= 4 * MAX_GROUPS
+            && ledger.members.len() <= 2 * MAX_MEMBERS;
         match in_order && next.is_none() && bounded {
             true => Ok(ledger),
             false => Err(serde::de::Error::custom("the ledger is malformed")),
@@ -118,7 +130,7 @@ impl Ledger {
     ) -> Ledger {
         let seats = vec![Seat::new(Term::default(), first); quorum.replicas()];
         let groups = vec![Group { rgid: Rgid::ALL, seats }];
-        Ledger { cluster, quorum, founders: members.len(), groups, members }
+        Ledger { cluster, quorum, founders: members.len(), groups, members, format: Format::V1 }
     }
 
     pub fn groups(&self) -> &[Group] {
@@ -264,6 +276,7 @@ impl Ledger {
         if (other.cluster, other.quorum) != (self.cluster, self.quorum) {
             return;
         }
+        self.format = self.format.max(other.format);
         for (&id, theirs) in &other.members {
             self.members.entry(id).or_insert_with(|| theirs.clone()).merge(theirs);
         }
@@ -275,6 +288,13 @@ impl Ledger {
             }
         }
         self.set_groups(parts);
+    }
+
+    /// All of this that a release of `format` can hold. A test compares its bytes with those of each release.
+    pub fn for_format(&self, format: Format) -> Ledger {
+        let Ledger { cluster, quorum, founders, groups, mut members, format: own } = self.clone();
+        members.values_mut().for_each(|member| member.keep_to(format));
+        Ledger { cluster, quorum, founders, groups, members, format: own.min(format) }
     }
 
     /// Equal for equal ledgers. Beacons carry this, and the ledger travels only when it differs.

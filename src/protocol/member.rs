@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Address, BrickId};
+use super::{Address, BrickId, Format};
 
 /// A weight of 1.
 pub const UNIT_WEIGHT: u32 = 1000;
@@ -70,6 +70,13 @@ impl Member {
 
     pub fn weight(&self) -> f64 {
         f64::from(self.profile.get().weight.max(1)) / f64::from(UNIT_WEIGHT)
+    }
+
+    /// Takes out what a release of `_format` does not know. A new standing needs a stand-in here.
+    pub(super) fn keep_to(&mut self, _format: Format) {
+        match self.standing.value {
+            Standing::Active | Standing::Leaving | Standing::Lost { replacement: _ } => {}
+        }
     }
 
     pub(super) fn merge(&mut self, other: &Member) {

@@ -1,10 +1,8 @@
 //! The requests and replies of the bridge.
 //!
-//! To let releases mix: an [`Op`], an [`Upkeep::Store`] and the replies with records travel as arrays, so their fields are frozen and a
-//! change needs a new variant. All else travels with named fields and may gain fields that have
-//! defaults. A request that the receiver cannot read is refused as [`Refusal::Unsupported`].
-
-use std::fmt;
+//! An [`Op`], an [`Upkeep::Store`] and the replies with records travel as arrays, so their fields are
+//! frozen and a change needs a new variant. All else travels with named fields, and may gain fields
+//! that have defaults. [`compat`](super::compat) keeps what is new from an older release.
 
 use serde::{Deserialize, Serialize};
 
@@ -12,53 +10,9 @@ use super::recovery::{Event, Fault, ProbeResult, Recovery};
 use super::status::Status;
 use super::upkeep::{Outcome, Reshape, Upkeep};
 use super::{
-    Beacon, BrickId, CallId, ClusterId, Head, Key, LatencyBeacon, Ledger, NodeBeacon, Page,
-    Position, Record, Rgid, ScanRange, Secret, Stamp, TooLarge, Version,
+    Beacon, BrickId, CallId, Head, Hello, Key, LatencyBeacon, Ledger, NodeBeacon, Page, Position,
+    QueueKind, Record, Refusal, Rgid, ScanRange, Secret, Stamp, Version,
 };
-
-/// The version of the wire protocol that this build speaks.
-pub const PROTOCOL_VERSION: u32 = 1;
-
-/// Both sides open a connection with this.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Hello {
-    /// The oldest and newest protocol versions that the sender speaks.
-    pub oldest: u32,
-    pub newest: u32,
-    /// `None` from a sender that has no cluster yet.
-    pub cluster: Option<ClusterId>,
-}
-
-/// Why two sides cannot talk, as one says it of the other.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Mismatch {
-    #[error(
-        "it speaks protocol versions {} to {} and this build speaks {} to {}; upgrade the older one",
-        theirs.oldest, theirs.newest, ours.oldest, ours.newest
-    )]
-    Versions { ours: Hello, theirs: Hello },
-    #[error(
-        "it belongs to another cluster ({theirs}, not {ours}); check its address and its data directory"
-    )]
-    Cluster { ours: ClusterId, theirs: ClusterId },
-}
-
-impl Hello {
-    pub fn new(cluster: Option<ClusterId>) -> Hello {
-        Hello { oldest: PROTOCOL_VERSION, newest: PROTOCOL_VERSION, cluster }
-    }
-
-    /// Why we cannot talk to a peer that said `theirs`, if so.
-    pub fn check(&self, theirs: &Hello) -> Result<(), Mismatch> {
-        if theirs.oldest > self.newest || theirs.newest < self.oldest {
-            return Err(Mismatch::Versions { ours: *self, theirs: *theirs });
-        }
-        match (self.cluster, theirs.cluster) {
-            (Some(ours), Some(theirs)) if ours != theirs => Err(Mismatch::Cluster { ours, theirs }),
-            _ => Ok(()),
-        }
-    }
-}
 
 /// An operation on one slot of a brick's data.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -233,70 +187,4 @@ pub enum Reply {
     Refused(Refusal),
     /// The request may or may not have had an effect.
     Failed(String),
-}
-
-/// A brick's three queues.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum QueueKind {
-    Read,
-    Ts,
-    Put,
-}
-
-impl QueueKind {
-    pub const ALL: [QueueKind; 3] = [QueueKind::Read, QueueKind::Ts, QueueKind::Put];
-}
-
-impl fmt::Display for QueueKind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            QueueKind::Read => "read",
-            QueueKind::Ts => "ts",
-            QueueKind::Put => "put",
-        })
-    }
-}
-
-/// Why a request was turned away.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-pub enum Refusal {
-    #[error("WRONG_REPLICA_GROUP")]
-    WrongReplicaGroup,
-    #[error("offline")]
-    Offline,
-    #[error("overloaded, its {0} queue is full")]
-    Overloaded(QueueKind),
-    #[error("overloaded, too many of its replies are unread")]
-    Congested,
-    /// With the brick's floor.
-    #[error("it has purged tombstones since the call began")]
-    Purged(u64),
-    #[error("its disk is full; free some space, delete keys or add a brick")]
-    DiskFull,
-    #[error("a settled read has voided this write")]
-    Voided,
-    #[error("{0}")]
-    Invalid(String),
-    /// Asking again later may work.
-    #[error("{0}")]
-    NotNow(String),
-    #[error("it does not know this request; it may run an older release")]
-    Unsupported,
-    /// For want of credentials.
-    #[error("{0}")]
-    Denied(String),
-}
-
-impl From<TooLarge> for Refusal {
-    fn from(error: TooLarge) -> Refusal {
-        Refusal::Invalid(error.to_string())
-    }
-}
-
-impl Refusal {
-    pub fn faults_disabled() -> Refusal {
-        Refusal::Invalid(
-            "its node does not allow faults; set recovery.allow_faults = true there".into(),
-        )
-    }
 }

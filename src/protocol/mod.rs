@@ -10,8 +10,11 @@ mod assignment;
 mod beacon;
 pub mod call;
 mod cluster_clock;
+mod compat;
 mod draft;
+pub mod format;
 pub mod founding;
+mod hello;
 mod ids;
 mod key;
 pub mod ledger;
@@ -23,8 +26,10 @@ mod quorum;
 mod read_tally;
 mod record;
 pub mod recovery;
+mod refusal;
 mod rgid;
 mod scan;
+mod secret;
 mod stamp;
 mod statistics;
 pub mod status;
@@ -33,7 +38,7 @@ pub mod upkeep;
 mod version;
 
 pub use accepted::AcceptedValue;
-pub use access::{Role, Secret};
+pub use access::Role;
 pub use address::{
     Address, AddressError, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, Endpoint, HTTP_PORT_OFFSET,
     derive_port,
@@ -44,20 +49,24 @@ pub use beacon::{
 };
 pub use cluster_clock::{ClockSample, ClusterClock, ClusterTime};
 pub use draft::{Draft, Entry};
+pub use format::Format;
 pub use founding::Founding;
+pub use hello::{Hello, Mismatch};
 pub use ids::{BrickId, CallId, ClusterId};
 pub use key::{KEY_CEILING_BYTES, Key, KeyError, KeyPart, Position, TABLES, Table};
 pub use ledger::{Group, Ledger, Seat, Term};
 pub use map::RgidMap;
-pub use message::{Hello, Mismatch, Op, QueueKind, Refusal, Reply, Request};
+pub use message::{Op, Reply, Request};
 pub use quorum::{Quorum, Slot, SlotSet};
 pub use read_tally::{ReadTally, Verdict};
 pub use record::{Head, Kind, Record, VALUE_CEILING_BYTES};
+pub use refusal::{QueueKind, Refusal};
 pub use rgid::{Holding, Rgid};
 pub use scan::{
     PAGE_BYTES, PAGE_CEILING_BYTES, Page, ScanRange, cursor_after, cursor_start, merge_pages,
     page_boundary,
 };
+pub use secret::Secret;
 pub use stamp::Stamp;
 pub use statistics::{QueueStatistics, Statistics};
 pub use traffic::{CallStatistics, Traffic};

@@ -38,6 +38,10 @@ pub struct Status {
     /// The slots that are to change hands.
     #[serde(default)]
     pub moves: Vec<MoveStatus>,
+    /// The format that every member has reached; 0 until the cluster is founded, or if a node of
+    /// the first release answers.
+    #[serde(default)]
+    pub format: u32,
 }
 
 /// A slot that is on its way from one brick to another.
@@ -182,6 +186,8 @@ pub enum BrickState {
     Rebuilding,
     /// It failed too often to be restarted again for now.
     Quarantined,
+    /// It runs a release that is too old for the cluster, and is not used until it is upgraded.
+    Outdated,
 }
 
 impl fmt::Display for BrickState {

@@ -4,6 +4,7 @@
 //! What it learns, it publishes as a [`ClusterView`]: the paper's soft-state map, on which the Dlib
 //! and all other actors work. Each node and each Rust client has one beacon actor.
 
+mod formats;
 mod ledgers;
 mod messages;
 mod peer;

@@ -10,7 +10,8 @@ use super::messages::{FloorRaised, MapOutdated, Refresh};
 use crate::actors::supervision::{Mailbox, Published, Responder};
 use crate::bridge::{Link, LinkError, Pending};
 use crate::protocol::{
-    Address, Beacon, BrickId, ClockSample, Holding, Mismatch, NodeBeacon, Refusal, Reply, Request,
+    Address, Beacon, BrickId, ClockSample, Format, Holding, Mismatch, NodeBeacon, Refusal, Reply,
+    Request,
 };
 
 /// A refresh waits no longer than this for a peer that has only just stopped answering.
@@ -35,6 +36,8 @@ pub enum Unreachable {
     MissesBeacons,
     #[error(transparent)]
     Stranger(Mismatch),
+    #[error("the cluster has format {needed}, and it speaks only {speaks}; upgrade it")]
+    Outdated { speaks: Format, needed: Format },
     #[error("offline")]
     Offline,
     #[error("it is empty")]
@@ -86,7 +89,7 @@ pub(super) struct PeerState {
     /// Opened once the brick is known to be of our cluster.
     pub data_link: Option<Rc<Link>>,
     /// Why the brick that answers here is not listened to.
-    pub stranger: Option<Mismatch>,
+    pub stranger: Option<Unreachable>,
     pub clock: Option<ClockSample>,
     /// The highest floor that the brick has told of.
     pub floor_us: u64,
@@ -117,11 +120,9 @@ impl<B> Source<B> {
 
 impl PeerState {
     fn brick_health(&self) -> Result<(), Unreachable> {
-        match (&self.brick.link, self.stranger) {
+        match (&self.brick.link, &self.stranger) {
             (None, _) => self.node.health().and(Err(Unreachable::Unheard)),
-            (Some(link), Some(why)) => {
-                Err(link.health().map_or_else(Into::into, |()| Unreachable::Stranger(why)))
-            }
+            (Some(link), Some(why)) => Err(link.health().map_or_else(Into::into, |()| why.clone())),
             (Some(_), None) => self.brick.health(),
         }
     }
@@ -174,6 +175,14 @@ impl Peer {
     pub fn live_beacon(&self) -> Result<Rc<Beacon>, Unreachable> {
         self.brick_health()?;
         self.brick().map(|seen| seen.beacon).ok_or(Unreachable::Unheard)
+    }
+
+    /// The format that its node and its brick both speak, if both answer.
+    pub fn format(&self) -> Option<Format> {
+        self.node_health().and(self.brick_health()).ok()?;
+        self.read(|state| {
+            state.node.link.as_ref()?.format().min(state.brick.link.as_ref()?.format())
+        })
     }
 
     /// Whether its node answers, or why not.

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::peer::Peer;
+use super::peer::{Peer, Unreachable};
 use super::verdict::{manual_step, verdict};
 use super::view::{ClusterView, TRUSTED_SKEW_US};
 use crate::protocol::actors::ActorStatus;
@@ -48,6 +48,7 @@ impl ClusterView {
             available: self.is_available(),
             cluster: self.cluster.get().map(ToString::to_string),
             replicas,
+            format: ledger.as_ref().map_or(0, |ledger| ledger.format.0),
             table_keys: estimate_keys(named.values()),
             bricks,
         };
@@ -102,6 +103,9 @@ impl ClusterView {
             .zip(beacon)
             .is_some_and(|(ledger, beacon)| is_rebuilding(ledger, beacon));
         let (state, why) = match (peer.brick_health(), beacon, peer.usable()) {
+            (Err(why @ Unreachable::Outdated { .. }), ..) => {
+                (BrickState::Outdated, Some(why.to_string()))
+            }
             (Err(_), ..) if quarantined => (BrickState::Quarantined, None),
             (Ok(()), ..) if rebuilding => (BrickState::Rebuilding, None),
             (Ok(()), Some(beacon), _) if beacon.holdings.is_empty() => (BrickState::Joining, None),
@@ -155,10 +159,18 @@ impl ClusterView {
             name,
             address: peer.address.to_string(),
             state,
-            detail: [told, why, waiting, disk, leaving, skewed, node_down]
-                .into_iter()
-                .flatten()
-                .next(),
+            detail: [
+                told.filter(|_| state != BrickState::Outdated),
+                why,
+                waiting,
+                disk,
+                leaving,
+                skewed,
+                node_down,
+            ]
+            .into_iter()
+            .flatten()
+            .next(),
             pid: beacon.map(|beacon| beacon.pid),
             node_pid: node.map(|node| node.pid),
             version: node.and_then(|node| node.version.clone()),

@@ -41,6 +41,8 @@ pub fn manual_step(
         format!("{name}: its node does not answer ({why}); start it{or}")
     } else if let Some(Activity { waiting: Some(why), .. }) = held_up {
         format!("{name}: {why}")
+    } else if brick.state == BrickState::Outdated {
+        format!("{name}: {detail}")
     } else if brick.state == BrickState::Quarantined {
         format!("{name}: find out from its node's log why it has had {detail}")
     } else if brick.full {

@@ -7,12 +7,14 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::BeaconActor;
 use super::messages::{Origin, RoundTrip};
-use super::peer::{LastBeacon, Peer, PeerState, Source};
+use super::peer::{LastBeacon, Peer, PeerState, Source, Unreachable};
 use super::poller;
 use super::view::ClusterView;
 use crate::actors::supervision::{Publisher, Scope};
 use crate::bridge::Link;
-use crate::protocol::{Address, Beacon, BrickId, ClockSample, Hello, LatencyBeacon, NodeBeacon};
+use crate::protocol::{
+    Address, Beacon, BrickId, ClockSample, Format, Hello, LatencyBeacon, NodeBeacon,
+};
 
 /// The paper's threshold: a brick that misses this many beacons in a row is suspected.
 const MISSES: u32 = 2;
@@ -153,6 +155,7 @@ impl Watched {
         beacon: Box<Beacon>,
         view: &ClusterView,
     ) -> Change {
+        let needed = view.ledger().map_or(Format::V1, |ledger| ledger.format);
         let is_same_brick = self.peer.id() == Some(beacon.brick);
         self.state.update(|state| {
             if link_id != state.brick.link_id || !state.brick.answered(trip) {
@@ -161,7 +164,11 @@ impl Watched {
             // The handshake cannot have checked this if either side had no cluster at the time.
             let theirs = beacon.cluster.map(|(cluster, _)| cluster);
             let ours = theirs.map(|theirs| *view.cluster.get_or_init(|| theirs));
-            state.stranger = Hello::new(ours).check(&Hello::new(theirs)).err();
+            let speaks = state.brick.link.as_ref().and_then(|link| link.format()).unwrap_or(needed);
+            state.stranger = match Hello::new(ours).agree(&Hello::new(theirs)) {
+                Err(why) => Some(Unreachable::Stranger(why)),
+                Ok(_) => (speaks < needed).then_some(Unreachable::Outdated { speaks, needed }),
+            };
             if state.stranger.is_some() {
                 return Change::Nothing;
             }

@@ -59,7 +59,7 @@ use crate::config::{BrickConfig, Config};
 use crate::detect::{LEASE, Permits};
 use crate::protocol::recovery::Fault;
 use crate::protocol::upkeep::Upkeep;
-use crate::protocol::{Beacon, BrickId, QueueKind, Refusal, Reply, Request, SizeLimits};
+use crate::protocol::{Beacon, BrickId, Format, QueueKind, Refusal, Reply, Request, SizeLimits};
 use crate::storage::{Manifest, Storage, StorageError};
 
 /// Why a brick has stopped.
@@ -217,7 +217,7 @@ impl Brick {
         }
     }
 
-    fn beacon(&self) -> Beacon {
+    fn beacon(&self, format: Format) -> Beacon {
         let (place, totals) = (self.place.as_ref(), self.storage.totals());
         let mut statistics = self.vitals.report();
         [statistics.read, statistics.ts, statistics.put] =
@@ -226,7 +226,7 @@ impl Brick {
             statistics,
             brick: self.manifest.brick,
             name: self.manifest.name.clone(),
-            cluster: place.map(|place| (place.ledger().cluster, place.digest)),
+            cluster: place.map(|place| (place.ledger().cluster, place.digest(format))),
             holdings: place.map(|place| place.holdings.clone()).unwrap_or_default(),
             withdrawn: place.and_then(|place| Some(place.withdrawal.as_ref()?.holding)),
             sealed: place.and_then(|place| place.membership.sealed),
@@ -254,7 +254,7 @@ impl Brick {
             Request::Ping => Some(Reply::Done),
             Request::Beacon(latency) => {
                 self.vitals.hear(latency);
-                Some(Reply::Beacon(Box::new(self.beacon())))
+                Some(Reply::Beacon(Box::new(self.beacon(caller.format))))
             }
             Request::Ledger => Some(self.ledger()),
             Request::Upkeep(brick, upkeep) => {
@@ -298,6 +298,14 @@ impl Brick {
             || (caller.cluster.as_ref() != self.cluster.get() && !is_ledger)
         {
             return Err(Refusal::NotNow("another brick is at its address".into()));
+        }
+        // A node of an older release must neither join nor move data. Its `verify` may still look.
+        let needed = self.place.as_ref().map_or(Format::OLDEST, |place| place.ledger().format);
+        if caller.format < needed && !matches!(upkeep, Upkeep::Survey { .. }) {
+            return Err(Refusal::Invalid(format!(
+                "its cluster has format {needed}, and this release speaks only {}; upgrade it",
+                caller.format
+            )));
         }
         self.upkeep.push(caller, id, upkeep)
     }

@@ -3,7 +3,9 @@
 use tokio::time::Instant;
 
 use crate::protocol::upkeep::Pass;
-use crate::protocol::{BrickId, Holding, Ledger, Membership, Position, Refusal, Rgid, Stamp};
+use crate::protocol::{
+    BrickId, Format, Holding, Ledger, Membership, Position, Refusal, Rgid, Stamp,
+};
 
 /// A range that is offline until its taker has it. This lives in memory, so a crash undoes it.
 pub struct Withdrawal {
@@ -23,7 +25,8 @@ pub struct Intake {
 pub struct Place {
     pub membership: Membership,
     pub holdings: Vec<Holding>,
-    pub digest: u64,
+    /// Of the ledger as a caller of each format gets it, the oldest first.
+    digests: Vec<u64>,
     pub withdrawal: Option<Withdrawal>,
     pub intake: Option<Intake>,
 }
@@ -32,8 +35,14 @@ impl Place {
     /// The place after `earlier`, whose withdrawal and intake go on.
     pub fn new(membership: Membership, earlier: Option<Place>) -> Place {
         let (withdrawal, intake) = earlier.map_or((None, None), |old| (old.withdrawal, old.intake));
-        let (holdings, digest) = (membership.holdings(), membership.ledger.digest());
-        Place { membership, holdings, digest, withdrawal, intake }
+        let digest = |format| membership.ledger.for_format(Format(format)).digest();
+        let digests = (Format::OLDEST.0..=membership.ledger.format.0).map(digest).collect();
+        let holdings = membership.holdings();
+        Place { membership, holdings, digests, withdrawal, intake }
+    }
+
+    pub fn digest(&self, format: Format) -> u64 {
+        self.digests[(format.min(self.ledger().format).0 - Format::OLDEST.0) as usize]
     }
 
     pub fn ledger(&self) -> &Ledger {

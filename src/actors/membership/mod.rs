@@ -103,10 +103,12 @@ impl Membership {
         self.reviews.start(&self.scope, async move { mailbox.tell(Reviewed(work.await)) });
     }
 
-    /// The ledger as it should be: with the brick in it, and a successor for each orphaned seat.
+    /// The ledger as it should be: with the brick in it, the newest format that all members speak,
+    /// and a successor for each orphaned seat.
     fn edit_ledger(&mut self, beacon: &Beacon) -> Result<Ledger, Waiting> {
         let mut ledger = self.own.view.ledger().ok_or(Waiting::OwnBrick)?.as_ref().clone();
         self.enrolment.enrol(&mut ledger, beacon)?;
+        ledger.format = ledger.format.max(self.own.view.common_format().unwrap_or_default());
         let has_orphans = ledger.orphans().next().is_some();
         Ok(if has_orphans { ledger.with_orphans_adopted() } else { ledger })
     }

@@ -19,6 +19,7 @@ use crate::actors::supervision::{Mailbox, Published, Scope, Tick, supervised};
 use crate::bridge::{Port, ReplyTo, Requests, Service};
 use crate::detect::Judgement;
 use crate::protocol::actors::ActorFault;
+use crate::protocol::format::Feature;
 use crate::protocol::member::UNIT_WEIGHT;
 use crate::protocol::recovery::{Order, Recovery};
 use crate::protocol::{NodeBeacon, Refusal, Reply, Request, Traffic};
@@ -80,6 +81,11 @@ impl Router {
         match request {
             Recovery::Suspect { brick } => restart.tell(Suspect { brick, reply }),
             Recovery::Probe { brick } => restart.tell(Probe { brick, reply }),
+            Recovery::Order { order: Order::InjectIntoActor { .. }, .. }
+                if let Err(why) = self.node.own.view.check_enabled(Feature::ActorFaults) =>
+            {
+                reply.refuse(why.into())
+            }
             Recovery::Order { brick, order, .. } if brick == self.node.name() => {
                 self.route_order(order, reply)
             }
