@@ -10,6 +10,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
+use tokio::time::{Instant, sleep};
 
 pub use self::own::OwnBrick;
 pub use self::pace::{HEAD_BYTES, Pace, RECORD_BYTES, busiest, gentle_rate};
@@ -18,9 +19,11 @@ use super::beacon::{ClusterView, Peer, RequestError, Unreachable};
 use super::supervision::{NoAnswer, Responder};
 use crate::bridge::Pending;
 use crate::protocol::upkeep::{Detail, Outcome, Pass, Survey, Upkeep};
-use crate::protocol::{BrickId, Key, Op, Position, Record, Reply, Request, Rgid, Stamp};
+use crate::protocol::{BrickId, Key, Op, Position, Record, Refusal, Reply, Request, Rgid, Stamp};
 
 const UPKEEP_TIMEOUT: Duration = Duration::from_secs(10);
+const FIRST_RETRY: Duration = Duration::from_millis(2);
+const LAST_RETRY: Duration = Duration::from_millis(32);
 /// A request that is waited for is given up this soon after its brick has fallen silent.
 const SILENCE_POLL: Duration = Duration::from_millis(250);
 
@@ -101,7 +104,7 @@ impl Replica {
     ) -> Result<Reply, BrickError> {
         let falls_silent = async {
             loop {
-                tokio::time::sleep(SILENCE_POLL).await;
+                sleep(SILENCE_POLL).await;
                 self.peer.brick_health()?;
             }
         };
@@ -172,10 +175,21 @@ impl Replica {
         }
     }
 
-    /// Sends `op` through the brick's queues, as a call would.
+    /// Sends `op` through the brick's queues, as a call would. It waits for room in a full queue:
+    /// a purge that broke off for that would be undone by repair, again and again.
     pub async fn call(&self, op: Op) -> Result<Reply, BrickError> {
         let Pass::Voter(stamp) = &self.pass else { return Err(self.unfit()) };
-        self.reply(self.peer.call_for_data(Request::Data(stamp.clone(), op)), UPKEEP_TIMEOUT).await
+        let (began, mut pause) = (Instant::now(), FIRST_RETRY);
+        loop {
+            let pending = self.peer.call_for_data(Request::Data(stamp.clone(), op.clone()));
+            match self.reply(pending, UPKEEP_TIMEOUT).await {
+                Err(BrickError {
+                    cause: RequestError::Refused(Refusal::Overloaded(_)), ..
+                }) if began.elapsed() < UPKEEP_TIMEOUT => sleep(pause).await,
+                outcome => return outcome,
+            }
+            pause = LAST_RETRY.min(pause * 2);
+        }
     }
 
     /// Whether all `others` have just what this one's `page`, which begins at `from`, has.
