@@ -86,7 +86,7 @@ function rows(brick) {
 /** @type {(brick: Brick) => HTMLElement[]} */
 function describe(brick) {
   const { name, zone, state, activity } = brick;
-  const tone = state === "online" ? "good" : ["down", "quarantined"].includes(state) ? "bad" : "warn";
+  const tone = state === "online" ? "good" : ["down", "quarantined", "outdated"].includes(state) ? "bad" : "warn";
   const title = coloured(element("h3", "keyed", name, element("span", "quiet", zone ? ` · ${zone}` : "")), brickColour(name));
   const progress = activity
     && `${activity.rebuilding ? "rebuilding" : "taking over keys"}: ${percent(activity.progress)}, ${bytes(activity.copied_bytes)}`;

@@ -7,7 +7,7 @@ import { brickColour, byId, clock, coloured, element, fill, toned } from "./dom.
 const FEW = 12;
 const GOOD = ["started", "resumed", "joined", "moved", "rebuilt", "repaired", "mended"];
 const WARN = ["anomaly", "restart", "spared", "halted", "rebuild", "command"];
-const BAD = ["fault", "exited", "failed", "quarantined", "unreachable", "damaged", "loss"];
+const BAD = ["fault", "exited", "failed", "quarantined", "unreachable", "damaged", "loss", "actor"];
 
 const toggle = byId("all-events");
 /** @type {ClusterEvent[]} */
