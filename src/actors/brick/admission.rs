@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Brick;
-use super::queue::Job;
+use super::job::Job;
 use crate::bridge::Caller;
 use crate::protocol::{Kind, Op, Refusal, Reply, Rgid, Stamp, WriteVerdict};
 

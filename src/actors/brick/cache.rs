@@ -6,7 +6,7 @@
 use bytes::Bytes;
 use lru::LruCache;
 
-use super::queue::Job;
+use super::job::Job;
 use crate::protocol::{Head, Key, Op, Record, Reply};
 
 const STRIPES: usize = 1024;

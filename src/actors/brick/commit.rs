@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::queue::Job;
+use super::job::Job;
 use crate::protocol::{
     AcceptedValue, Head, Key, KeyPart, Kind, Op, Record, Refusal, Reply, Version, WriteVerdict,
 };

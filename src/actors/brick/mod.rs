@@ -13,7 +13,7 @@
 //! | Module | Holds |
 //! |---|---|
 //! | [`worker`] | **The queue workers**: the actors that take batches from a queue to the disk |
-//! | [`queue`] | A bounded queue, which sheds load when it is full |
+//! | [`queue`], [`job`] | A bounded queue of requests, which sheds load when it is full |
 //! | [`admission`], [`place`], [`voided`] | Whether a request may be served |
 //! | [`commit`] | What a batch of writes stores |
 //! | [`cache`] | Recent versions and values |
@@ -26,6 +26,7 @@ mod cache;
 mod commit;
 mod faults;
 mod health;
+mod job;
 mod place;
 mod queue;
 #[cfg(test)]

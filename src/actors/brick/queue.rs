@@ -4,17 +4,16 @@
 //! idle worker a [`Batch`] of them.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::Duration;
 
 use actix::Addr;
 use tokio::time::Instant;
 
-use super::upkeep::Cohort;
+use super::job::Job;
 use super::worker::{Batch, Finished, Worker, WorkerHandle};
-use crate::bridge::{Caller, Wire};
+use crate::bridge::Wire;
 use crate::config::BrickConfig;
-use crate::protocol::{Head, Key, Op, QueueKind, QueueStatistics, Refusal, Reply, Rgid};
+use crate::protocol::{QueueKind, QueueStatistics, Refusal, Reply};
 
 /// Small enough that a burst spreads over the workers and its first replies leave early.
 const READ_BATCH_JOBS: usize = 64;
@@ -24,49 +23,6 @@ const BATCH_BYTES: usize = 4 << 20;
 const WORK_BYTES: f64 = 4096.0;
 /// The weight of one request in a moving average.
 const SMOOTHING: f64 = 0.02;
-
-/// An admitted request.
-pub struct Job {
-    pub caller: Arc<Caller>,
-    pub id: u64,
-    /// The holding that admitted it; a scan stops at its end.
-    pub rgid: Rgid,
-    pub op: Op,
-    /// For a write, the key's synced head: from the cache before the job runs, from the worker after.
-    pub head: Option<Head>,
-    /// The cache's note of when the job began.
-    pub ticket: u64,
-    pub admitted: Instant,
-    /// What it asks of a worker, in the units of [`QueueStatistics::total_work`]; 0 if it needs no disk.
-    pub work: f64,
-    /// A key that it could not read.
-    pub damaged: Option<Key>,
-    _cohort: Cohort,
-}
-
-impl Job {
-    pub fn new(
-        caller: Arc<Caller>,
-        id: u64,
-        rgid: Rgid,
-        op: Op,
-        work: f64,
-        _cohort: Cohort,
-    ) -> Job {
-        Job {
-            caller,
-            id,
-            rgid,
-            op,
-            head: None,
-            ticket: 0,
-            admitted: Instant::now(),
-            work,
-            damaged: None,
-            _cohort,
-        }
-    }
-}
 
 pub struct Queue {
     kind: QueueKind,

@@ -11,6 +11,7 @@ use actix::prelude::*;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
+use super::job::Cohort;
 use super::place::{Intake, Withdrawal, lapsed};
 use super::upkeep_worker::{Done, Task, UpkeepWorker};
 use super::worker::WorkerHandle;
@@ -24,9 +25,6 @@ const MAX_WAITING: usize = 256;
 const MAX_WAITING_BYTES: usize = 64 << 20;
 /// A withdrawn range comes back once its taker has been silent for this long.
 const WITHDRAWAL_LEASE: Duration = Duration::from_secs(2);
-
-/// Every admitted job holds one, so it is dropped once all jobs of its time are done.
-pub type Cohort = Arc<oneshot::Sender<()>>;
 
 pub struct UpkeepQueue {
     worker: WorkerHandle<UpkeepWorker>,

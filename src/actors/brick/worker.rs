@@ -19,7 +19,7 @@ use tokio::time::Instant;
 
 use super::commit::{Commit, Unread};
 use super::faults::Faults;
-use super::queue::Job;
+use super::job::Job;
 use crate::protocol::{
     Head, Key, KeyPart, Op, PAGE_BYTES, PAGE_CEILING_BYTES, Page, QueueKind, Record, Refusal,
     Reply, Rgid, ScanRange, VALUE_CEILING_BYTES, page_boundary,

@@ -1,0 +1,55 @@
+//! A request on its way through one of the three queues.
+
+use std::sync::Arc;
+
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use crate::bridge::Caller;
+use crate::protocol::{Head, Key, Op, Rgid};
+
+/// Every admitted job holds one, so it is dropped once all jobs of its time are done.
+pub type Cohort = Arc<oneshot::Sender<()>>;
+
+/// An admitted request.
+pub struct Job {
+    pub caller: Arc<Caller>,
+    pub id: u64,
+    /// The holding that admitted it; a scan stops at its end.
+    pub rgid: Rgid,
+    pub op: Op,
+    /// For a write, the key's synced head: from the cache before the job runs, from the worker after.
+    pub head: Option<Head>,
+    /// The cache's note of when the job began.
+    pub ticket: u64,
+    pub admitted: Instant,
+    /// What it asks of a worker, in the units of `QueueStatistics::total_work`; 0 if it needs no disk.
+    pub work: f64,
+    /// A key that it could not read.
+    pub damaged: Option<Key>,
+    _cohort: Cohort,
+}
+
+impl Job {
+    pub fn new(
+        caller: Arc<Caller>,
+        id: u64,
+        rgid: Rgid,
+        op: Op,
+        work: f64,
+        _cohort: Cohort,
+    ) -> Job {
+        Job {
+            caller,
+            id,
+            rgid,
+            op,
+            head: None,
+            ticket: 0,
+            admitted: Instant::now(),
+            work,
+            damaged: None,
+            _cohort,
+        }
+    }
+}
