@@ -70,6 +70,8 @@ struct Shared {
     changed: Notify,
     /// How many data requests have been answered lately, and how long they took together.
     answered: Cell<(u32, Duration)>,
+    /// When a large reply was last seen to be on its way.
+    transferring: Cell<Instant>,
 }
 
 /// Keeps one connection to an endpoint open until it is dropped.
@@ -82,7 +84,12 @@ impl Link {
     /// `seed` spreads the retries of different links.
     pub fn new(network: Rc<dyn Network>, to: Endpoint, cluster: ClusterCell, seed: u64) -> Link {
         let state = RefCell::new(Err(LinkError::NotYet));
-        let shared = Rc::new(Shared { state, changed: Notify::new(), answered: Cell::default() });
+        let shared = Rc::new(Shared {
+            state,
+            changed: Notify::new(),
+            answered: Cell::default(),
+            transferring: Cell::new(Instant::now()),
+        });
         let task = actix_rt::spawn(shared.clone().maintain(network, to, cluster, seed));
         Link { shared, _task: AbortOnDropHandle::new(task) }
     }
@@ -100,6 +107,11 @@ impl Link {
     /// The format that the two sides have agreed on, while the link is connected.
     pub fn format(&self) -> Option<Format> {
         self.shared.state.borrow().as_ref().ok().map(|connection| connection.format)
+    }
+
+    /// When a large reply, which holds up all behind it, was last seen to be on its way.
+    pub fn last_transfer(&self) -> Instant {
+        self.shared.transferring.get()
     }
 
     /// The requests that have no reply yet.
@@ -187,6 +199,11 @@ impl Shared {
                 biased;
                 _ = ticks.tick() => {
                     silent_ticks += 1;
+                    if replies.take_progress() {
+                        self.transferring.set(Instant::now());
+                        // The peer is not silent, but it still needs the ping to hear from us.
+                        silent_ticks = 2;
+                    }
                     if silent_ticks >= SILENT_TICKS {
                         return LinkError::Silent;
                     } else if silent_ticks > 1 {
@@ -221,7 +238,10 @@ impl Shared {
 
     fn forget_unanswered(&self) {
         if let Ok(connection) = &mut *self.state.borrow_mut() {
-            connection.in_flight.retain(|_, request| request.sent.elapsed() < REPLY_TIMEOUT);
+            let waiting_since = |request: &InFlight| request.sent.max(self.transferring.get());
+            connection
+                .in_flight
+                .retain(|_, request| waiting_since(request).elapsed() < REPLY_TIMEOUT);
         }
     }
 }

@@ -14,6 +14,8 @@ struct State<T> {
     frames: Vec<Frame<T>>,
     bytes: usize,
     closed: bool,
+    /// A part of a large frame has arrived since the receiver last asked.
+    is_arriving: bool,
 }
 
 struct Shared<T> {
@@ -43,7 +45,12 @@ pub enum SendError {
 
 pub fn new<T>(limit_bytes: usize) -> (Sender<T>, Receiver<T>) {
     let shared = Arc::new(Shared {
-        state: Mutex::new(State { frames: Vec::new(), bytes: 0, closed: false }),
+        state: Mutex::new(State {
+            frames: Vec::new(),
+            bytes: 0,
+            closed: false,
+            is_arriving: false,
+        }),
         limit_bytes,
         readable: Notify::new(),
         writable: Notify::new(),
@@ -71,6 +78,11 @@ impl<T: Wire> Sender<T> {
             self.0.readable.notify_one();
         }
         Ok(())
+    }
+
+    /// Says that a large frame is on its way, so that a slow peer is not taken for a silent one.
+    pub fn note_progress(&self) {
+        self.0.state.lock().is_arriving = true;
     }
 
     pub fn has_room(&self) -> bool {
@@ -126,6 +138,11 @@ impl<T> Receiver<T> {
             self.0.writable.notify_waiters();
         }
         Some(std::mem::take(&mut state.frames)).filter(|frames| !frames.is_empty())
+    }
+
+    /// Whether a part of a large frame has arrived since the last call.
+    pub fn take_progress(&self) -> bool {
+        std::mem::take(&mut self.0.state.lock().is_arriving)
     }
 
     async fn until_readable(&self) {

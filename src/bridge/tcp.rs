@@ -3,14 +3,15 @@
 use std::io;
 use std::time::Duration;
 
+use bytes::BytesMut;
 use futures_util::StreamExt;
 use futures_util::future::LocalBoxFuture;
 use tokio::io::{AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::net::TcpListener;
-use tokio_util::codec::FramedRead;
+use tokio_util::codec::{Decoder, FramedRead};
 
 use super::frame::{FrameDecoder, READ_BYTES, Wire};
-use super::{ClientEnd, End, Network, Port, connection, login, pipe};
+use super::{ClientEnd, End, Frame, Network, Port, connection, login, pipe};
 use crate::os::sockets::{accept, dial};
 use crate::protocol::Endpoint;
 use crate::security::{Credentials, PendingLogins, Stream};
@@ -69,7 +70,7 @@ async fn pump<Out: Wire, In: Wire>(
     mut end: End<Out, In>,
 ) {
     let (reader, writer) = tokio::io::split(stream);
-    let frames = FramedRead::with_capacity(reader, decoder, READ_BYTES);
+    let frames = FramedRead::with_capacity(reader, Reporting(decoder, &end.outgoing), READ_BYTES);
     let result = tokio::select! {
         biased;
         result = read_frames(frames, &end.outgoing) => result,
@@ -82,8 +83,24 @@ async fn pump<Out: Wire, In: Wire>(
     }
 }
 
+/// A decoder that tells the pipe of each read which adds to a large frame.
+struct Reporting<'a, T>(FrameDecoder<T>, &'a pipe::Sender<T>);
+
+impl<T: Wire> Decoder for Reporting<'_, T> {
+    type Item = Frame<T>;
+    type Error = io::Error;
+
+    fn decode(&mut self, buffer: &mut BytesMut) -> io::Result<Option<Frame<T>>> {
+        let frame = self.0.decode(buffer)?;
+        if frame.is_none() && buffer.len() >= READ_BYTES {
+            self.1.note_progress();
+        }
+        Ok(frame)
+    }
+}
+
 async fn read_frames<T: Wire>(
-    mut frames: FramedRead<ReadHalf<Stream>, FrameDecoder<T>>,
+    mut frames: FramedRead<ReadHalf<Stream>, Reporting<'_, T>>,
     to: &pipe::Sender<T>,
 ) -> io::Result<()> {
     while let Some(frame) = frames.next().await {

@@ -143,6 +143,29 @@ fn a_link_fails_its_calls_when_the_peer_dies_and_reconnects_when_it_is_back() {
 }
 
 #[test]
+fn a_large_reply_that_arrives_in_parts_is_noted_as_progress() {
+    use tokio::io::AsyncWriteExt;
+    actix_rt::System::new().block_on(async {
+        let listener = sockets::bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let to = Endpoint { host: "127.0.0.1".into(), port: listener.local_addr().unwrap().port() };
+        let mut end = TcpNetwork::default().dial(&to).await.unwrap();
+        let (mut socket, record) =
+            (sockets::accept(&listener).await, Record::of(1, &"v".repeat(1 << 20)));
+        let [small, large] = [Reply::Done, Reply::Record(record)]
+            .map(|body| Frame { id: 1, body }.to_bytes().unwrap());
+        socket.write_all(&small).await.unwrap();
+        assert!(end.incoming.recv().await.is_some() && !end.incoming.take_progress());
+        socket.write_all(&large[..large.len() / 2]).await.unwrap();
+        let noted = async {
+            while !end.incoming.take_progress() {
+                tokio::task::yield_now().await;
+            }
+        };
+        tokio::time::timeout(Duration::from_secs(90), noted).await.unwrap();
+    });
+}
+
+#[test]
 fn another_cluster_or_a_newer_protocol_is_refused_with_the_reason() {
     on_both(async |rig| {
         let link = rig.link(cluster(2));

@@ -20,6 +20,9 @@ use crate::protocol::{Endpoint, Op, Reply, Request};
 /// A frame that waits at a cut link, as TCP's would, tries again this often.
 const RETRANSMIT: Duration = Duration::from_millis(200);
 
+/// A receiver notices this often that a large frame is on its way.
+const PROGRESS: Duration = Duration::from_millis(500);
+
 /// What befalls frames between different hosts.
 #[derive(Clone, Debug)]
 pub struct Weather {
@@ -60,6 +63,8 @@ pub struct SimNetwork {
     trace: Cell<u64>,
     /// If set, counts the frames between hosts and their encoded bytes.
     pub meter: Cell<Option<(u64, u64)>>,
+    /// If set, the bytes a second that each direction of a connection between hosts carries.
+    pub bandwidth: Cell<Option<usize>>,
 }
 
 /// One direction of a link is down until this is dropped.
@@ -83,6 +88,7 @@ impl SimNetwork {
             started: Instant::now(),
             trace: Cell::new(0),
             meter: Cell::default(),
+            bandwidth: Cell::default(),
         })
     }
 
@@ -135,20 +141,29 @@ impl SimNetwork {
         mut inspect: impl FnMut(&Frame<T>) -> Option<Duration>,
     ) {
         let mut under_way: BTreeMap<(Instant, u64), Frame<T>> = BTreeMap::new();
-        let (mut open, mut serial) = (true, 0);
+        let (mut open, mut serial, mut busy_until) = (true, 0, Instant::now());
+        let mut progressed = Instant::now();
         while open || !under_way.is_empty() {
             let due = under_way.first_key_value().map(|(&(due, _), _)| due);
+            let next_progress = progressed + PROGRESS;
             tokio::select! {
                 biased;
                 frames = from.recv(), if open => {
                     open = frames.is_some();
                     for frame in frames.into_iter().flatten() {
                         let Some(held) = inspect(&frame) else { continue };
+                        let bandwidth = self.bandwidth.get().filter(|_| direction.0 != direction.1);
+                        let seconds = bandwidth.map_or(0.0, |rate| frame.body.payload_bytes() as f64 / rate as f64);
+                        busy_until = busy_until.max(Instant::now()) + Duration::from_secs_f64(seconds);
                         for delay in self.delays(&direction) {
                             serial += 1;
-                            under_way.insert((Instant::now() + held + delay, serial), frame.clone());
+                            under_way.insert((busy_until + held + delay, serial), frame.clone());
                         }
                     }
+                }
+                () = async { sleep_until(next_progress).await }, if busy_until > Instant::now() + PROGRESS => {
+                    to.note_progress();
+                    progressed = Instant::now();
                 }
                 Some(()) = async { sleep_until(due?).await; Some(()) } => {
                     let Some(((_, serial), frame)) = under_way.pop_first() else { continue };

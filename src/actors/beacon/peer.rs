@@ -240,6 +240,11 @@ impl Peer {
         self.with_data_link(|link| Ok(link.in_flight())).unwrap_or(0)
     }
 
+    /// When a large reply from its brick was last seen to be on its way.
+    pub fn last_transfer(&self) -> Option<Instant> {
+        self.with_data_link(|link| Ok(link.last_transfer())).ok()
+    }
+
     pub(super) fn with_data_link<T>(
         &self,
         work: impl FnOnce(&Link) -> Result<T, LinkError>,
@@ -285,10 +290,7 @@ impl Peer {
         Peer::reply_within(link.call(request)?, time_limit).await
     }
 
-    pub async fn reply_within(
-        pending: Pending,
-        time_limit: Duration,
-    ) -> Result<Reply, Unreachable> {
+    async fn reply_within(pending: Pending, time_limit: Duration) -> Result<Reply, Unreachable> {
         let reply = timeout(time_limit, pending).await.map_err(|_| Unreachable::TimedOut)?;
         reply.map_err(|_| LinkError::Closed.into())
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use futures_util::future::{join_all, try_join_all};
+use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
 use super::messages::{Behind, Compared, Fetched};
@@ -34,9 +34,10 @@ pub struct Comparison<'a> {
     tools: &'a Tools,
     purger: Purger<'a>,
     pace: Pace,
-    /// The keys that it lacked, and those of them that it still does.
+    /// The keys that it lacked, and those of them that it has since stored.
     lacked: u64,
-    unrepaired: u64,
+    fetched: u64,
+    is_complete: bool,
     /// The fractions of the keyspace that the brick holds, and that have been compared.
     held: f64,
     compared: f64,
@@ -49,7 +50,8 @@ impl<'a> Comparison<'a> {
             purger: Purger::new(tools),
             pace: Pace::new(),
             lacked: 0,
-            unrepaired: 0,
+            fetched: 0,
+            is_complete: true,
             held: 0.0,
             compared: 0.0,
         }
@@ -61,7 +63,7 @@ impl<'a> Comparison<'a> {
             return Compared { is_complete: false, fetched: 0 };
         };
         self.held = beacon.holdings.iter().map(|holding| holding.rgid.share()).sum();
-        let mut complete = !beacon.holdings.is_empty();
+        self.is_complete = !beacon.holdings.is_empty();
         for rgid in beacon.holdings.iter().map(|holding| holding.rgid) {
             let mut next = Some(rgid.first());
             while let Some(from) = next.filter(|&from| from <= rgid.last()) {
@@ -71,7 +73,11 @@ impl<'a> Comparison<'a> {
                     done => done,
                 };
                 let Ok(through) = page else {
-                    complete = false;
+                    self.is_complete = false;
+                    // The rest of the range is unknown, unless the pages so far have shown that it lags.
+                    if self.lacked == self.fetched {
+                        self.tools.actor.tell(Behind(None));
+                    }
                     break;
                 };
 
@@ -79,7 +85,7 @@ impl<'a> Comparison<'a> {
             }
         }
         self.purger.flush().await;
-        Compared { is_complete: complete, fetched: self.lacked.saturating_sub(self.unrepaired) }
+        Compared { is_complete: self.is_complete, fetched: self.fetched }
     }
 
     /// Brings one page up to date, and returns where it ends.
@@ -153,17 +159,17 @@ impl<'a> Comparison<'a> {
         let rest = (began.elapsed() * DUTY_DIVISOR).min(LONGEST_REST);
         let count: u64 = lacking.iter().map(|keys| keys.len() as u64).sum();
         self.lacked += count + refused;
-        self.unrepaired += refused;
         self.compared += (through - from) as f64 / Position::MAX as f64;
-        self.report(count);
+        self.report();
         for (source, keys) in replicas.iter().zip(lacking) {
-            self.unrepaired += self.pull(own, source, keys).await?;
+            // A fetch that fails must not keep the brick from the pages after this one.
+            self.is_complete &= self.pull(own, source, keys).await.is_ok();
         }
         // An accepted value is purged only once it is everywhere. These give way to ones without a value.
         for keys in accepted_values.chunks(WINDOW) {
             join_all(keys.iter().map(|key| tools.settle_updates(key.clone()))).await;
         }
-        self.report(0);
+        self.report();
         if purges {
             self.purger.add(rgid, &replicas, everywhere).await;
         }
@@ -172,25 +178,23 @@ impl<'a> Comparison<'a> {
     }
 
     /// Keys are spread evenly, so the pages so far are a fair sample of the rest.
-    fn report(&self, being_fetched: u64) {
+    fn report(&self) {
         let ahead = self.lacked as f64 * (self.held - self.compared).max(0.0)
             / self.compared.max(f64::MIN_POSITIVE);
         self.tools
             .actor
-            .tell(Behind((self.unrepaired + being_fetched).saturating_add(ahead.round() as u64)));
+            .tell(Behind(Some((self.lacked - self.fetched).saturating_add(ahead.round() as u64))));
     }
 
-    /// Copies `keys` as read-repair would. Returns how many of them the source could not read.
+    /// Copies `keys` as read-repair would. One that the source cannot read is left out.
     async fn pull(
         &mut self,
         own: &Replica,
         source: &Replica,
         mut keys: Vec<Key>,
-    ) -> Result<u64, BrickError> {
-        let mut damaged = 0;
+    ) -> Result<(), BrickError> {
         while !keys.is_empty() {
             let (records, _) = source.fetch(keys.iter().take(WINDOW).cloned().collect()).await?;
-            damaged += records.iter().filter(|record| record.is_none()).count() as u64;
             let bytes = records
                 .iter()
                 .flatten()
@@ -199,11 +203,14 @@ impl<'a> Comparison<'a> {
             let repair = |(key, record): (Key, Option<_>)| {
                 Some(own.call(Op::Write { key, record: record?, call: None }))
             };
-            let repaired =
-                try_join_all(keys.drain(..records.len()).zip(records).filter_map(repair)).await?;
-            self.tools.actor.tell(Fetched(repaired.len() as u64));
+            let outcomes =
+                join_all(keys.drain(..records.len()).zip(records).filter_map(repair)).await;
+            let stored = outcomes.iter().flatten().count() as u64;
+            self.fetched += stored;
+            self.tools.actor.tell(Fetched(stored));
+            outcomes.into_iter().try_for_each(|outcome| outcome.map(drop))?;
             self.pace.spend(bytes, self.tools.gentle_rate()).await;
         }
-        Ok(damaged)
+        Ok(())
     }
 }

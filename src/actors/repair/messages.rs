@@ -8,9 +8,9 @@ use crate::protocol::Position;
 #[derive(Clone)]
 pub struct Compare;
 
-/// The comparison's estimate of the keys that the brick still lacks.
+/// The comparison's estimate of the keys that the brick still lacks; `None` if it cannot tell.
 #[derive(Clone)]
-pub struct Behind(pub u64);
+pub struct Behind(pub Option<u64>);
 
 /// The comparison has stored so many more keys on the brick.
 #[derive(Clone)]

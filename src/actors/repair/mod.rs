@@ -145,7 +145,7 @@ impl Handler<Behind> for Repairer {
     type Result = ();
 
     fn handle(&mut self, Behind(keys): Behind, _: &mut Context<Self>) {
-        self.backlog.update(|backlog| backlog.behind = Some(keys));
+        self.backlog.update(|backlog| backlog.behind = keys);
     }
 }
 

@@ -17,7 +17,7 @@ pub use self::pace::{HEAD_BYTES, Pace, RECORD_BYTES, busiest, gentle_rate};
 pub use self::permit::Permit;
 use super::beacon::{ClusterView, Peer, RequestError, Unreachable};
 use super::supervision::{NoAnswer, Responder};
-use crate::bridge::Pending;
+use crate::bridge::{LinkError, Pending};
 use crate::protocol::upkeep::{Detail, Outcome, Pass, Survey, Upkeep};
 use crate::protocol::{BrickId, Key, Op, Position, Record, Refusal, Reply, Request, Rgid, Stamp};
 
@@ -96,22 +96,28 @@ impl Replica {
         drop(self.peer.call_for_data(Request::Upkeep(self.brick, Box::new(upkeep))));
     }
 
-    /// The reply, unless it is a refusal or a failure, or the brick falls silent first.
+    /// The reply, unless it is a refusal or a failure, or the brick falls silent first. The time
+    /// limit does not run while a large reply is arriving, so a slow link only slows things down.
     async fn reply(
         &self,
         pending: Result<Pending, Unreachable>,
         time_limit: Duration,
     ) -> Result<Reply, BrickError> {
-        let falls_silent = async {
+        let sent = Instant::now();
+        let gives_up = async {
             loop {
                 sleep(SILENCE_POLL).await;
                 self.peer.brick_health()?;
+                if self.peer.last_transfer().map_or(sent, |at| at.max(sent)).elapsed() >= time_limit
+                {
+                    return Err(Unreachable::TimedOut);
+                }
             }
         };
         let reply = tokio::select! {
             biased;
-            reply = async { Peer::reply_within(pending?, time_limit).await } => reply,
-            silence = falls_silent => silence,
+            reply = async { pending?.await.map_err(|_| LinkError::Closed.into()) } => reply,
+            why = gives_up => why,
         };
         Err(self.error(match reply {
             Ok(Reply::Refused(refusal)) => {

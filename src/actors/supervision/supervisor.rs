@@ -45,6 +45,8 @@ pub struct ActorDown {
 /// Is told the name of each actor that fails, and why it did.
 type Observer = Box<dyn Fn(&'static str, &ActorFailure)>;
 
+type Injector = Box<dyn Fn(&ActorFault) -> Result<(), UnknownTarget>>;
+
 /// What an injected fault does to the running actor.
 enum Blow {
     Stop,
@@ -53,7 +55,7 @@ enum Blow {
 
 struct Child {
     status: ActorStatus,
-    inject: Box<dyn Fn(&ActorFault) -> Result<(), UnknownTarget>>,
+    inject: Injector,
 }
 
 struct Shared {

@@ -1,0 +1,3 @@
+//! Faults of the protocol and of repair, each as it was first seen.
+
+mod slow_links;
