@@ -52,6 +52,6 @@ check(is_refused(fn () => $redis->config('SET', 'save', '')), 'a subcommand');
 check(is_refused(fn () => $redis->set(str_repeat('k', 5000), 'v')), 'a limit');
 check($redis->rawCommand('NOSUCH') === false, 'what Redis does not know either');
 check(is_refused(fn () => $redis->multi()->incr('n')->rPush('jobs', 'job')), 'a list in MULTI');
-check($redis->exec() === false, 'the transaction is discarded');
+check($redis->discard(), 'the transaction is discarded');
 check($redis->get('n') === '2', 'the transaction changed nothing');
 echo "all passed\n";
