@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use clap::Args;
 
 use super::{Exit, Failure, json, print};
+use crate::sim::failure;
 use crate::sim::scenario::{self, Report};
 
 #[derive(Args)]
@@ -20,6 +21,14 @@ pub struct SimulateArgs {
     json: bool,
 }
 
+#[derive(Debug, thiserror::Error)]
+enum SoakError {
+    #[error("{why}\nseed {seed} failed; replay it with `dstore simulate --seed {seed} --runs 1`")]
+    Run { seed: u64, why: failure::Failure },
+    #[error("the simulator panicked")]
+    Panicked,
+}
+
 pub fn simulate(args: &SimulateArgs) -> Result<(), Failure> {
     let next = AtomicU64::new(0);
     let soak = || {
@@ -28,24 +37,27 @@ pub fn simulate(args: &SimulateArgs) -> Result<(), Failure> {
             && run < args.runs
         {
             let seed = args.seed.wrapping_add(run);
-            add(&mut total, scenario::run(seed).map_err(|why| {
-                next.store(args.runs, Ordering::Relaxed);
-                format!("{why}\nseed {seed} failed; replay it with `dstore simulate --seed {seed} --runs 1`")
-            })?);
+            add(
+                &mut total,
+                scenario::run(seed).map_err(|why| {
+                    next.store(args.runs, Ordering::Relaxed);
+                    SoakError::Run { seed, why }
+                })?,
+            );
         }
         Ok(total)
     };
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
-    let totals: Vec<Result<Report, String>> = std::thread::scope(|scope| {
+    let totals: Vec<Result<Report, SoakError>> = std::thread::scope(|scope| {
         let threads: Vec<_> = (0..threads).map(|_| scope.spawn(soak)).collect();
         threads
             .into_iter()
-            .map(|thread| thread.join().unwrap_or_else(|_| Err("the simulator panicked".into())))
+            .map(|thread| thread.join().unwrap_or(Err(SoakError::Panicked)))
             .collect()
     });
     let mut total = Report::default();
     for part in totals {
-        add(&mut total, part.map_err(|why| Failure(Exit::Negative, why))?);
+        add(&mut total, part.map_err(|why| Failure(Exit::Negative, why.to_string()))?);
     }
     let Report { reads, acknowledged, unknown, not_applied, faults, events, virtual_time, trace } =
         total;

@@ -9,11 +9,13 @@ use futures_util::future::join_all;
 use serde::Serialize;
 use tokio::time::{Instant, sleep, sleep_until};
 
+use super::failure::Failure;
 use super::world::World;
+use crate::client::Client;
 use crate::config::{Config, Size};
+use crate::protocol::status::BrickState;
 use crate::protocol::{Key, Table};
 use crate::storage::memory::ServiceTimes;
-use crate::{BrickState, Client};
 
 /// The part of the calls that go to the hot keys, if there are any.
 const HOT_PERCENT: u64 = 80;
@@ -60,7 +62,7 @@ pub struct Step {
 }
 
 impl Experiment {
-    pub fn run(&self) -> Result<Vec<Step>, String> {
+    pub fn run(&self) -> Result<Vec<Step>, Failure> {
         let mut config = Config::default();
         // The disk stands for the whole brick, with its caches.
         (config.brick.version_cache, config.brick.value_cache) = (Size(0), Size(0));
@@ -71,8 +73,8 @@ impl Experiment {
             world.power_on_all().await?;
             let client = world.start_app(0, 0).client;
             world.until_healthy().await?;
-            for key in 0..self.keys {
-                client.put(key.to_string(), "value").await.map_err(|error| error.to_string())?;
+            for key in (0..self.keys).map(|number| number.to_string()) {
+                client.put(&key, "value").await.map_err(|error| Failure::Call { key, error })?;
             }
             let times = ServiceTimes {
                 version: [FROM_MEMORY / 2, Duration::ZERO],
@@ -86,7 +88,7 @@ impl Experiment {
         })?
     }
 
-    async fn measure(&self, world: &World, client: &Client) -> Result<Vec<Step>, String> {
+    async fn measure(&self, world: &World, client: &Client) -> Result<Vec<Step>, Failure> {
         let (step, began) = (RefCell::new(Step::default()), Instant::now());
         let is_hot = |key: &u64| {
             Key::new(Table::default(), key.to_string().into())
@@ -124,7 +126,7 @@ impl Experiment {
             let mut steps = Vec::new();
             while began.elapsed().as_secs() < self.seconds.into() {
                 sleep(STEP).await;
-                let status = world.machines[0].dlib().ok_or("the first node is gone")?.status();
+                let status = world.first_view()?.status();
                 let groups = world
                     .ledger()
                     .iter()
@@ -147,7 +149,7 @@ impl Experiment {
             biased;
             steps = watch => steps,
             failure = grow => failure,
-            _ = join_all(callers) => Err("there are no clients".into()),
+            _ = join_all(callers) => Err(Failure::NoClients),
         }
     }
 }

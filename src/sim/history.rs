@@ -6,14 +6,15 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt::{Debug, Write};
+use std::fmt::Debug;
 use std::ops::Range;
 use std::time::Duration;
 
 use porcupine_rs::{CheckResult, Model, Operation, check_operations_timeout};
 
+use super::failure::Failure;
 use super::redis::model::{self, Call};
-use crate::WriteMode;
+use crate::protocol::call::WriteMode;
 
 const CHECK_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -85,7 +86,7 @@ impl History {
         self.redis_entries.borrow().iter().map(|entry| entry.event.0.clone()).collect()
     }
 
-    pub fn check(&self, guarantee: Guarantee) -> Result<(), String> {
+    pub fn check(&self, guarantee: Guarantee) -> Result<(), Failure> {
         check_each_key(&self.entries.borrow(), |entries| operations(entries, guarantee))?;
         check_each_key(&self.redis_entries.borrow(), |entries| redis_operations(entries, guarantee))
     }
@@ -94,21 +95,20 @@ impl History {
 fn check_each_key<E: Debug, M: Model>(
     entries: &[Entry<E>],
     operations: impl Fn(&[&Entry<E>]) -> Vec<Operation<M>>,
-) -> Result<(), String> {
+) -> Result<(), Failure> {
     let mut by_key: BTreeMap<&str, Vec<&Entry<E>>> = BTreeMap::new();
     entries.iter().for_each(|entry| by_key.entry(&entry.key).or_default().push(entry));
     for (key, mut entries) in by_key {
-        let verdict = match check_operations_timeout(&operations(&entries), CHECK_TIMEOUT) {
+        let failure = match check_operations_timeout(&operations(&entries), CHECK_TIMEOUT) {
             CheckResult::Ok => continue,
-            CheckResult::Illegal => "breaks the guarantee",
-            CheckResult::Unknown => "could not be checked in time",
+            CheckResult::Illegal => |key, calls| Failure::IllegalHistory { key, calls },
+            CheckResult::Unknown => |key, calls| Failure::UncheckedHistory { key, calls },
         };
         entries.sort_by_key(|entry| entry.start);
-        let mut report = format!("the history of {key} {verdict}:");
-        for Entry { start, end, event, .. } in entries {
-            let _ = write!(report, "\n  {start}..{end} {event:?}");
-        }
-        return Err(report);
+        let calls = entries
+            .iter()
+            .map(|Entry { start, end, event, .. }| format!("{start}..{end} {event:?}"));
+        return Err(failure(key.into(), calls.collect()));
     }
     Ok(())
 }
@@ -205,7 +205,7 @@ impl Model for Register {
 mod tests {
     use super::Event::*;
     use super::*;
-    use crate::WriteMode::*;
+    use crate::protocol::call::WriteMode::*;
 
     fn legal(events: &[(i64, i64, Event)]) -> bool {
         let history = History::default();

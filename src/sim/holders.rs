@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::failure::{Failure, TwoHolders};
 use crate::protocol::{Assignment, BrickId};
 use crate::storage::Manifest;
 use crate::storage::memory::Watcher;
@@ -15,7 +16,7 @@ use crate::storage::memory::Watcher;
 #[derive(Default)]
 struct Record {
     assignments: BTreeMap<BrickId, Vec<Assignment>>,
-    violation: Option<String>,
+    violation: Option<TwoHolders>,
 }
 
 #[derive(Clone, Default)]
@@ -41,16 +42,16 @@ impl Holders {
                         == (theirs.holding.slot, theirs.term.epoch)
             };
             if let Some(ours) = membership.assignments().iter().find(clashes) {
-                let (name, other) = (&manifest.name, membership.ledger.name(*brick));
-                violation.get_or_insert(format!(
-                    "two voting holders: {name} has {ours:?} and {other} has {theirs:?}"
-                ));
+                violation.get_or_insert(TwoHolders {
+                    one: (manifest.name.clone(), *ours),
+                    other: (membership.ledger.name(*brick).to_string(), *theirs),
+                });
             }
         }
         assignments.insert(manifest.brick, membership.assignments().to_vec());
     }
 
-    pub fn check(&self) -> Result<(), String> {
-        self.0.lock().violation.clone().map_or(Ok(()), Err)
+    pub fn check(&self) -> Result<(), Failure> {
+        self.0.lock().violation.clone().map_or(Ok(()), |holders| Err(Box::new(holders).into()))
     }
 }

@@ -4,12 +4,12 @@
 //! while [`faults`] strike, heals it, and checks the [`history`]. A seed replays exactly.
 
 pub mod experiment;
+pub mod failure;
 mod faults;
 mod history;
 mod holders;
 mod network;
 mod redis;
-mod reshaping;
 pub mod scenario;
 #[cfg(test)]
 mod tests;
@@ -19,25 +19,27 @@ mod world;
 use std::cell::Cell;
 use std::sync::Once;
 
+use self::failure::Failure;
+
 thread_local! {
-    static PANICS: Cell<u64> = const { Cell::new(0) };
+    static FIRST_PANIC: Cell<Option<String>> = const { Cell::new(None) };
 }
 
 /// Runs `experiment` under a clock that jumps ahead whenever every task waits. Fails if any task
 /// panicked, which the runtime and the supervisor would otherwise hide.
-pub fn in_virtual_time<T>(experiment: impl Future<Output = T>) -> Result<T, String> {
-    static COUNT_PANICS: Once = Once::new();
-    COUNT_PANICS.call_once(|| {
+pub fn in_virtual_time<T>(experiment: impl Future<Output = T>) -> Result<T, Failure> {
+    static NOTE_PANICS: Once = Once::new();
+    NOTE_PANICS.call_once(|| {
         let report = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
-            PANICS.set(PANICS.get() + 1);
+            FIRST_PANIC.set(FIRST_PANIC.take().or_else(|| Some(panic.to_string())));
             report(panic);
         }));
     });
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
-    let runtime = runtime.map_err(|error| error.to_string())?;
-    let before = PANICS.get();
+    let runtime = runtime.map_err(Failure::Runtime)?;
+    FIRST_PANIC.take();
     let result = actix_rt::System::with_tokio_rt(|| runtime).block_on(experiment);
-    if PANICS.get() == before { Ok(result) } else { Err("an actor panicked".into()) }
+    FIRST_PANIC.take().map_or(Ok(result), |panic| Err(Failure::Panicked(panic)))
 }

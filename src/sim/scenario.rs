@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use futures_util::future::{join, join_all};
 
+use super::failure::Failure;
 use super::faults::{FAULTS, Fault};
 use super::history::{Event, Guarantee};
 use super::network::Weather;
 use super::workload::Workload;
 use super::world::{World, until};
-use crate::WriteMode;
 use crate::config::{Config, Size};
+use crate::protocol::call::WriteMode;
 
 const APPS: usize = 4;
 const SPARES: usize = 2;
@@ -35,13 +36,13 @@ pub struct Report {
     pub trace: u64,
 }
 
-/// Runs `seed`. An error says what went wrong.
-pub fn run(seed: u64) -> Result<Report, String> {
+/// Runs `seed`.
+pub fn run(seed: u64) -> Result<Report, Failure> {
     run_with(seed, |_| {})
 }
 
 /// Lets `tamper` plant a bug first.
-pub(super) fn run_with(seed: u64, tamper: impl FnOnce(&World)) -> Result<Report, String> {
+pub(super) fn run_with(seed: u64, tamper: impl FnOnce(&World)) -> Result<Report, Failure> {
     super::in_virtual_time(async {
         let mut random = fastrand::Rng::with_seed(seed);
         let (bricks, config) = draw_cluster(&mut random);
@@ -83,7 +84,7 @@ fn draw_cluster(random: &mut fastrand::Rng) -> (usize, Config) {
     (bricks, config)
 }
 
-async fn exercise(world: &World) -> Result<Report, String> {
+async fn exercise(world: &World) -> Result<Report, Failure> {
     world.network.weather.replace(Weather { delay_ms: 0..=5, ..Weather::CALM });
     for machine in &world.machines {
         let [read_time, sync_time] = [3, 8].map(|most| Duration::from_millis(world.random(..most)));
@@ -108,7 +109,7 @@ async fn exercise(world: &World) -> Result<Report, String> {
     })
     .await;
     read_back(world, &workload).await?;
-    let verifier = world.machines[0].dlib().ok_or("node-0 did not start")?;
+    let verifier = world.first_view()?;
     until("all replicas agree", async || verifier.verify(|_| {}).await.agree).await?;
     let mut events: Vec<_> = world.events().await.into_iter().map(|event| event.kind).collect();
     let floors =
@@ -162,15 +163,12 @@ async fn strike_during(
 }
 
 /// With the faults over, the cluster must heal unaided and every key must be readable.
-async fn read_back(world: &World, workload: &Workload<'_>) -> Result<(), String> {
+async fn read_back(world: &World, workload: &Workload<'_>) -> Result<(), Failure> {
     world.power_on_all().await?;
     world.start_app(0, 0);
     world.until_healthy().await?;
     for key in &workload.keys {
-        workload
-            .get(0, key)
-            .await
-            .map_err(|error| format!("{key} is unreadable after healing: {error}"))?;
+        workload.get(0, key).await.map_err(|error| Failure::Call { key: key.clone(), error })?;
     }
     Ok(())
 }

@@ -3,11 +3,14 @@
 
 use std::cell::Cell;
 
+use bytes::Bytes;
+
 use super::history::{Content, Event, History};
 use super::redis::workload::{RedisLoad, Visit};
 use super::world::{App, World};
+use crate::client::{PutOptions, Update};
 use crate::protocol::CallId;
-use crate::{Bytes, Cookie, Error, PutOptions, Update, WriteMode};
+use crate::protocol::call::{Cookie, Error, WriteMode};
 
 const SETTLE_ATTEMPTS: usize = 3;
 

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
+use super::failure::{AskError, Failure, TimedOut};
 use super::holders::Holders;
 use super::network::{Attachment, Cut, SimNetwork};
 use crate::actors::beacon::{ClusterView, Settings};
@@ -74,7 +75,7 @@ impl Machine {
     }
 
     /// The cluster as the node sees it, if it is running.
-    pub fn dlib(&self) -> Option<ClusterView> {
+    pub fn view(&self) -> Option<ClusterView> {
         self.running.borrow().as_ref().map(|(node, _)| node.view().clone())
     }
 
@@ -187,7 +188,7 @@ impl World {
     }
 
     /// Starts the machine's node, unless it is running.
-    pub async fn power_on(&self, machine: &Machine) -> Result<(), String> {
+    pub async fn power_on(&self, machine: &Machine) -> Result<(), Failure> {
         if machine.running.borrow().is_some() || !machine.installed.get() {
             return Ok(());
         }
@@ -200,7 +201,7 @@ impl World {
             brick_port: BRICK_PORT,
             http_port: None,
             peers: machine.peers.borrow().clone(),
-            quorum: self.config.cluster.quorum().map_err(|error| error.to_string())?,
+            quorum: self.config.cluster.quorum()?,
             beacon_period: self.config.cluster.beacon_period,
             cluster: disk.manifest().membership.map(|membership| membership.ledger.cluster),
             advertise: None,
@@ -225,14 +226,12 @@ impl World {
         };
         let (config, port) = (self.config.clone(), machine.brick_port.clone());
         let driver = InProcess { host: host.clone(), config, port, open: Box::new(open) };
-        let node = NodeHandle::start(host, plan, &machine.node_port, Box::new(driver))
-            .await
-            .map_err(|error| error.to_string())?;
+        let node = NodeHandle::start(host, plan, &machine.node_port, Box::new(driver)).await?;
         machine.running.replace(Some((node, process)));
         Ok(())
     }
 
-    pub async fn install(&self, spare: &Machine) -> Result<(), String> {
+    pub async fn install(&self, spare: &Machine) -> Result<(), Failure> {
         spare.installed.set(true);
         self.power_on(spare).await
     }
@@ -243,6 +242,12 @@ impl World {
         self.network.ports.listen(machine.address().bridge(), Port::default());
         machine.bridge_port.set(bridge_port);
         self.network.ports.listen(machine.address().bridge(), machine.node_port.clone());
+    }
+
+    /// The cluster as the first node sees it.
+    pub fn first_view(&self) -> Result<ClusterView, Failure> {
+        let first = &self.machines[0];
+        first.view().ok_or_else(|| Failure::NotRunning(first.name.clone()))
     }
 
     /// All that any disk knows.
@@ -257,7 +262,7 @@ impl World {
         })
     }
 
-    pub async fn power_on_all(&self) -> Result<(), String> {
+    pub async fn power_on_all(&self) -> Result<(), Failure> {
         for machine in &self.machines {
             self.power_on(machine).await?;
         }
@@ -288,27 +293,26 @@ impl World {
     }
 
     /// Asks a node, as the command line on its own host would.
-    async fn ask(&self, machine: &Machine, request: Request) -> Result<Reply, String> {
+    async fn ask(&self, machine: &Machine, request: Request) -> Result<Reply, AskError> {
         match call_once(
             &self.network.attach(&machine.name),
             &machine.address().bridge(),
             request,
             ORDER_TIMEOUT,
         )
-        .await
-        .map_err(|error| error.to_string())?
+        .await?
         {
-            Reply::Refused(refusal) => Err(refusal.to_string()),
+            Reply::Refused(refusal) => Err(refusal.into()),
             reply => Ok(reply),
         }
     }
 
-    pub async fn order(&self, machine: &Machine, order: Order) -> Result<(), String> {
+    pub async fn order(&self, machine: &Machine, order: Order) -> Result<(), AskError> {
         let order = Recovery::Order { brick: machine.name.clone(), order, relayed: false };
         self.ask(machine, Request::Recovery(Box::new(order))).await.map(drop)
     }
 
-    pub async fn reshape(&self, machine: &Machine, wish: Reshape) -> Result<(), String> {
+    pub async fn reshape(&self, machine: &Machine, wish: Reshape) -> Result<(), AskError> {
         self.ask(machine, Request::Reshape(wish)).await.map(drop)
     }
 
@@ -349,25 +353,24 @@ impl World {
     }
 
     /// Waits until every node and every application sees a healthy cluster.
-    pub async fn until_healthy(&self) -> Result<(), String> {
+    pub async fn until_healthy(&self) -> Result<(), Failure> {
         let healthy = async || {
             let apps = self.apps.borrow().clone();
             let installed = || self.machines.iter().filter(|machine| machine.installed.get());
             let mut healthy = installed()
-                .all(|machine| machine.dlib().is_some_and(|dlib| dlib.is_healthy()))
+                .all(|machine| machine.view().is_some_and(|view| view.is_healthy()))
                 && self.is_settled(installed());
             for app in apps.iter().filter(|app| !app.process.dead.is_cancelled()) {
                 healthy = healthy && app.client.status().await.is_ok_and(|status| status.healthy);
             }
             healthy
         };
-        until("the cluster is healthy", healthy).await.map_err(|why| {
-            let status = self.machines.iter().find_map(Machine::dlib).map(|dlib| dlib.status());
-            let bricks = status.iter().flat_map(|status| &status.bricks);
-            let accounts: Vec<_> = bricks
-                .map(|b| format!("\n  {} {} {:?} {:?}", b.name, b.state, b.detail, b.activity))
-                .collect();
-            format!("{why}{}", accounts.concat())
+        until("the cluster is healthy", healthy).await.map_err(|waited| {
+            let view = self.machines.iter().find_map(Machine::view);
+            Failure::Unhealthy {
+                waited,
+                bricks: view.map_or(Vec::new(), |view| view.status().bricks),
+            }
         })?;
         self.holders.check()
     }
@@ -398,11 +401,11 @@ pub fn empty_disk(name: &str, id: u64) -> MemoryDisk {
 }
 
 /// Waits, in virtual time, for a condition.
-pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) -> Result<(), String> {
+pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) -> Result<(), TimedOut> {
     let deadline = Instant::now() + TIMEOUT;
     while !holds().await {
         if Instant::now() > deadline {
-            return Err(format!("waited {TIMEOUT:?} in vain until {what}"));
+            return Err(TimedOut { condition: what.into(), limit: TIMEOUT });
         }
         sleep(Duration::from_millis(20)).await;
     }

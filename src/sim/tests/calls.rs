@@ -7,8 +7,8 @@ use futures_util::future::join_all;
 use tokio::time::Instant;
 
 use super::*;
+use crate::client::PutOptions;
 use crate::protocol::{QueueKind, Record, Refusal, Reply, Request};
-use crate::{PutOptions, WriteMode};
 
 /// The queues of the requests that `call` sends, sorted.
 async fn requests_of<T>(world: &World, call: impl Future<Output = Result<T, Error>>) -> String {
@@ -131,7 +131,7 @@ fn an_offline_brick_is_left_alone_until_it_is_back() {
     with_three(async |world| {
         let [client] = world.clients([0]).await;
         let machine = &world.machines[0];
-        let brick = machine.dlib().unwrap().peer(&machine.address()).unwrap();
+        let brick = machine.view().unwrap().peer(&machine.address()).unwrap();
         brick.call_brick(Request::SetOffline(true)).unwrap().await.unwrap();
         until_state(&client, "node-0", BrickState::Offline).await;
         assert_eq!(requests_of(&world, client.put("k", "v")).await, "put put");

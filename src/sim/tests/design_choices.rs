@@ -6,7 +6,6 @@
 use futures_util::future::{join, join_all};
 
 use super::*;
-use crate::WriteMode;
 use crate::protocol::Reply;
 use crate::sim::history::{Guarantee, History};
 use crate::sim::network::Weather;

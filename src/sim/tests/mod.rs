@@ -16,11 +16,14 @@ mod updates;
 use std::rc::Rc;
 use std::time::Duration;
 
+use super::failure::AskError;
 use super::network::Fate;
 use super::world::{World, until};
+use crate::client::Client;
 use crate::config::Config;
+use crate::protocol::call::{Cookie, Error, WriteMode};
+use crate::protocol::status::{BrickState, BrickStatus};
 use crate::protocol::{Key, Op};
-use crate::{BrickState, BrickStatus, Client, Error};
 
 /// Runs `experiment` on a healthy cluster of `bricks`.
 fn with_cluster<T>(
@@ -122,14 +125,14 @@ impl World {
 
     /// Checks that those keys can be read, and then that no brick has any but its own.
     async fn expect_filled(&self, count: usize) {
-        let running = self.machines.iter().position(|machine| machine.dlib().is_some()).unwrap();
+        let running = self.machines.iter().position(|machine| machine.view().is_some()).unwrap();
         for key in (0..count).map(|number| number.to_string()) {
             assert_eq!(get(&self.gateway(running), &key).await, Some(key));
         }
         let replicas = self.ledger().unwrap().quorum.replicas();
         let on_disks = |key: usize| {
             let copies = self.machines.iter().zip(self.stored(&key.to_string()));
-            copies.filter(|(machine, value)| machine.dlib().is_some() && !value.is_empty()).count()
+            copies.filter(|(machine, value)| machine.view().is_some() && !value.is_empty()).count()
         };
         until("each key has just its copies", async || {
             (0..count).all(|key| on_disks(key) == replicas)
@@ -153,7 +156,7 @@ impl World {
         self.machines.iter().map(share).collect()
     }
 
-    async fn remove(&self, machine: usize) -> Result<(), String> {
+    async fn remove(&self, machine: usize) -> Result<(), AskError> {
         let brick = self.machines[machine].name.clone();
         self.reshape(
             &self.machines[0],
@@ -171,8 +174,7 @@ impl World {
     async fn while_checked(&self, pause_ms: u64, experiment: impl Future<Output = ()>) -> usize {
         use super::history::{Event, Guarantee};
         let done = std::cell::Cell::new(false);
-        let mut workload =
-            super::workload::Workload::new(self, 8, vec![crate::WriteMode::Linearizable]);
+        let mut workload = super::workload::Workload::new(self, 8, vec![WriteMode::Linearizable]);
         workload.updates_in_ten = 3;
         let caller = async |app| {
             self.start_app(app, 0);
@@ -233,7 +235,7 @@ fn unavailable<T: std::fmt::Debug>(result: Result<T, Error>) -> String {
     }
 }
 
-fn unknown<T: std::fmt::Debug>(result: Result<T, Error>) -> crate::Cookie {
+fn unknown<T: std::fmt::Debug>(result: Result<T, Error>) -> Cookie {
     match result {
         Err(Error::Unknown { cookie, .. }) => cookie,
         other => panic!("expected an unknown outcome, got {other:?}"),

@@ -4,8 +4,8 @@ use futures_util::future::{join, join_all};
 use tokio::time::Instant;
 
 use super::*;
+use crate::client::PutOptions;
 use crate::sim::world::empty_disk;
-use crate::{PutOptions, WriteMode};
 
 const HOUR_MS: i64 = 3_600_000;
 

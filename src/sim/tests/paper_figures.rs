@@ -1,8 +1,8 @@
 //! Figures 3 to 7 of the paper: what partial writes do to readers.
 
 use super::*;
+use crate::client::PutOptions;
 use crate::protocol::{CallId, Reply};
-use crate::{Cookie, PutOptions};
 
 const COOKIE: Cookie = Cookie(CallId(7, 7));
 

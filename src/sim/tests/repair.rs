@@ -3,7 +3,7 @@
 use futures_util::future::join;
 
 use super::*;
-use crate::PutOptions;
+use crate::client::{PutOptions, Update};
 use crate::config::Size;
 
 fn records(world: &World) -> Vec<u64> {
@@ -29,7 +29,7 @@ fn a_brick_catches_up_on_keys_that_nobody_reads_while_clients_go_on() {
     with_cluster(3, config, async |world| {
         world.machines[2].power_off();
         world.fill(7000).await;
-        let (client, verifier) = (world.gateway(0), world.machines[0].dlib().unwrap());
+        let (client, verifier) = (world.gateway(0), world.machines[0].view().unwrap());
         pass(2000).await;
         assert!(!brick(&client, "node-1").await.safe_to_stop);
         assert!(verifier.verify(|_| {}).await.unchecked.unwrap().contains("node-2"));
@@ -61,7 +61,7 @@ fn an_update_that_is_on_its_way_is_not_taken_for_a_missed_write() {
             false => Fate::Pass,
         });
         let update = async |count: u32| {
-            let put = move |_: Option<&_>| (crate::Update::Put(count.to_string().into()), ());
+            let put = move |_: Option<&_>| (Update::Put(count.to_string().into()), ());
             client.update("k", put).await.unwrap();
         };
         for count in 0..100 {

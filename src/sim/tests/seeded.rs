@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use super::*;
 use crate::protocol::{Refusal, Reply};
+use crate::sim::failure::Failure;
 use crate::sim::faults::FAULTS;
 use crate::sim::scenario::{run, run_with};
 
@@ -39,7 +40,7 @@ fn a_seed_replays_exactly() {
     let traces: BTreeSet<u64> = (0..20)
         .map(|seed| {
             let report = run(seed).unwrap();
-            assert_eq!(std::thread::spawn(move || run(seed)).join().unwrap().as_ref(), Ok(&report));
+            assert_eq!(std::thread::spawn(move || run(seed)).join().unwrap().unwrap(), report);
             report.trace
         })
         .collect();
@@ -47,8 +48,7 @@ fn a_seed_replays_exactly() {
 }
 
 fn is_caught(plant: impl Fn(&World)) -> bool {
-    (0..100)
-        .any(|seed| run_with(seed, &plant).is_err_and(|why| why.contains("breaks the guarantee")))
+    (0..100).any(|seed| matches!(run_with(seed, &plant), Err(Failure::IllegalHistory { .. })))
 }
 
 #[test]
@@ -89,11 +89,13 @@ fn refusals_alone_break_nothing() {
             _ => Fate::Pass,
         });
     };
-    (0..20).for_each(|seed| assert_eq!(run_with(seed, refuse_some).err(), None, "seed {seed}"));
+    (0..20).for_each(|seed| {
+        drop(run_with(seed, refuse_some).unwrap_or_else(|why| panic!("seed {seed}: {why}")))
+    });
 }
 
 #[test]
 fn a_panic_in_any_task_fails_the_run() {
     let result = run_with(0, |_| drop(actix_rt::spawn(async { panic!("planted") })));
-    assert_eq!(result, Err("an actor panicked".into()));
+    assert!(matches!(result, Err(Failure::Panicked(_))), "{result:?}");
 }

@@ -3,11 +3,12 @@
 use std::cell::Cell;
 use std::panic::resume_unwind;
 
+use bytes::Bytes;
 use futures_util::future::{join, join_all};
 
 use super::*;
+use crate::client::Update;
 use crate::sim::network::Weather;
-use crate::{Bytes, Update};
 
 async fn increment(client: &Client, key: &str) -> Result<u64, Error> {
     let add_one = |old: Option<&Bytes>| {

@@ -3,10 +3,10 @@
 //! No store survives the loss of too many copies, so only one fault destroys data at a time, and
 //! only in a cluster that has recovered from the last.
 
-use super::faults::last_a_while;
-use super::world::{Machine, World, empty_disk, until};
+use super::last_a_while;
 use crate::protocol::upkeep::Reshape;
 use crate::protocol::{Key, Ledger};
+use crate::sim::world::{Machine, World, empty_disk, until};
 
 pub async fn add_brick(world: &World) {
     if let Some(spare) = world.machines.iter().find(|machine| !machine.installed.get()) {

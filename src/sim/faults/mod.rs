@@ -1,14 +1,16 @@
 //! What can go wrong. A fault is an async function that breaks something, waits, and mends it.
 //! To add one, write it and list it in [`FAULTS`].
 
+mod reshaping;
+
 use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
 
-use super::network::Weather;
-use super::reshaping::{
+use self::reshaping::{
     add_brick, full_disk, rebalance, remove_brick, replace_a_live_brick, rot, wipe,
 };
+use super::network::Weather;
 use super::world::World;
 use crate::protocol::recovery::{self, Order};
 use crate::storage::memory::Behaviour;
@@ -50,7 +52,7 @@ pub static FAULTS: &[Fault] = faults![
 ];
 
 /// From shorter than a call to longer than its time-out.
-pub async fn last_a_while(world: &World) {
+async fn last_a_while(world: &World) {
     world.pause(..*world.pick(&[30, 300, 2500])).await;
 }
 
