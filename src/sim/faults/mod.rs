@@ -1,12 +1,14 @@
 //! What can go wrong. A fault is an async function that breaks something, waits, and mends it.
 //! To add one, write it and list it in [`FAULTS`].
 
+mod actors;
 mod reshaping;
 
 use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
 
+use self::actors::sick_actor;
 use self::reshaping::{
     add_brick, full_disk, rebalance, remove_brick, replace_a_live_brick, rot, wipe,
 };
@@ -40,6 +42,7 @@ pub static FAULTS: &[Fault] = faults![
     dlib_crash_in_mid_write,
     clock_jump,
     sick_brick,
+    sick_actor,
     slow_start,
     operator_restart,
     add_brick,

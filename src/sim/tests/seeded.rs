@@ -16,6 +16,7 @@ fn random_faults_never_break_the_guarantee() {
     let struck: BTreeSet<_> = reports.iter().flat_map(|report| report.faults.keys()).collect();
     assert_eq!(struck.len(), FAULTS.len());
     for kind in [
+        "actor",
         "anomaly",
         "restart",
         "quarantined",
