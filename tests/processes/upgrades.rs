@@ -96,6 +96,10 @@ fn upgrade_from(old: &Release) {
         assert_eq!(pids.into_iter().filter(runs_new).count(), usize::from(upgraded));
     }
 
+    // A lost update would have been noticed.
+    sandbox.redis(0).expect("DECR counter => :...");
+    assert_has(&application.answer(increments), "the counter");
+
     drop((application, nodes));
     if data_format(&sandbox) > old_format {
         sandbox.binary = old.binary.clone();

@@ -75,11 +75,17 @@ impl Application {
     /// Waits until it has made more calls and has read everything back. Returns its view of the cluster.
     #[track_caller]
     pub fn check(&mut self, added_to_its_counter: usize) -> Status {
+        let line = self.answer(added_to_its_counter);
+        serde_json::from_str(&line).unwrap_or_else(|_| panic!("the old client has failed: {line}"))
+    }
+
+    /// The same, with whatever it prints.
+    pub fn answer(&mut self, added_to_its_counter: usize) -> String {
         // If it has exited, its last line says why.
         let _ = writeln!(self.0.stdin.as_mut().unwrap(), "{added_to_its_counter}");
         let mut line = String::new();
         BufReader::new(self.0.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
-        serde_json::from_str(&line).unwrap_or_else(|_| panic!("the old client has failed: {line}"))
+        line
     }
 }
 
