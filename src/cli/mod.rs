@@ -199,7 +199,7 @@ pub fn main() -> ExitCode {
         Command::Bench(args) => block_on(bench::bench(*args)),
         Command::Experiment(experiment) => experiment
             .run()
-            .map_err(|why| Failure(Exit::Negative, format!("{why}")))
+            .map_err(|why| Failure(Exit::Negative, why.to_string()))
             .and_then(|steps| print(json(&steps))),
         Command::Config(command) => config::config(command),
         Command::Completions { shell } => {
