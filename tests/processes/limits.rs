@@ -1,7 +1,5 @@
 //! Input beyond the limits.
 
-use std::io::Write;
-
 use crate::support::{Redis, Sandbox, Server, assert_has, encode, http, until};
 
 fn up_with(sandbox: &Sandbox, limits: &[(&str, &str)]) -> Server {
@@ -105,7 +103,7 @@ fn output_is_bounded_yet_a_client_that_reads_gets_every_reply() {
     until("the client that does not read is dropped", || {
         let info = redis.run("INFO clients memory");
         let held = info.lines().find_map(|line| line.strip_prefix("mem_clients_normal:")).unwrap();
-        assert!(held.parse::<usize>().unwrap() < 1 << 20, "{held}");
+        assert!(held.parse::<usize>().unwrap() < 2 << 20, "{held}");
         info.contains("connected_clients:1\r")
     });
     until_reported(&sandbox, &cluster, &deaf, "max_output", "limits.max_output");
@@ -130,15 +128,135 @@ fn a_client_that_is_dropped_before_its_login_is_reported_with_the_cause() {
 }
 
 #[test]
-fn when_all_clients_together_hold_too_much_only_small_commands_run() {
+fn a_client_that_stalls_holds_up_only_large_commands_and_only_until_it_is_dropped() {
     let sandbox = Sandbox::new();
-    let _cluster = up_with(&sandbox, &[("MAX_VALUE", "1MiB"), ("MAX_BUFFERED", "2MiB")]);
+    let cluster = up_with(&sandbox, &[("MAX_VALUE", "1MiB"), ("MAX_BUFFERED", "2MiB")]);
     let (mut redis, value) = (sandbox.redis(0), "v".repeat(1 << 20));
     assert_eq!(redis.call(&["SET", "big", &value]), "+OK");
-    let mut hog = sandbox.redis(0);
-    hog.0.get_mut().write_all(encode(&["GET", "big"]).repeat(100).as_bytes()).unwrap();
-    until("large replies are refused", || redis.run("GET big").contains("limits.max_buffered"));
+    let (mut deaf, mut mute) = (sandbox.redis(0), sandbox.redis(0));
+    mute.send(&encode(&["SET", "big", &value])[..1000]);
+    until("the one that stops sending has its room", || held_bytes(&mut redis) >= 1 << 20);
+    deaf.send(encode(&["GET", "big"]).repeat(100));
     redis.expect("SET small v => +OK\nGET small => v");
-    drop(hog);
-    until("they work again", || redis.run("GET big") == value);
+    let mut writer = sandbox.redis(0);
+    std::thread::scope(|scope| {
+        scope.spawn(|| assert_eq!(writer.call(&["SET", "other", &value]), "+OK"));
+        until("the one that does not read is dropped", || {
+            assert!(redis.run("GET big") == value);
+            cluster.log().contains(&format!("{}: ", deaf.0.get_ref().local_addr().unwrap()))
+        });
+    });
+    for client in [deaf, mute] {
+        until_reported(&sandbox, &cluster, &client, "max_buffered", "limits.max_buffered");
+    }
+}
+
+/// What the gateway holds for all its clients.
+fn held_bytes(redis: &mut Redis) -> usize {
+    let info = redis.run("INFO memory");
+    info.lines().find_map(|line| line.strip_prefix("mem_clients_normal:")).unwrap().parse().unwrap()
+}
+
+const CROWD: usize = 60;
+const CROWD_LIMITS: [(&str, &str); 2] = [("MAX_VALUE", "1MiB"), ("MAX_BUFFERED", "8MiB")];
+
+/// Has a crowd of clients `work` at once. Requires that the gateway keeps to `limits.max_buffered`
+/// meanwhile, and holds next to nothing afterwards.
+fn crowd(sandbox: &Sandbox, work: impl Fn(usize, &mut Redis) + Sync) {
+    let (mut observer, work) = (sandbox.redis(0), &work);
+    let clients: Vec<_> = (0..CROWD).map(|_| sandbox.redis(0)).collect();
+    std::thread::scope(|scope| {
+        let start = |(number, mut redis)| scope.spawn(move || work(number, &mut redis));
+        let threads: Vec<_> = clients.into_iter().enumerate().map(start).collect();
+        until("the crowd is served", || {
+            let held = held_bytes(&mut observer);
+            assert!(held <= 8 << 20, "{held}");
+            threads.iter().all(|thread| thread.is_finished())
+        });
+    });
+    until("all memory is given back", || held_bytes(&mut observer) < 8 << 10);
+}
+
+#[test]
+fn a_crowd_that_writes_and_reads_large_values_waits_its_turn() {
+    let sandbox = Sandbox::new();
+    let cluster = up_with(&sandbox, &CROWD_LIMITS);
+    let value = |number: usize| format!("{number:04}").repeat(128 << 10);
+    crowd(&sandbox, |number, redis| {
+        assert_eq!(redis.call(&["SET", &number.to_string(), &value(number)]), "+OK");
+    });
+    // A new gateway knows no sizes.
+    drop(cluster);
+    let _cluster = up_with(&sandbox, &CROWD_LIMITS);
+    crowd(&sandbox, |number, redis| {
+        let (key, value) = (number.to_string(), value(number));
+        let commands: [&[&str]; 5] = [
+            &["GET", &key],
+            &["GET", "0"],
+            &["MGET", &key, &key],
+            &["GETEX", &key],
+            &["GET", &key],
+        ];
+        redis.send(commands.map(encode).concat());
+        let first = "0000".repeat(128 << 10);
+        for expected in [&value, &first, &format!("*[{value} {value}]"), &value, &value] {
+            let reply = redis.reply().unwrap();
+            assert!(reply == *expected, "{:.200}", reply);
+        }
+    });
+}
+
+#[test]
+fn a_crowd_of_small_commands_on_large_values_waits_its_turn() {
+    let sandbox = Sandbox::new();
+    let _cluster = up_with(&sandbox, &CROWD_LIMITS);
+    for first in (0..20_000).step_by(1000) {
+        let fields: String =
+            (first..first + 1000).map(|number| format!(" field:{number} value")).collect();
+        sandbox.redis(0).expect(&format!("HSET hash{fields} => :1000"));
+    }
+    crowd(&sandbox, |number, redis| {
+        redis.expect(&format!(
+            "HINCRBY hash count 1 => :...
+             HGET hash field:{number} => value
+             HKEYS hash => *[field:0 field:1 ...
+             SETRANGE {number} 500000 x => :500001
+             MULTI => +OK
+             GET {number} => +QUEUED
+             DEL {number} => +QUEUED
+             EXEC => *[\0\0..."
+        ));
+    });
+    sandbox.redis(0).expect(&format!("HGET hash count => {CROWD}"));
+}
+
+#[test]
+fn a_script_that_outgrows_its_trial_runs_again_and_counts_once() {
+    let sandbox = Sandbox::new();
+    let _cluster = up_with(&sandbox, &[("SCRIPT_TIME", "20s")]);
+    let mut redis = sandbox.redis(0);
+    for (script, reply) in [
+        ("redis.call('incr', KEYS[1]) return #string.rep('x', 3e6)", ":3000000"),
+        ("return redis.call('incr', KEYS[1])", ":2"),
+        ("return redis.pcall('setrange', KEYS[1], 2e6, 'x')", ":2000001"),
+        ("return #redis.call('get', KEYS[1])", ":2000001"),
+    ] {
+        assert_eq!(redis.call(&["EVAL", script, "1", "k"]), reply);
+    }
+}
+
+#[test]
+fn what_can_never_fit_in_memory_is_refused_at_once() {
+    let sandbox = Sandbox::new();
+    let _cluster = up_with(&sandbox, &CROWD_LIMITS);
+    let mut redis = sandbox.redis(0);
+    redis.expect("SETRANGE k 1000000 x => :1000001");
+    for command in [format!("MGET{}", " k".repeat(9)), format!("DEL{}", " k".repeat(30_000))] {
+        let reply = redis.run(&command);
+        assert!(
+            reply.starts_with("-UNSUPPORTED") && reply.contains("limits.max_buffered"),
+            "{reply:.200}"
+        );
+    }
+    redis.expect("STRLEN k => :1000001");
 }

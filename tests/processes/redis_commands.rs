@@ -228,8 +228,10 @@ fn increments(key: &str) -> String {
     encode(&["INCR", key]).repeat(INCREMENTS)
 }
 
-/// Ways in which a client goes without reading its replies.
-const DEPARTURES: [(&str, fn(&TcpStream)); 3] = [
+/// A way in which a client goes without reading its replies, with its name.
+type Departure = (&'static str, fn(&TcpStream));
+
+const DEPARTURES: [Departure; 3] = [
     ("close", |_| {}),
     ("half-close", |socket| socket.shutdown(Shutdown::Write).unwrap()),
     ("reset", |socket| {

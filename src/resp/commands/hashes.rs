@@ -2,9 +2,13 @@
 
 use super::databases::{ScanOptions, cursor};
 use super::{Arguments, Bound, Error, Operation};
+use crate::protocol::Draft;
 use crate::resp::wire::Value;
 use crate::types::number::Fraction;
 use crate::types::{self, hash};
+
+/// `HRANDFIELD` with more repeats than this is a bulky operation.
+const MANY_DRAWS: i64 = 1000;
 
 fn both((field, value): hash::Pair) -> (Value, Value) {
     (Value::Bulk(field), Value::Bulk(value))
@@ -109,13 +113,14 @@ pub fn hrandfield(arguments: &mut Arguments) -> Bound {
         return Err(Error::Argument("value is out of range"));
     }
     let choose = if count < 0 { hash::draw } else { hash::sample };
-    Ok(Operation::read(move |draft| {
+    let read = move |draft: &Draft| {
         let chosen = choose(draft, count.unsigned_abs() as usize, seed)?.into_iter();
         Ok(match with_values {
             true => Value::Pairs(chosen.map(both).collect()),
             false => Value::Array(chosen.map(field_only).collect()),
         })
-    }))
+    };
+    Ok(if count < -MANY_DRAWS { Operation::Bulky(Box::new(read)) } else { Operation::read(read) })
 }
 
 /// One step returns all fields, as Redis's does for a small hash.

@@ -24,6 +24,8 @@ pub enum Operation {
     /// Reads the kind, size or expiry, and is shown an empty value.
     Head(Read),
     Read(Read),
+    /// A read whose reply may be large although the value is small.
+    Bulky(Read),
     /// Writes without reading, so on its own it needs no atomic update.
     Put(Put),
     Update(Update),
@@ -54,7 +56,7 @@ impl Operation {
 
     pub fn apply(&self, draft: &mut Draft) -> Outcome {
         match self {
-            Operation::Head(read) | Operation::Read(read) => read(draft),
+            Operation::Head(read) | Operation::Read(read) | Operation::Bulky(read) => read(draft),
             Operation::Put(Put { value, expiry }) => {
                 string::set(draft, value.clone(), expiry.and_then(|expiry| expiry.unix_ms(draft)));
                 Ok(Value::OK)

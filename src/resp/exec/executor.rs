@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::memory::Memory;
 use crate::client::Client;
 use crate::config::Limits;
 use crate::os;
@@ -37,13 +38,7 @@ impl Total {
     }
 
     pub fn add(&self, amount: usize) {
-        self.replace_part(0, amount);
-    }
-
-    pub fn replace_part(&self, old: usize, new: usize) {
-        if old != new {
-            self.0.fetch_add(new.wrapping_sub(old), Ordering::Relaxed);
-        }
+        self.0.fetch_add(amount, Ordering::Relaxed);
     }
 }
 
@@ -82,8 +77,7 @@ pub struct Executor {
     pub pending_logins: Arc<PendingLogins>,
     pub counters: Counters,
     pub clients: Mutex<BTreeMap<u64, Arc<Mutex<Identity>>>>,
-    /// What all connections hold in memory, against `limits.max_buffered`.
-    pub buffered_bytes: Total,
+    pub memory: Arc<Memory>,
     pub(super) client: Client,
     pub(super) scripts: Scripts,
     pub(super) port: u16,
@@ -110,9 +104,9 @@ impl Executor {
             pending_logins: PendingLogins::new(limits.max_clients, limits.login_time),
             counters: Counters::default(),
             clients: Mutex::default(),
-            buffered_bytes: Total::default(),
+            memory: Arc::new(Memory::new(limits.max_buffered.0)),
             client,
-            scripts: Scripts::new(&limits, threading),
+            scripts: Scripts::new(&limits, Memory::scripts_share(limits.max_buffered.0), threading),
             port,
             started: Instant::now(),
             seed,
@@ -130,7 +124,13 @@ impl Executor {
         }
     }
 
-    pub(super) fn is_short_of_memory(&self) -> bool {
-        self.buffered_bytes.get() > self.limits.max_buffered.0
+    /// Lists a connection for `CLIENT LIST`, or with `None` takes it off the list.
+    pub(super) fn register(&self, id: u64, identity: Option<Arc<Mutex<Identity>>>) {
+        let mut clients = self.clients.lock();
+        match identity {
+            Some(identity) => clients.insert(id, identity),
+            None => clients.remove(&id),
+        };
+        self.memory.ration_among(clients.len());
     }
 }

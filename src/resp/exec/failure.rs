@@ -20,15 +20,18 @@ pub enum Failure {
     Partial(Box<Failure>),
     #[error("UNKNOWN the flush stopped after {deleted} keys; run it again ({cause})")]
     FlushStopped { deleted: usize, cause: Box<Failure> },
-    /// The reply does not fit in memory just now.
+    /// A reply of this size does not fit in memory just now, so the command is to wait and run again.
     #[error("{}", Refusal::ShortOfMemory)]
-    NoRoom,
+    NoRoom { bytes: usize },
+    /// There is no memory for the command, and it has waited as long as it can.
+    #[error("{}", Refusal::ShortOfMemory)]
+    OutOfRoom,
     #[error(
-        "UNSUPPORTED the reply is over the limit of {0}; ask for less at once or raise limits.max_output"
+        "UNSUPPORTED the reply is over the limit of {limit}; ask for less at once or raise limits.{setting}"
     )]
-    ReplyTooLarge(Size),
-    #[error("UNSUPPORTED the transaction is over {0}; split it or raise limits.max_command")]
-    TransactionTooLarge(Size),
+    ReplyTooLarge { limit: Size, setting: &'static str },
+    #[error("UNSUPPORTED the transaction is over {limit}; split it or raise limits.{setting}")]
+    TransactionTooLarge { limit: Size, setting: &'static str },
     /// The command is out of its place, inside or outside a transaction.
     #[error("ERR {0}")]
     Misplaced(&'static str),

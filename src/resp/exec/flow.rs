@@ -1,7 +1,8 @@
 //! Bounds the memory that one connection's replies take.
 //!
-//! Pipelined reads finish in any order and their sizes are not known beforehand. One that finds no
-//! room drops what it has read and runs again when it is first in line.
+//! Pipelined commands finish in any order, and only the one whose reply is next may wait for room:
+//! one that waited further back could hold what those before it need. A read that finds no room
+//! drops what it has, and runs again in its turn.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -11,93 +12,169 @@ use tokio::sync::Notify;
 
 use super::executor::Executor;
 use super::failure::Failure;
-
-/// What each connection may still use while the node is over `limits.max_buffered`.
-pub const RATION_BYTES: usize = 64 << 10;
+use super::pool::{Claim, Priority};
 
 pub struct Flow {
     pub executor: Arc<Executor>,
     /// How many replies have gone to the output buffer.
     answered: Cell<u64>,
     output_bytes: Cell<usize>,
-    /// Values in replies that have not reached the output buffer.
-    held_bytes: Cell<usize>,
+    /// What is reserved for replies that have not reached the output buffer.
+    reserved_bytes: Cell<usize>,
     advanced: Notify,
 }
 
 impl Flow {
     pub fn new(executor: Arc<Executor>) -> Flow {
-        let (answered, output_bytes, held_bytes) = Default::default();
-        Flow { executor, answered, output_bytes, held_bytes, advanced: Notify::new() }
+        let (answered, output_bytes, reserved_bytes, advanced) = Default::default();
+        Flow { executor, answered, output_bytes, reserved_bytes, advanced }
     }
 
-    pub fn ration(&self) -> Option<usize> {
-        self.executor.is_short_of_memory().then_some(RATION_BYTES)
-    }
-
-    fn limit_bytes(&self) -> usize {
-        self.ration().unwrap_or(self.executor.limits.max_output.0)
-    }
-
+    /// Whether the client must read before more of its commands run.
     pub fn output_is_full(&self) -> bool {
-        self.output_bytes.get() >= self.limit_bytes()
+        let (bytes, memory) = (self.output_bytes.get(), &self.executor.memory);
+        bytes >= self.executor.limits.max_output.0
+            || (bytes > memory.ration() && memory.replies.is_over())
     }
 
     /// Notes that `answered` more replies are in an output buffer that now holds `output_bytes`.
     pub fn advance(&self, answered: u64, output_bytes: usize) {
         self.answered.update(|count| count + answered);
-        self.output_bytes.set(output_bytes);
+        self.executor.memory.replies.recount(self.output_bytes.replace(output_bytes), output_bytes);
         self.advanced.notify_waiters();
     }
+}
 
-    /// Waits until the `sequence` commands before this one are answered and the output has room.
-    pub async fn turn(&self, sequence: u64) {
-        while self.answered.get() < sequence || self.output_is_full() {
-            self.advanced.notified().await;
-        }
+impl Drop for Flow {
+    fn drop(&mut self) {
+        self.executor.memory.replies.recount(self.output_bytes.get(), 0);
     }
 }
 
 /// The memory of one reply, given back when this is dropped.
 pub struct Allowance {
     pub flow: Rc<Flow>,
-    first_in_line: bool,
-    bytes: Cell<usize>,
+    /// How many commands of the connection came before this one.
+    sequence: u64,
+    /// What the reply takes so far, and what is counted for it, which is at least that.
+    used: Cell<usize>,
+    reserved: Cell<usize>,
+    /// Counts what was reserved before the command's turn had come.
+    ahead: Cell<Option<Claim>>,
 }
 
 impl Allowance {
-    pub fn new(flow: Rc<Flow>, first_in_line: bool) -> Allowance {
-        Allowance { flow, first_in_line, bytes: Cell::new(0) }
+    pub fn new(flow: Rc<Flow>, sequence: u64) -> Allowance {
+        let (used, reserved, ahead) = Default::default();
+        Allowance { flow, sequence, used, reserved, ahead }
     }
 
-    /// Accounts for `bytes` more in the reply.
-    pub fn hold(&self, bytes: usize) -> Result<(), Failure> {
-        let flow = &self.flow;
-        let max_output = flow.executor.limits.max_output;
-        if self.bytes.get() + bytes > max_output.0 {
-            return Err(Failure::ReplyTooLarge(max_output));
+    /// Whether all earlier commands are answered, and the output has room.
+    pub(super) fn is_next(&self) -> bool {
+        self.flow.answered.get() >= self.sequence && !self.flow.output_is_full()
+    }
+
+    pub(super) async fn turn(&self) {
+        while !self.is_next() {
+            self.flow.advanced.notified().await;
         }
-        let others = flow.held_bytes.get() - self.bytes.get() + flow.output_bytes.get();
-        if self.bytes.get() + bytes + if self.first_in_line { 0 } else { others }
-            > flow.limit_bytes()
-        {
-            return Err(Failure::NoRoom);
+    }
+
+    pub(super) fn used(&self) -> usize {
+        self.used.get()
+    }
+
+    /// The most that any reply may take.
+    pub(super) fn largest(&self) -> usize {
+        let limits = &self.flow.executor.limits;
+        limits.max_output.min(limits.max_buffered).0
+    }
+
+    pub(super) fn too_large(&self) -> Failure {
+        match self.flow.executor.limits {
+            limits if limits.max_output <= limits.max_buffered => {
+                Failure::ReplyTooLarge { limit: limits.max_output, setting: "max_output" }
+            }
+            limits => {
+                Failure::ReplyTooLarge { limit: limits.max_buffered, setting: "max_buffered" }
+            }
         }
-        self.charge(bytes);
+    }
+
+    /// Makes sure of room for a reply of `bytes` in all, if that needs no waiting.
+    pub(super) fn reserve(&self, bytes: usize) -> Result<(), Failure> {
+        let (flow, memory, own) = (&self.flow, &self.flow.executor.memory, self.reserved.get());
+        let bytes = bytes.min(self.largest());
+        let Some(more) = bytes.checked_sub(own).filter(|&more| more > 0) else { return Ok(()) };
+        let is_next = self.is_next();
+        let of_others = if is_next { 0 } else { flow.reserved_bytes.get() - own };
+        let of_connection = bytes + of_others + flow.output_bytes.get();
+        if of_connection <= memory.ration() && (is_next || of_connection <= self.largest()) {
+            self.recount(bytes);
+            return Ok(());
+        }
+        let claim = if is_next {
+            memory.replies.try_take(more, own, Priority::InTurn)
+        } else {
+            let ahead =
+                memory.ahead.try_take_within(more).filter(|_| of_connection <= self.largest());
+            ahead.and_then(|ahead| {
+                let claim = memory.replies.try_take_within(more)?;
+                self.ahead.set(Some(ahead.join(self.ahead.take())));
+                Some(claim)
+            })
+        };
+        claim.map(|claim| self.add(claim)).ok_or(Failure::NoRoom { bytes })
+    }
+
+    /// Forgets the reply so far, and waits for the command's turn and then for `bytes`.
+    pub(super) async fn start_over(&self, bytes: usize) -> Result<(), Failure> {
+        self.used.set(0);
+        self.shrink();
+        self.ahead.take();
+        self.turn().await;
+        if self.reserve(bytes).is_err() {
+            let claim = Box::pin(self.flow.executor.memory.replies.clone().take(bytes, 0)).await;
+            self.add(claim.ok_or(Failure::OutOfRoom)?);
+        }
         Ok(())
     }
 
-    /// The same for the reply to a write, which must not run again and so cannot be refused.
-    pub fn charge(&self, bytes: usize) {
-        self.bytes.update(|total| total + bytes);
-        self.flow.held_bytes.update(|total| total + bytes);
-        self.flow.executor.buffered_bytes.add(bytes);
+    /// Accounts for `bytes` more in the reply.
+    pub(super) fn hold(&self, bytes: usize) -> Result<(), Failure> {
+        let total = self.used.get() + bytes;
+        if total > self.largest() {
+            return Err(self.too_large());
+        }
+        self.reserve(total).map(|()| self.used.set(total))
+    }
+
+    /// The same for a reply that cannot be refused any more.
+    pub(super) fn charge(&self, bytes: usize) {
+        self.used.update(|used| used + bytes);
+        self.recount(self.reserved.get().max(self.used.get()));
+    }
+
+    /// Gives back what was reserved and not used.
+    pub(super) fn shrink(&self) {
+        self.recount(self.used.get());
+    }
+
+    fn add(&self, claim: Claim) {
+        let bytes = claim.keep();
+        self.reserved.update(|reserved| reserved + bytes);
+        self.flow.reserved_bytes.update(|total| total + bytes);
+    }
+
+    fn recount(&self, reserved: usize) {
+        let before = self.reserved.replace(reserved);
+        self.flow.reserved_bytes.update(|total| total - before + reserved);
+        self.flow.executor.memory.replies.recount(before, reserved);
     }
 }
 
 impl Drop for Allowance {
     fn drop(&mut self) {
-        self.flow.held_bytes.update(|total| total - self.bytes.get());
-        self.flow.executor.buffered_bytes.replace_part(self.bytes.get(), 0);
+        self.recount(0);
     }
 }

@@ -69,11 +69,11 @@ fn local_section(section: &str, executor: &Executor) -> Fields {
             blocked_clients: 0,
         },
         "Memory" => {
-            let bytes = resident_bytes().unwrap_or(executor.buffered_bytes.get() as u64);
+            let bytes = resident_bytes().unwrap_or(executor.memory.used() as u64);
             fields! {
                 used_memory: bytes,
                 used_memory_human: format!("{:.2}M", bytes as f64 / f64::from(1 << 20)),
-                mem_clients_normal: executor.buffered_bytes.get(),
+                mem_clients_normal: executor.memory.used(),
                 maxmemory: 0,
                 maxmemory_policy: "noeviction",
             }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 
 use super::Outcome;
-use super::batch::{self, Sealed};
+use super::batch::Sealed;
 use super::failure::Failure;
 use super::flow::Allowance;
 use super::part::Keyless;
@@ -39,38 +39,43 @@ impl Job {
 
     /// What it holds beside the words of its own command.
     pub fn held_bytes(&self) -> usize {
-        if let Job::Exec(transaction) = self { transaction.bytes } else { 0 }
+        if let Job::Exec(transaction) = self { transaction.memory } else { 0 }
     }
 
     /// Runs the job with the `client` of its session. If its reply finds no room, or it is to run
-    /// `alone`, it waits until the `sequence` commands before it have been answered.
-    pub async fn run(
-        &self,
-        client: &Client,
-        allowance: &mut Allowance,
-        sequence: u64,
-        alone: bool,
-    ) -> Value {
-        if !alone {
+    /// `alone`, it waits until the commands before it have been answered.
+    pub async fn run(&self, client: &Client, allowance: &Allowance, alone: bool) -> Outcome {
+        let mut needs = alone.then_some(0);
+        loop {
+            if let Some(bytes) = needs {
+                allowance.start_over(bytes).await?;
+            }
             match self.attempt(client, allowance).await {
-                Err(Failure::NoRoom) => {}
-                outcome => return outcome.unwrap_or_else(Value::error),
+                // A reply that outgrows its room again gets twice as much, so that attempts are few.
+                Err(Failure::NoRoom { bytes }) => {
+                    needs = Some(bytes.max(2 * needs.unwrap_or(0)).min(allowance.largest()));
+                }
+                outcome => {
+                    allowance.shrink();
+                    return outcome;
+                }
             }
         }
-        *allowance = Allowance::new(allowance.flow.clone(), true);
-        allowance.flow.turn(sequence).await;
-        self.attempt(client, allowance).await.unwrap_or_else(Value::error)
     }
 
     /// Never fails with [`Failure::NoRoom`] once it has written.
     async fn attempt(&self, client: &Client, allowance: &Allowance) -> Outcome {
+        let transfers = &allowance.flow.executor.memory.transfers;
         match self {
             Job::Read(KeyCommand { key, operation }) => {
-                let mut draft = client.read(key, matches!(operation, Operation::Read(_))).await?;
-                let reply = operation.apply(&mut draft)?;
+                let wants_value = !matches!(operation, Operation::Head(_));
+                let read =
+                    transfers.read(client, key, wants_value, |bytes| allowance.reserve(bytes));
+                let (mut draft, _room) = read.await?;
+                let reply = transfers.apply(operation, &mut draft).await?;
                 allowance.hold(reply.bytes() - size_of::<Value>()).map(|()| reply)
             }
-            Job::Put(key, put) => Ok(batch::put(client, key, put).await.map(|()| Value::OK)?),
+            Job::Put(key, put) => transfers.put(client, key, put).await.map(|()| Value::OK),
             // Boxed, so that their size is not added to every command's.
             Job::Keys(batch, combine) => {
                 Ok(combine.of(Box::pin(batch.run(allowance, false)).await?))

@@ -1,7 +1,7 @@
 //! Runs typed commands against a [`Session`] and a client. Nothing here knows of a socket.
 //!
 //! [`plan`] answers a command at once, or makes a [`Job`] of it. Plans are made in the order of a
-//! connection's commands; jobs may run later, and side by side.
+//! connection's commands; jobs may run later, and side by side. [`memory`] bounds what they hold.
 
 mod batch;
 mod connection;
@@ -12,25 +12,31 @@ mod flow;
 mod info;
 mod introspection;
 mod job;
+mod memory;
 mod part;
 pub mod planted;
+mod pool;
 mod queue;
 mod session;
+mod sizes;
 mod transaction;
+mod transfers;
 mod watch;
+mod work;
 
 use self::batch::Batch;
 pub use self::executor::{Environment, Executor};
 use self::failure::Failure;
-pub use self::flow::{Allowance, Flow, RATION_BYTES};
+pub use self::flow::{Allowance, Flow};
 pub use self::job::Job;
 use self::part::Part;
+pub use self::pool::{Claim, Priority};
 use self::queue::Queue;
 pub use self::session::Session;
 use self::transaction::Transaction;
 use crate::resp::commands::transactions::Control;
 use crate::resp::commands::{self, Command, KeyCommand, Operation, Request};
-use crate::resp::wire::Value;
+use crate::resp::wire::{Footprint, Value};
 
 type Outcome = Result<Value, Failure>;
 
@@ -40,20 +46,20 @@ pub enum Plan {
     Run(Job),
 }
 
-/// Checks a command whose words took `bytes`, and runs it if it concerns only this node.
+/// Checks a command, and runs it if it concerns only this node.
 pub fn plan(
     session: &mut Session,
     request: Result<Request, commands::Error>,
-    bytes: usize,
+    size: Footprint,
 ) -> Plan {
     session.executor.counters.commands.add(1);
     let planned = admit(session, request).and_then(|Request { spec, command }| match command {
         Ok(Command::Control(command)) => control(session, command),
         command => match &mut session.queue {
             Some(queue) => queue
-                .push(Request { spec, command }, bytes, &session.executor)
+                .push(Request { spec, command }, size, &session.executor)
                 .map(|()| Plan::Reply(Value::Simple("QUEUED"))),
-            None => prepare(session, command?, bytes),
+            None => prepare(session, command?, size.bytes),
         },
     });
     planned.unwrap_or_else(|failure| {
@@ -97,6 +103,11 @@ fn prepare(session: &mut Session, command: Command, bytes: usize) -> Result<Plan
         command => {
             let mut batch = Batch::default();
             match part::prepare(session, command, bytes, &mut batch)? {
+                Part::Done(reply)
+                    if !session.executor.memory.can_keep(reply.bytes().saturating_sub(bytes)) =>
+                {
+                    return Err(Failure::OutOfRoom);
+                }
                 Part::Done(reply) => return Ok(Plan::Reply(reply)),
                 Part::Steps { combine, .. } => Job::Keys(batch.seal(), combine),
                 Part::Keyless(command) => Job::Keyless(Box::new(command)),

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use super::batch::{Batch, Step};
+use super::batch::Batch;
 use super::failure::Failure;
 use super::flow::Allowance;
 use super::session::Session;
+use super::work::Step;
 use super::{Outcome, connection, databases, info, introspection};
 use crate::client::Client;
 use crate::resp::commands::databases::DatabaseCommand;

@@ -2,14 +2,15 @@
 
 use super::executor::Executor;
 use super::failure::Failure;
-use super::flow::RATION_BYTES;
 use crate::resp::commands::Request;
+use crate::resp::wire::Footprint;
 
 #[derive(Default)]
 pub struct Queue {
     /// Each with the size of its words.
     pub requests: Vec<(Request, usize)>,
-    pub bytes: usize,
+    bytes: usize,
+    pub memory: usize,
     /// A command could not be queued, so `EXEC` will run none.
     pub spoiled: bool,
 }
@@ -22,19 +23,28 @@ impl Queue {
     pub fn push(
         &mut self,
         request: Request,
-        bytes: usize,
+        size: Footprint,
         executor: &Executor,
     ) -> Result<(), Failure> {
         if self.spoiled {
             return Ok(());
         }
-        self.bytes += bytes;
-        if self.bytes > executor.limits.max_command.0 {
-            return Err(Failure::TransactionTooLarge(executor.limits.max_command));
-        } else if executor.is_short_of_memory() && self.bytes > RATION_BYTES {
-            return Err(Failure::NoRoom);
+        (self.bytes, self.memory) = (self.bytes + size.bytes, self.memory + size.memory);
+        let Executor { limits, memory, .. } = executor;
+        if self.bytes > limits.max_command.0 {
+            return Err(Failure::TransactionTooLarge {
+                limit: limits.max_command,
+                setting: "max_command",
+            });
+        } else if self.memory > limits.max_buffered.0 {
+            return Err(Failure::TransactionTooLarge {
+                limit: limits.max_buffered,
+                setting: "max_buffered",
+            });
+        } else if self.memory > memory.ration() && !memory.requests.lets_grow(self.memory) {
+            return Err(Failure::OutOfRoom);
         }
-        self.requests.push((request, bytes));
+        self.requests.push((request, size.bytes));
         Ok(())
     }
 }

@@ -44,7 +44,7 @@ impl Session {
         pending_login: Option<PendingLogin>,
     ) -> Session {
         let identity = Arc::new(Mutex::new(Identity::new(id, peer)));
-        executor.clients.lock().insert(id, identity.clone());
+        executor.register(id, Some(identity.clone()));
         Session {
             client: executor.client.clone(),
             random: fastrand::Rng::with_seed(executor.seed ^ id),
@@ -72,7 +72,7 @@ impl Session {
     }
 
     pub fn held_bytes(&self) -> usize {
-        self.queue.as_ref().map_or(0, |queue| queue.bytes)
+        self.queue.as_ref().map_or(0, |queue| queue.memory)
     }
 
     /// A seed for the random choices of the next command.
@@ -108,6 +108,6 @@ impl Session {
 impl Drop for Session {
     fn drop(&mut self) {
         let id = self.identity.lock().id;
-        self.executor.clients.lock().remove(&id);
+        self.executor.register(id, None);
     }
 }

@@ -22,7 +22,7 @@ pub struct Transaction {
     /// A command on a whole database sees all that comes before it, so it ends a stage.
     stages: Vec<Stage>,
     watch: Option<Rc<Watch>>,
-    pub bytes: usize,
+    pub memory: usize,
 }
 
 /// Commands, and what they do to keys.
@@ -55,7 +55,7 @@ fn is_atomic(requests: &[(Request, usize)], watches: &[Rc<Watch>], table: u8) ->
 impl Transaction {
     /// Takes the session's queue and watches, and runs the commands that concern only this node.
     pub fn new(session: &mut Session) -> Result<Transaction, Failure> {
-        let Queue { requests, bytes, spoiled } =
+        let Queue { requests, memory, spoiled, .. } =
             session.queue.take().ok_or(Failure::Misplaced("EXEC without MULTI"))?;
         let mut watches = std::mem::take(&mut session.watches);
         if spoiled {
@@ -68,10 +68,27 @@ impl Transaction {
             }
         }
         let (mut stages, mut parts, mut batch) = (Vec::new(), Vec::new(), Batch::default());
+        let (executor, mut made) = (session.executor.clone(), 0);
         for (Request { command, .. }, bytes) in requests {
             let part = command
                 .map_err(Failure::from)
                 .and_then(|command| part::prepare(session, command, bytes, &mut batch));
+            // `CLIENT LIST` is small to ask for and may be large to answer.
+            let part = part.and_then(|part| {
+                let more = if let Part::Done(reply) = &part {
+                    reply.bytes().saturating_sub(bytes)
+                } else {
+                    0
+                };
+                if more > 0
+                    && (made + more > executor.limits.max_output.0
+                        || !executor.memory.can_keep(made + more))
+                {
+                    return Err(Failure::OutOfRoom);
+                }
+                made += more;
+                Ok(part)
+            });
             parts.push(part.unwrap_or_else(|failure| Part::Done(Value::error(failure))));
             if let Some(Part::Keyless(Keyless::Database(..))) = parts.last() {
                 let (parts, batch) = (std::mem::take(&mut parts), std::mem::take(&mut batch));
@@ -79,7 +96,7 @@ impl Transaction {
             }
         }
         stages.push(Stage { parts, batch: batch.seal() });
-        Ok(Transaction { stages, watch: watches.pop(), bytes })
+        Ok(Transaction { stages, watch: watches.pop(), memory: memory + made })
     }
 
     pub async fn run(&self, allowance: &Allowance) -> Outcome {
@@ -97,7 +114,7 @@ impl Transaction {
             };
             for part in parts {
                 let reply = match part {
-                    Part::Done(reply) => allowance.hold(reply.bytes()).map(|()| reply.clone()),
+                    Part::Done(reply) => Ok(reply.clone()),
                     Part::Steps { count, combine } => {
                         Ok(combine.of(of_steps.by_ref().take(*count).collect()))
                     }

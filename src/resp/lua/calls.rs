@@ -3,9 +3,10 @@
 use bytes::Bytes;
 
 use super::error::Error;
+use crate::config::Size;
 use crate::protocol::Draft;
 use crate::resp::commands::server::{ServerCommand, time_reply};
-use crate::resp::commands::{self, Combine, Command, Request, quote};
+use crate::resp::commands::{self, Combine, Command, Operation, Request, quote};
 use crate::resp::wire::Value;
 
 /// Redis keeps these from scripts too, with the commands for transactions and scripts.
@@ -17,6 +18,8 @@ pub struct Target {
     /// The one key that the script has declared.
     pub key: Option<Bytes>,
     pub is_read_only: bool,
+    /// In a trial, the most that a call may make of the value.
+    pub trial_bytes: Option<usize>,
     pub random: fastrand::Rng,
     /// The last thing that the script has looked for, and would have found in Redis, with the line.
     pub missed: Option<(String, Option<usize>)>,
@@ -56,7 +59,24 @@ impl Target {
         if let Some(other) = commands.iter().find(|used| Some(&used.key) != self.key.as_ref()) {
             return Err(Error::UndeclaredKey { key: quote(&other.key) });
         }
-        let replies = commands.iter().map(|command| command.operation.apply(&mut self.draft));
+        let replies = commands.iter().map(|command| self.apply(&command.operation));
         Ok(combine.of(replies.collect::<Result<_, _>>()?))
+    }
+
+    fn apply(&mut self, operation: &Operation) -> Result<Value, Error> {
+        let Some(trial_bytes) = self.trial_bytes else {
+            return Ok(operation.apply(&mut self.draft)?);
+        };
+        if let Operation::Bulky(_) = operation {
+            return Err(Error::TooLarge(Size(trial_bytes)));
+        }
+        let limit = self.draft.max_value_bytes;
+        self.draft.max_value_bytes = limit.min(trial_bytes);
+        let reply = operation.apply(&mut self.draft);
+        self.draft.max_value_bytes = limit;
+        match reply {
+            Err(commands::Error::OverLimit(_)) => Err(Error::TooLarge(Size(trial_bytes))),
+            reply => Ok(reply?),
+        }
     }
 }

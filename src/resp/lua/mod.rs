@@ -1,4 +1,7 @@
 //! Lua scripts. Each run gets an interpreter of its own, on a thread apart from the gateway's.
+//!
+//! Few scripts need all of `limits.script_memory`, and few could have it at once. So a script first
+//! has a trial with little memory, and only if that is not enough waits to run again with all.
 
 mod calls;
 mod convert;
@@ -34,6 +37,7 @@ use crate::resp::wire::Value;
 const MAX_CACHE_BYTES: usize = 32 << 20;
 const ENTRY_BYTES: usize = 200;
 const MAX_RUNNING: usize = 16;
+const TRIAL_BYTES: usize = 1 << 20;
 /// A script is stopped between two of its instructions. One that is inside a long library call is
 /// given up after this much longer.
 const GRACE: Duration = Duration::from_millis(200);
@@ -60,7 +64,14 @@ type Cache = LruCache<Vec<u8>, Arc<Script>>;
 pub struct Scripts {
     /// With its size.
     cache: Mutex<(Cache, usize)>,
-    running: Arc<Semaphore>,
+    max_cache_bytes: usize,
+    runner: Arc<Runner>,
+}
+
+/// What the runs of all scripts share.
+struct Runner {
+    trials: Arc<Semaphore>,
+    full_runs: Arc<Semaphore>,
     limits: Limits,
     threading: Threading,
 }
@@ -70,10 +81,18 @@ fn sha1(bytes: &[u8]) -> String {
 }
 
 impl Scripts {
-    pub fn new(limits: &Limits, threading: Threading) -> Scripts {
-        let (cache, running) =
-            (Mutex::new((Cache::unbounded(), 0)), Arc::new(Semaphore::new(MAX_RUNNING)));
-        Scripts { cache, running, limits: *limits, threading }
+    /// Scripts may take `share` bytes together: half for full runs, a quarter for trials, and an
+    /// eighth for the cache. The rest is for their replies.
+    pub fn new(limits: &Limits, share: usize, threading: Threading) -> Scripts {
+        let places =
+            |count: usize, least| Arc::new(Semaphore::new(count.clamp(least, MAX_RUNNING)));
+        let trials = places(share / 4 / TRIAL_BYTES, 4);
+        let full_runs = places(share / 2 / limits.script_memory.0, 1);
+        Scripts {
+            cache: Mutex::new((Cache::unbounded(), 0)),
+            max_cache_bytes: (share / 8).clamp(2 * MAX_SOURCE_BYTES, MAX_CACHE_BYTES),
+            runner: Arc::new(Runner { trials, full_runs, limits: *limits, threading }),
+        }
     }
 
     pub fn find(&self, digest: &[u8]) -> Option<Arc<Script>> {
@@ -90,13 +109,13 @@ impl Scripts {
         }
         let (writes, start) = header::read(source)?;
         let code = Bytes::copy_from_slice(&source[start..]);
-        sandbox::check_syntax(&code, &self.limits)?;
+        sandbox::check_syntax(&code, &self.runner.limits)?;
         let script = Arc::new(Script { digest, code, writes });
         let (cache, bytes) = &mut *self.cache.lock();
         if cache.put(script.digest.clone().into_bytes(), script.clone()).is_none() {
             *bytes += script.code.len() + ENTRY_BYTES;
         }
-        while *bytes > MAX_CACHE_BYTES
+        while *bytes > self.max_cache_bytes
             && let Some((_, old)) = cache.pop_lru()
         {
             *bytes -= old.code.len() + ENTRY_BYTES;
@@ -119,17 +138,8 @@ impl Scripts {
             return Err(Error::MayWrite);
         }
         let is_read_only = is_read_only || script.writes == Writes::Never;
-        let (running, limits, threading) = (self.running.clone(), self.limits, self.threading);
-        Ok(Arc::new(Invocation {
-            script,
-            keys,
-            arguments,
-            seed,
-            is_read_only,
-            running,
-            limits,
-            threading,
-        }))
+        let runner = self.runner.clone();
+        Ok(Arc::new(Invocation { script, keys, arguments, seed, is_read_only, runner }))
     }
 }
 
@@ -141,9 +151,7 @@ pub struct Invocation {
     arguments: Vec<Bytes>,
     seed: u64,
     pub is_read_only: bool,
-    running: Arc<Semaphore>,
-    limits: Limits,
-    threading: Threading,
+    runner: Arc<Runner>,
 }
 
 impl Invocation {
@@ -153,23 +161,37 @@ impl Invocation {
 
     /// As in Redis, what a script did before an error stays done; but not if it met a limit.
     pub async fn run(self: &Arc<Self>, draft: &mut Draft) -> Result<Value, Error> {
-        let reply;
-        (*draft, reply) = match self.threading {
-            Threading::Apart => self.clone().run_apart(draft.clone()).await?,
-            Threading::Inline => sandbox::run(self, draft.clone(), self.limits.script_memory.0)?,
-        };
+        let Runner { trials, full_runs, limits, .. } = &*self.runner;
+        let mut ran = Err(Error::TooLarge(limits.script_memory));
+        if draft.value_bytes <= TRIAL_BYTES && limits.script_memory.0 > TRIAL_BYTES {
+            ran = self.clone().run_within(TRIAL_BYTES, trials, draft.clone()).await;
+        }
+        if let Err(Error::TooLarge(_)) = ran {
+            ran = self.clone().run_within(limits.script_memory.0, full_runs, draft.clone()).await;
+        }
+        let (after, reply) = ran?;
+        *draft = after;
         Ok(reply)
     }
 
-    async fn run_apart(self: Arc<Self>, draft: Draft) -> Result<(Draft, Value), Error> {
-        let (script_time, time_limit) = (self.limits.script_time, self.limits.script_time + GRACE);
-        let Ok(Ok(turn)) = timeout(time_limit, self.running.clone().acquire_owned()).await else {
+    /// Runs with `budget` bytes, once it has one of the `places`.
+    async fn run_within(
+        self: Arc<Self>,
+        budget: usize,
+        places: &Arc<Semaphore>,
+        draft: Draft,
+    ) -> Result<(Draft, Value), Error> {
+        if self.runner.threading == Threading::Inline {
+            return sandbox::run(&self, draft, budget);
+        }
+        let script_time = self.runner.limits.script_time;
+        let Ok(Ok(place)) = timeout(script_time + GRACE, places.clone().acquire_owned()).await
+        else {
             return Err(Error::Overloaded);
         };
-        let running = tokio::task::spawn_blocking(move || {
-            (sandbox::run(&self, draft, self.limits.script_memory.0), turn)
-        });
-        match timeout(time_limit, running).await {
+        let running =
+            tokio::task::spawn_blocking(move || (sandbox::run(&self, draft, budget), place));
+        match timeout(script_time + GRACE, running).await {
             Ok(Ok((ran, _))) => ran,
             _ => Err(Error::TooSlow(script_time)),
         }

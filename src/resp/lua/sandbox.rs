@@ -75,11 +75,13 @@ pub fn check_syntax(source: &[u8], limits: &Limits) -> Result<(), Error> {
 /// The draft as the script leaves it, and its reply, which may be an error. The script may take
 /// `budget` bytes.
 pub fn run(invocation: &Invocation, draft: Draft, budget: usize) -> Result<(Draft, Value), Error> {
-    let limits = &invocation.limits;
+    let limits = &invocation.runner.limits;
     let before = draft.clone();
     let random = fastrand::Rng::with_seed(invocation.seed);
     let (key, is_read_only) = (invocation.key().cloned(), invocation.is_read_only);
-    let target = Rc::new(RefCell::new(Target { draft, key, is_read_only, random, missed: None }));
+    let trial_bytes = Some(budget).filter(|&budget| budget < limits.script_memory.0);
+    let target = Target { draft, key, is_read_only, trial_bytes, random, missed: None };
+    let target = Rc::new(RefCell::new(target));
     let deadline = Instant::now() + limits.script_time;
     let reply = interpreter(StdLib::TABLE | StdLib::STRING | StdLib::MATH, budget)
         .and_then(|lua| execute(&lua, invocation, &target, deadline, budget));
@@ -195,6 +197,7 @@ fn redis_library(
                 )),
             };
             match reply {
+                Err(Error::TooLarge(_)) => Err(mlua::Error::MemoryError(String::new())),
                 Err(error) if raises => Err(error.into()),
                 reply => to_lua(lua, reply.unwrap_or_else(Value::error)),
             }

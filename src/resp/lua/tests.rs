@@ -7,7 +7,7 @@ use super::*;
 #[test]
 fn no_library_call_runs_on_past_the_scripts_time() {
     let limits = Limits { script_time: Duration::from_millis(50), ..Limits::default() };
-    let scripts = Scripts::new(&limits, Threading::Inline);
+    let scripts = Scripts::new(&limits, usize::MAX, Threading::Inline);
     let sparse = "local t = {1, 2, 3, 4, [5] = 1} for i = 0, 27 do t[5 * 2 ^ i] = 1 end";
     let long = "local s, t = ('\\0'):rep(4e6), {} for i = 1, 1e5 do t[i] = s end";
     // Each would take hours, so a test that ends has passed.

@@ -7,26 +7,25 @@ use std::io;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
-use bytes::{Buf, BytesMut};
 use futures_util::future::OptionFuture;
 use rustix::net::sockopt;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
-use tokio_util::io::poll_read_buf;
 use tokio_util::sync::CancellationToken;
 
 use super::Gateway;
 use super::incidents::{Cause, Incident};
+use super::input::{Input, Next};
+use super::output::Output;
 use super::pipeline::Pipeline;
 use super::transport::Transport;
-use crate::resp::exec::{Flow, RATION_BYTES, Session};
-use crate::resp::wire::{Decoded, Decoder, Value};
+use crate::resp::exec::{Executor, Flow, Session};
+use crate::resp::wire::Value;
 use crate::security::{Accepted, PendingLogin, Stream};
 
-const READ_BYTES: usize = 16 << 10;
 /// A client that is at a limit and moves no byte for this long is dropped.
 const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a client gets to read its last reply.
@@ -39,16 +38,13 @@ struct Connection {
     session: Session,
     flow: Rc<Flow>,
     pipeline: Pipeline,
-    decoder: Decoder,
-    input: BytesMut,
-    output: BytesMut,
-    /// Whether `output` has grown large since it was last empty.
-    output_grew: bool,
+    input: Input,
+    output: Output,
     /// TLS may still hold some of what has left `output`.
     unflushed: bool,
     /// A write has failed, so replies are discarded.
     is_unwritable: bool,
-    /// This connection's part of the gateway's total.
+    /// What is counted for this connection among the requests, beside the claim of its input.
     counted_bytes: usize,
     /// Why the gateway closes the connection, if it does so of its own accord.
     cause: Option<Cause>,
@@ -95,13 +91,11 @@ pub async fn run(
 ) -> bool {
     let flow = Rc::new(Flow::new(session.executor.clone()));
     let mut connection = Connection {
-        decoder: Decoder::new(session.executor.limits),
+        input: Input::new(session.executor.limits),
         session,
         pipeline: Pipeline::new(flow.clone()),
         flow,
-        input: BytesMut::new(),
-        output: BytesMut::new(),
-        output_grew: false,
+        output: Output::default(),
         unflushed: false,
         is_unwritable: false,
         counted_bytes: 0,
@@ -127,6 +121,9 @@ impl Connection {
         loop {
             let wants_input = self.start_commands();
             self.account();
+            if self.session.closing {
+                self.input.abandon();
+            }
             if self.session.closing
                 && self.pipeline.is_idle()
                 && self.output.is_empty()
@@ -135,7 +132,8 @@ impl Connection {
                 return Ok(());
             }
             let closing = self.session.closing;
-            let may_stall = self.counted_bytes > RATION_BYTES || self.flow.output_is_full();
+            let may_stall =
+                self.holds_requests() || self.holds_replies() || self.flow.output_is_full();
             let dismissal = self.session.pending_login.as_ref().map(PendingLogin::dismissal);
             tokio::select! {
                 biased;
@@ -153,24 +151,26 @@ impl Connection {
     /// Starts the commands that have arrived. Returns whether more input is wanted.
     fn start_commands(&mut self) -> bool {
         while !self.session.closing && self.pipeline.has_room() {
-            self.decoder.before_login = self.session.pending_login.is_some();
-            let error = match self.decoder.decode(&mut self.input, self.flow.ration()) {
-                Ok(None) => return true,
-                Ok(Some(Decoded::Command(arguments))) => {
-                    self.pipeline.start(&mut self.session, arguments);
+            let error = match self.input.next(&self.session) {
+                Ok(Next::Pending) => return true,
+                Ok(Next::Command(words, room)) => {
+                    self.pipeline.start(&mut self.session, words);
+                    if room.is_some() {
+                        self.account();
+                    }
                     if self.session.is_out_of_attempts() {
                         self.close_for(Cause::LoginCommands);
                     }
                     continue;
                 }
-                Ok(Some(Decoded::Refused(refusal))) => Value::error(refusal),
+                Ok(Next::Refused(refusal)) => Value::error(refusal),
                 Err(why) => {
                     self.close_for(Cause::Protocol);
                     Value::Error(format!("ERR Protocol error: {why}"))
                 }
             };
             self.session.spoil_transaction();
-            self.pipeline.answer(&self.session, error, 0);
+            self.pipeline.answer(&self.session, error);
         }
         false
     }
@@ -189,12 +189,14 @@ impl Connection {
         let answered = self.pipeline.poll_replies(cx, &mut self.output).is_ready();
         let written = self.poll_write(cx, socket).unwrap_or_else(|error| {
             tracing::debug!(%error, "a client takes no more replies");
-            (self.output, self.unflushed, self.is_unwritable) = (BytesMut::new(), false, true);
+            (self.output, self.unflushed, self.is_unwritable) = (Output::default(), false, true);
             self.flow.advance(0, 0);
             true
         });
-        let read = if wants_input { self.poll_read(cx, socket) } else { Poll::Pending };
-        self.session.closing |= matches!(read, Poll::Ready(Ok(0) | Err(_)));
+        // Others wait behind this connection, so it must take its room even if it has no use for input.
+        let reads = wants_input || self.input.is_waiting_for_room();
+        let read = if reads { self.input.poll_more(cx, socket) } else { Poll::Pending };
+        self.session.closing |= matches!(read, Poll::Ready(Ok(false) | Err(_)));
         if answered || written || read.is_ready() { Poll::Ready(()) } else { Poll::Pending }
     }
 
@@ -208,15 +210,12 @@ impl Connection {
             return Err(io::ErrorKind::BrokenPipe.into());
         }
         let mut moved = false;
-        self.output_grew |= self.output.len() > RATION_BYTES;
         if !self.output.is_empty()
-            && let Poll::Ready(written) = Pin::new(&mut *socket).poll_write(cx, &self.output)?
+            && let Poll::Ready(written) =
+                Pin::new(&mut *socket).poll_write(cx, self.output.unwritten())?
         {
-            self.output.advance(written);
-            if self.output.is_empty() && std::mem::take(&mut self.output_grew) {
-                self.output = BytesMut::new();
-            }
-            self.flow.advance(0, self.output.len());
+            self.output.advance(written, self.session.executor.memory.ration());
+            self.flow.advance(0, self.output.held_bytes());
             (self.unflushed, moved) = (true, true);
         }
         if self.unflushed && Pin::new(socket).poll_flush(cx)?.is_ready() {
@@ -225,40 +224,42 @@ impl Connection {
         Ok(moved)
     }
 
-    fn poll_read(
-        &mut self,
-        cx: &mut Context<'_>,
-        socket: &mut impl Transport,
-    ) -> Poll<io::Result<usize>> {
-        ready!(socket.poll_read_ready(cx))?;
-        self.input.reserve(if self.input.is_empty() { READ_BYTES / 4 } else { READ_BYTES });
-        poll_read_buf(Pin::new(socket), cx, &mut self.input)
-    }
-
     fn account(&mut self) {
-        let held = self.input.len()
-            + self.decoder.held_bytes()
-            + self.pipeline.held_bytes()
-            + self.session.held_bytes()
-            + self.output.len();
+        let held =
+            self.input.unclaimed_bytes() + self.pipeline.held_bytes() + self.session.held_bytes();
         let before = std::mem::replace(&mut self.counted_bytes, held);
-        self.session.executor.buffered_bytes.replace_part(before, held);
+        self.session.executor.memory.requests.recount(before, held);
     }
 
+    /// Whether it holds more than its ration of them.
+    fn holds_requests(&self) -> bool {
+        self.counted_bytes + self.input.claimed_bytes() > self.session.executor.memory.ration()
+    }
+
+    fn holds_replies(&self) -> bool {
+        self.output.held_bytes() > self.session.executor.memory.ration()
+    }
+
+    /// Called when nothing has moved for a long time.
     fn check_stall(&self) -> Result<(), Cause> {
-        let waits_for_client = !self.output.is_empty() || self.pipeline.is_idle();
-        if self.output.len() >= self.session.executor.limits.max_output.0 {
+        let Executor { limits, memory, .. } = &*self.session.executor;
+        let waits_for_client = !self.output.is_empty()
+            || (self.pipeline.is_idle() && !self.input.is_waiting_for_room());
+        let is_in_the_way = (self.holds_requests() && memory.requests.is_short())
+            || (self.holds_replies() && memory.replies.is_short());
+        if self.output.held_bytes() >= limits.max_output.0 {
             return Err(Cause::MaxOutput);
-        } else if waits_for_client && self.flow.ration().is_some() {
+        } else if waits_for_client && is_in_the_way {
             return Err(Cause::MaxBuffered);
         }
-        self.flow.advance(0, self.output.len());
+        // The others may have freed memory meanwhile, which wakes no paused command.
+        self.flow.advance(0, self.output.held_bytes());
         Ok(())
     }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.session.executor.buffered_bytes.replace_part(self.counted_bytes, 0);
+        self.session.executor.memory.requests.recount(self.counted_bytes, 0);
     }
 }

@@ -2,6 +2,8 @@
 
 mod connection;
 mod incidents;
+mod input;
+mod output;
 mod pipeline;
 mod threads;
 mod transport;

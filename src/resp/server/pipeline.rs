@@ -5,16 +5,17 @@ use std::collections::HashMap;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use futures_util::stream::{FuturesOrdered, StreamExt};
 use tokio_util::sync::CancellationToken;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::output::Output;
 use crate::resp::commands;
 use crate::resp::exec::planted::Bug;
 use crate::resp::exec::{self, Allowance, Flow, Plan, Session};
-use crate::resp::wire::{self, Protocol, Value};
+use crate::resp::wire::{Footprint, Protocol, Value};
 
 /// No more commands are started while this many, or this much in arguments, are running.
 const MAX_RUNNING: usize = 256;
@@ -55,7 +56,9 @@ impl Pipeline {
     }
 
     pub fn has_room(&self) -> bool {
-        let max_bytes = self.flow.ration().unwrap_or(MAX_RUNNING_BYTES);
+        let memory = &self.flow.executor.memory;
+        let max_bytes =
+            if memory.requests.is_short() { memory.ration() } else { MAX_RUNNING_BYTES };
         self.running.len() < MAX_RUNNING
             && self.running_bytes < max_bytes
             && !self.flow.output_is_full()
@@ -67,13 +70,13 @@ impl Pipeline {
 
     /// Parses a command, and answers it or sets it running.
     pub fn start(&mut self, session: &mut Session, words: Vec<Bytes>) {
-        let request_bytes = wire::held_bytes(&words);
+        let size = Footprint::of(&words);
         let request = commands::parse(words, session.next_seed());
-        let job = match exec::plan(session, request, request_bytes) {
-            Plan::Reply(value) => return self.answer(session, value, request_bytes),
+        let job = match exec::plan(session, request, size) {
+            Plan::Reply(value) => return self.answer(session, value),
             Plan::Run(job) => job,
         };
-        let (request_bytes, done) = (request_bytes + job.held_bytes() + CALL_BYTES, Done::new());
+        let (request_bytes, done) = (size.memory + job.held_bytes() + CALL_BYTES, Done::new());
         let keys = job.keys().filter(|keys| keys.clone().nth(MAX_ORDERED_KEYS).is_none());
         let (alone, earlier) = (keys.is_none(), self.order(keys, &done));
         let (flow, sequence) = (self.flow.clone(), self.started);
@@ -83,18 +86,15 @@ impl Pipeline {
             for earlier in earlier.iter().filter(|_| !Bug::PipelineOutOfOrder.is_planted()) {
                 earlier.cancelled().await;
             }
-            let mut allowance = Allowance::new(flow, false);
-            let value = job.run(&client, &mut allowance, sequence, alone).await;
+            let allowance = Allowance::new(flow, sequence);
+            let value = job.run(&client, &allowance, alone).await.unwrap_or_else(Value::error);
             Answer { value, protocol, request_bytes, _allowance: Some(allowance) }
         });
     }
 
     /// Queues a reply that is already known.
-    pub fn answer(&mut self, session: &Session, value: Value, request_bytes: usize) {
-        let protocol = session.identity.lock().protocol;
-        // `CLIENT LIST` is small to ask for and may be large to answer.
-        let request_bytes =
-            request_bytes + if let Value::Verbatim(text) = &value { text.len() } else { 0 };
+    pub fn answer(&mut self, session: &Session, value: Value) {
+        let (protocol, request_bytes) = (session.identity.lock().protocol, value.bytes());
         self.push(request_bytes, async move {
             Answer { value, protocol, request_bytes, _allowance: None }
         });
@@ -124,13 +124,13 @@ impl Pipeline {
     }
 
     /// Drives the commands, and encodes the replies that are next in line.
-    pub fn poll_replies(&mut self, cx: &mut Context<'_>, output: &mut BytesMut) -> Poll<()> {
+    pub fn poll_replies(&mut self, cx: &mut Context<'_>, output: &mut Output) -> Poll<()> {
         let mut answered = 0;
         while let Poll::Ready(Some(answer)) = self.running.poll_next_unpin(cx) {
-            answer.value.encode(answer.protocol, output);
+            output.push(&answer.value, answer.protocol);
             self.running_bytes -= answer.request_bytes;
             answered += 1;
-            self.flow.advance(1, output.len());
+            self.flow.advance(1, output.held_bytes());
         }
         if answered > 0 && self.is_idle() {
             self.last_on_key.clear();

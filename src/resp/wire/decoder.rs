@@ -1,4 +1,4 @@
-//! Cuts a client's bytes into commands, within limits and never allocating for a claimed length.
+//! Cuts a client's bytes into commands, within limits.
 //!
 //! A command over a limit is refused as soon as its header shows that. The rest of it is skipped,
 //! so the client gets to read the error and the connection stays usable.
@@ -22,6 +22,8 @@ const COPY_BYTES: usize = 64 << 10;
 const MAX_ARGUMENTS_BEFORE_LOGIN: usize = 10;
 const MAX_BYTES_BEFORE_LOGIN: usize = 16 << 10;
 const ARGUMENT_OVERHEAD_BYTES: usize = size_of::<Bytes>();
+/// What an argument may come to take beside its bytes, if it is a key that its command works on.
+const WORKING_BYTES: usize = 384;
 
 #[derive(Debug, PartialEq)]
 pub enum Decoded {
@@ -29,6 +31,8 @@ pub enum Decoded {
     Command(Vec<Bytes>),
     /// The rest of the command is being skipped.
     Refused(Refusal),
+    /// The command goes no further until it is given this much room, or is skipped.
+    NeedsRoom(usize),
 }
 
 /// Why a command is not read. The text is the error reply.
@@ -46,6 +50,10 @@ pub enum Refusal {
         "UNSUPPORTED the command is over the limit of {0}; split it or raise limits.max_command"
     )]
     Command(Size),
+    #[error(
+        "UNSUPPORTED the command needs over {0} of memory; split it or raise limits.max_buffered"
+    )]
+    Memory(Size),
     #[error(
         "UNAVAILABLE overloaded: clients' buffers are over limits.max_buffered; try again, or raise it"
     )]
@@ -69,9 +77,20 @@ pub enum ProtocolError {
     UnbalancedQuotes,
 }
 
-/// The memory that the words of a command take.
-pub fn held_bytes(words: &[Bytes]) -> usize {
-    words.iter().map(|word| word.len() + ARGUMENT_OVERHEAD_BYTES).sum()
+/// The size of a command.
+#[derive(Clone, Copy)]
+pub struct Footprint {
+    /// As `limits.max_command` counts it.
+    pub bytes: usize,
+    /// The memory that it may take while it runs, beside its reply.
+    pub memory: usize,
+}
+
+impl Footprint {
+    pub fn of(words: &[Bytes]) -> Footprint {
+        let bytes = words.iter().map(|word| word.len() + ARGUMENT_OVERHEAD_BYTES).sum();
+        Footprint { bytes, memory: bytes + words.len() * WORKING_BYTES }
+    }
 }
 
 pub struct Decoder {
@@ -106,19 +125,31 @@ impl Decoder {
         self.bytes
     }
 
-    /// The next command. While memory is short, `ration` is the most that one may take.
+    /// The length of the argument that is arriving, with its line end; 0 if none is wanted.
+    pub fn argument_bytes(&self) -> usize {
+        self.bulk.filter(|_| !self.skipping).unwrap_or(0)
+    }
+
+    /// Drops the command that is arriving, with all of it that is yet to come.
+    pub fn skip(&mut self) {
+        (self.arguments, self.bytes, self.skipping) = (Vec::new(), 0, true);
+    }
+
+    /// The next command, for which there is so much `room`, as a [`Footprint`] counts memory.
     pub fn decode(
         &mut self,
         input: &mut BytesMut,
-        ration: Option<usize>,
+        room: Option<usize>,
     ) -> Result<Option<Decoded>, ProtocolError> {
         loop {
             if self.before_login {
                 self.check_before_login()?;
             }
             if let Some(left) = self.bulk {
-                if let Some(refusal) = self.check_bulk(left, ration) {
+                if let Some(refusal) = self.check_bulk(left) {
                     return Ok(Some(self.refuse(refusal)));
+                } else if let Some(needed) = self.lacks_room(room) {
+                    return Ok(Some(needed));
                 } else if !self.read_bulk(input, left)? {
                     return Ok(None);
                 }
@@ -129,6 +160,9 @@ impl Decoder {
                 }
                 (self.awaited, self.bulk) = (self.awaited - 1, Some(length as usize + 2));
             } else if !self.arguments.is_empty() {
+                if let Some(needed) = self.lacks_room(room) {
+                    return Ok(Some(needed));
+                }
                 self.bytes = 0;
                 return Ok(Some(Decoded::Command(std::mem::take(&mut self.arguments))));
             } else {
@@ -178,11 +212,21 @@ impl Decoder {
         };
         let words = inline::split(&input[..end]);
         self.arguments = words.ok_or(ProtocolError::UnbalancedQuotes)?;
+        self.bytes = Footprint::of(&self.arguments).bytes;
         input.advance(end + 1);
         Ok(Some(self.arguments.len()))
     }
 
-    fn check_bulk(&self, left: usize, ration: Option<usize>) -> Option<Refusal> {
+    fn lacks_room(&self, room: Option<usize>) -> Option<Decoded> {
+        let to_come = self.awaited + usize::from(self.bulk.is_some());
+        let needed = self.bytes
+            + self.bulk.unwrap_or(0)
+            + to_come * ARGUMENT_OVERHEAD_BYTES
+            + (self.arguments.len() + to_come) * WORKING_BYTES;
+        (!self.skipping && needed > room?).then_some(Decoded::NeedsRoom(needed))
+    }
+
+    fn check_bulk(&self, left: usize) -> Option<Refusal> {
         if self.skipping {
             return None;
         }
@@ -190,10 +234,8 @@ impl Decoder {
         let (length, total) = (left - 2, self.bytes + left - 2);
         if length > max_value.max(max_key).0.max(LEAST_ARGUMENT_BYTES) {
             Some(Refusal::Argument { bytes: length, limit: max_value })
-        } else if Size(total) > max_command {
-            Some(Refusal::Command(max_command))
         } else {
-            ration.filter(|&ration| total > ration).map(|_| Refusal::ShortOfMemory)
+            (Size(total) > max_command).then_some(Refusal::Command(max_command))
         }
     }
 
@@ -222,7 +264,7 @@ impl Decoder {
     }
 
     fn refuse(&mut self, refusal: Refusal) -> Decoded {
-        (self.arguments, self.bytes, self.skipping) = (Vec::new(), 0, true);
+        self.skip();
         Decoded::Refused(refusal)
     }
 }
@@ -311,6 +353,21 @@ mod tests {
         for claim in ["*1\r\n$400000000\r\n", "*2000000000\r\n"] {
             assert!(matches!(decode_all(claim.as_bytes(), 64).unwrap()[..], [Decoded::Refused(_)]));
         }
+    }
+
+    #[test]
+    fn a_command_without_room_stops_at_its_header_and_can_go_on_or_be_skipped() {
+        let mut decoder = Decoder::new(small());
+        let mut input = BytesMut::from((multibulk(&[3, 2000]).repeat(2) + "PING\n").as_bytes());
+        let mut next =
+            |decoder: &mut Decoder, room| decoder.decode(&mut input, Some(room)).unwrap();
+        let Some(Decoded::NeedsRoom(needed)) = next(&mut decoder, 1000) else { panic!() };
+        assert_eq!(next(&mut decoder, needed - 1), Some(Decoded::NeedsRoom(needed)));
+        let Some(Decoded::Command(words)) = next(&mut decoder, needed) else { panic!() };
+        assert_eq!(Footprint::of(&words).memory + 2, needed);
+        assert_eq!(next(&mut decoder, 1000), Some(Decoded::NeedsRoom(needed)));
+        decoder.skip();
+        assert_eq!(next(&mut decoder, 1000), Some(command(&["PING"])));
     }
 
     #[test]

@@ -4,5 +4,5 @@ pub mod decoder;
 pub mod inline;
 pub mod value;
 
-pub use self::decoder::{Decoded, Decoder, Refusal, held_bytes};
+pub use self::decoder::{Decoded, Decoder, Footprint, ProtocolError, Refusal};
 pub use self::value::{Protocol, Value};

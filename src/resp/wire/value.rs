@@ -70,6 +70,28 @@ impl Value {
             }
     }
 
+    /// The same reply, which does not keep a far larger buffer alive if its strings are slices of one
+    /// that has `source_bytes`.
+    pub fn cut_from(mut self, source_bytes: usize) -> Value {
+        if source_bytes > 2 * self.bytes() {
+            self.copy_strings();
+        }
+        self
+    }
+
+    fn copy_strings(&mut self) {
+        match self {
+            Value::Bulk(bytes) => *bytes = Bytes::copy_from_slice(bytes),
+            Value::Array(items) | Value::Set(items) => {
+                items.iter_mut().for_each(Value::copy_strings)
+            }
+            Value::Map(pairs) | Value::Pairs(pairs) => {
+                pairs.iter_mut().flat_map(|(key, value)| [key, value]).for_each(Value::copy_strings)
+            }
+            _ => {}
+        }
+    }
+
     pub fn encode(&self, protocol: Protocol, out: &mut BytesMut) {
         let resp3 = protocol == Protocol::Resp3;
         match self {
