@@ -76,11 +76,12 @@ impl Caller {
     ///
     /// A refusal promises that the request never has an effect, and that must hold even on a
     /// network that repeats or reorders frames. So a request that may be a second copy is never
-    /// called refused, and one that may have been refused before never runs.
-    pub fn admit(&self, id: u64, verdict: Result<(), Refusal>) -> Result<(), Reply> {
+    /// called refused, and one that may have been refused before never runs. `Ok` says whether
+    /// this is certainly the first copy.
+    pub fn admit(&self, id: u64, verdict: Result<(), Refusal>) -> Result<bool, Reply> {
         let first_copy = self.highest_seen.fetch_max(id, Ordering::Relaxed) < id;
         match verdict {
-            Ok(()) if id > self.highest_refused.load(Ordering::Relaxed) => Ok(()),
+            Ok(()) if id > self.highest_refused.load(Ordering::Relaxed) => Ok(first_copy),
             Ok(()) => Err(Reply::Failed("the request arrived out of order".into())),
             Err(refusal) if first_copy => {
                 self.highest_refused.store(id, Ordering::Relaxed);

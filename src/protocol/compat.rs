@@ -116,11 +116,12 @@ impl BrickState {
 }
 
 impl Refusal {
-    fn for_format(self, _format: Format) -> Refusal {
+    fn for_format(self, format: Format) -> Refusal {
         use Refusal::*;
         match self {
-            WrongReplicaGroup | Offline | Overloaded(_) | Congested | Purged(_) | DiskFull
-            | Voided | Invalid(_) | NotNow(_) | Unsupported | Denied(_) => self,
+            Barred(_) if format < Format::V2 => NotNow(self.to_string()),
+            Barred(_) | WrongReplicaGroup | Offline | Overloaded(_) | Congested | Purged(_)
+            | DiskFull | Voided | Invalid(_) | NotNow(_) | Unsupported | Denied(_) => self,
         }
     }
 }
@@ -141,6 +142,17 @@ mod tests {
         assert_eq!(told(Format::V2), Reply::Ledger(Box::new(raised.clone())));
         raised.merge(&first);
         assert_eq!(raised.format, Format::V2, "a format never falls");
+    }
+
+    #[test]
+    fn an_older_release_gets_a_refusal_and_a_state_that_it_knows() {
+        let barred = Reply::Refused(Refusal::Barred(Default::default()));
+        assert!(matches!(
+            barred.clone().for_format(Format::V1),
+            Reply::Refused(Refusal::NotNow(_))
+        ));
+        assert_eq!(barred.clone().for_format(Format::V2), barred);
+        assert_eq!(BrickState::Outdated.for_format(Format::V1), BrickState::Down);
     }
 
     #[test]

@@ -17,10 +17,13 @@ pub struct Draft {
     entry: Option<Entry>,
     /// The length of the value, which a read of the head alone leaves out of the entry.
     pub value_bytes: usize,
-    /// The version that it started from.
+    /// Stands for the state that it started from: zero for a key with no record, and the same for as
+    /// long as nobody writes the key. It has no order.
     pub version: Version,
     pub time: ClusterTime,
     pub changed: bool,
+    /// It was deleted, perhaps while it was absent already.
+    pub deleted: bool,
     /// The largest value that can be stored.
     pub max_value_bytes: usize,
 }
@@ -28,9 +31,10 @@ pub struct Draft {
 impl Draft {
     pub fn new(head: Head, value: Bytes, time: ClusterTime, max_value_bytes: usize) -> Draft {
         let Head { version, kind, expires_at_ms, value_bytes } = head;
+        let version = Version { writer: version.identity(), ..Version::ZERO };
         let entry = head.is_live(time.early_ms()).then_some(Entry { kind, value, expires_at_ms });
         let value_bytes = if entry.is_some() { value_bytes as usize } else { 0 };
-        Draft { entry, value_bytes, version, time, changed: false, max_value_bytes }
+        Draft { entry, value_bytes, version, time, changed: false, deleted: false, max_value_bytes }
     }
 
     pub fn entry(&self) -> Option<&Entry> {
@@ -42,6 +46,7 @@ impl Draft {
         let entry =
             entry.filter(|entry| entry.expires_at_ms.is_none_or(|at| at > self.time.early_ms()));
         self.changed |= self.entry.is_some() || entry.is_some();
+        self.deleted |= entry.is_none();
         self.value_bytes = entry.as_ref().map_or(0, |entry| entry.value.len());
         self.entry = entry;
     }

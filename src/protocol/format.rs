@@ -40,12 +40,14 @@ impl fmt::Display for Format {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Feature {
     ActorFaults,
+    /// Updates outrank older puts, which needs every brick to bar those.
+    LiftedUpdates,
 }
 
 impl Feature {
     pub fn since(self) -> Format {
         match self {
-            Feature::ActorFaults => Format::V2,
+            Feature::ActorFaults | Feature::LiftedUpdates => Format::V2,
         }
     }
 }
@@ -54,6 +56,7 @@ impl fmt::Display for Feature {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Feature::ActorFaults => "a fault in an actor",
+            Feature::LiftedUpdates => "lifting an update above older puts",
         })
     }
 }

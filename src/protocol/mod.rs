@@ -7,6 +7,7 @@ mod access;
 pub mod actors;
 mod address;
 mod assignment;
+mod bar;
 mod beacon;
 pub mod call;
 mod cluster_clock;
@@ -44,6 +45,7 @@ pub use address::{
     derive_port,
 };
 pub use assignment::{Assignment, Membership, Sealed};
+pub use bar::BAR_LAG;
 pub use beacon::{
     Beacon, DEFAULT_BEACON_PERIOD, KeyCounts, LatencyBeacon, Load, NodeBeacon, SizeLimits, TooLarge,
 };

@@ -21,7 +21,7 @@ pub struct Verdict {
     pub head: Head,
     /// Absent only if the caller wanted none and no repair is due.
     pub value: Option<Bytes>,
-    /// The slots known to hold this version or a newer one.
+    /// The slots known to hold this version, or a newer one that cannot have skipped it.
     pub holders: SlotSet,
 }
 
@@ -82,6 +82,10 @@ impl ReadTally {
             let version = candidate.head.version;
             let holders = match version {
                 Version::ZERO => self.quorum.slots().collect(),
+                // An update may have skipped this put. Only a repair finds out whether one has.
+                _ if version.is_of_put() => {
+                    self.slots_where(|answer| answer.head.version.descends_from(version))
+                }
                 _ => self.slots_where(|answer| answer.head.version >= version),
             };
             let recent = self.slots_where(|answer| answer.lowest <= version).len() >= self.needed;
@@ -138,7 +142,7 @@ mod tests {
     #[test]
     fn a_partial_write_whose_holder_died_does_not_block_the_read() {
         let answers = [(0, 4, true), (2, 5, false), (1, 4, true)];
-        assert_eq!(outcome(&tally(true, &answers)), Some((4, 3)));
+        assert_eq!(outcome(&tally(true, &answers)), Some((4, 2)));
     }
 
     #[test]

@@ -4,8 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::TooLarge;
 use super::format::NotEnabled;
+use super::{TooLarge, Version};
 
 /// A brick's three queues.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,6 +57,9 @@ pub enum Refusal {
     /// For want of credentials.
     #[error("{0}")]
     Denied(String),
+    /// With a version that the write must be above: that of the promise, or of the record if higher.
+    #[error("a later atomic update of the key bars this write")]
+    Barred(Version),
 }
 
 impl From<TooLarge> for Refusal {

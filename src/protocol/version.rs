@@ -9,7 +9,8 @@ pub struct Version {
     pub time: u64,
     /// Random for each start of a Dlib.
     pub writer: u64,
-    /// How many atomic updates have followed the put with this time and writer.
+    /// How many atomic updates have followed the put with this time and writer; or with the writer 0,
+    /// the lift to this time.
     pub step: u64,
 }
 

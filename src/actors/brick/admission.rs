@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Brick;
+use super::commit::may_be_barred;
 use super::job::Job;
 use crate::bridge::Caller;
 use crate::protocol::{Kind, Op, Refusal, Reply, Rgid, Stamp, WriteVerdict};
@@ -24,11 +25,12 @@ impl Brick {
             None if queue.is_full() => Err(queue.shed()),
             _ => Ok(rgid),
         });
-        if op.exposes()
-            && let Err(reply) = caller.admit(id, admitted.clone().map(drop))
+        let is_first_copy = match op.exposes().then(|| caller.admit(id, admitted.clone().map(drop)))
         {
-            return Some(reply);
-        }
+            Some(Err(reply)) => return Some(reply),
+            Some(Ok(is_first)) => is_first,
+            None => false,
+        };
         match (admitted, cached) {
             (Err(refusal), _) => Some(Reply::Refused(refusal)),
             (Ok(_), Some(reply)) => {
@@ -40,7 +42,9 @@ impl Brick {
                     self.voided.insert(call);
                 }
                 let cohort = self.upkeep.cohort.clone();
-                queue.push(Job::new(caller.clone(), id, rgid, op, work, cohort));
+                let mut job = Job::new(caller.clone(), id, rgid, op, work, cohort);
+                job.is_first_copy = is_first_copy;
+                queue.push(job);
                 None
             }
         }
@@ -91,6 +95,8 @@ impl Brick {
                 let tolerance_us = if call.is_some() { self.tolerance_us } else { 0 };
                 match record.version.judge(self.cache.head(key)?.version, tolerance_us) {
                     WriteVerdict::Store => None,
+                    // Whether a promise bars it is not in the cache.
+                    _ if may_be_barred(op, &self.storage.totals()) => None,
                     WriteVerdict::Acknowledge => Some(Reply::Done),
                     WriteVerdict::Newer(version) => Some(Reply::Newer(version)),
                 }

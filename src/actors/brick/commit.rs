@@ -6,7 +6,7 @@ use super::job::Job;
 use crate::protocol::{
     AcceptedValue, Head, Key, KeyPart, Kind, Op, Record, Refusal, Reply, Version, WriteVerdict,
 };
-use crate::storage::{Change, Priority, Storage, StorageError};
+use crate::storage::{Change, Priority, Storage, StorageError, Totals};
 
 /// What a write costs extra when a version has to be read from the disk.
 const LOOKUP_WORK: f64 = 0.5;
@@ -30,6 +30,8 @@ struct KeyState {
 pub struct Commit<'a> {
     storage: &'a dyn Storage,
     tolerance_us: u64,
+    /// As they were when the batch began.
+    totals: Totals,
     changes: Vec<Change>,
     keys: HashMap<Key, KeyState>,
     /// The storage has no room for changes of this priority or a lower one.
@@ -41,7 +43,15 @@ pub struct Commit<'a> {
 impl<'a> Commit<'a> {
     pub fn new(storage: &'a dyn Storage, tolerance_us: u64, refused: Option<Priority>) -> Self {
         let (changes, keys) = (Vec::new(), HashMap::new());
-        Commit { storage, tolerance_us, changes, keys, refused, priority: None }
+        Commit {
+            totals: storage.totals(),
+            storage,
+            tolerance_us,
+            changes,
+            keys,
+            refused,
+            priority: None,
+        }
     }
 
     /// What `key` will hold, if the batch has looked at it.
@@ -81,6 +91,17 @@ impl<'a> Commit<'a> {
         let Job { op, work, .. } = job;
         let Some(key) = op.changes() else { return Ok(Reply::Done) };
         let held = self.version(key, job.head, work)?;
+        if let Some(promise) = self.barring_promise(op, held, work)? {
+            let refusal = Refusal::Barred(promise.max(held));
+            // An earlier copy of a put's frame may have been stored before the promise was made.
+            let may_have_landed =
+                !job.is_first_copy && matches!(op, Op::Write { call: Some(_), .. });
+            return Ok(if may_have_landed {
+                Reply::Failed(refusal.to_string())
+            } else {
+                Reply::Refused(refusal)
+            });
+        }
         let record = match &*op {
             Op::Write { record, call, .. } => {
                 // A brick that lags is sent repairs of writes that it has queued. They must not
@@ -133,6 +154,25 @@ impl<'a> Commit<'a> {
         Ok(Reply::Done)
     }
 
+    /// The promise that bars `op`, if one does. Such a write is not even told of a newer version,
+    /// which would count as an acknowledgement.
+    fn barring_promise(
+        &mut self,
+        op: &Op,
+        held: Version,
+        work: &mut f64,
+    ) -> Result<Option<Version>, Unread> {
+        let Op::Write { key, record, call } = op else { return Ok(None) };
+        let (promised, is_repeat) =
+            (key.with(KeyPart::Promise), call.is_none() && record.version == held);
+        let in_batch = || is_of_put(op) && self.keys.contains_key(&promised);
+        if is_repeat || !(may_be_barred(op, &self.totals) || in_batch()) {
+            return Ok(None);
+        }
+        let promise = self.version(&promised, None, work)?;
+        Ok((record.version < promise.bar()).then_some(promise))
+    }
+
     /// The version of an accepted value's result, if the key's record is still older. That result
     /// may have been committed on another brick, so the accepted value must not be purged.
     fn uncommitted(&mut self, key: &Key, work: &mut f64) -> Result<Option<Version>, Unread> {
@@ -149,6 +189,17 @@ impl<'a> Commit<'a> {
             .version;
         Ok((result > self.version(&key.with(KeyPart::Record), None, work)?).then_some(result))
     }
+}
+
+/// Whether `op` is a put, or the repair of one.
+fn is_of_put(op: &Op) -> bool {
+    matches!(op, Op::Write { key, record, .. } if key.is(KeyPart::Record) && record.version.is_of_put())
+}
+
+/// Whether the key's promise must be looked up for `op`. Promises count as tombstones in the totals,
+/// so a brick that has only ever taken plain puts pays nothing for them.
+pub fn may_be_barred(op: &Op, totals: &Totals) -> bool {
+    is_of_put(op) && totals.records > totals.keys.iter().sum()
 }
 
 fn priority_of(op: &Op) -> Priority {

@@ -25,6 +25,8 @@ pub struct Job {
     pub admitted: Instant,
     /// What it asks of a worker, in the units of `QueueStatistics::total_work`; 0 if it needs no disk.
     pub work: f64,
+    /// No other copy of its frame can have come before it, so it may still be refused.
+    pub is_first_copy: bool,
     /// A key that it could not read.
     pub damaged: Option<Key>,
     _cohort: Cohort,
@@ -48,6 +50,7 @@ impl Job {
             ticket: 0,
             admitted: Instant::now(),
             work,
+            is_first_copy: false,
             damaged: None,
             _cohort,
         }

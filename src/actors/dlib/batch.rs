@@ -32,10 +32,21 @@ pub enum Stage {
     Abandoned,
 }
 
+/// What a proposal must achieve even if its updates change nothing.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Settle {
+    #[default]
+    Nothing,
+    /// Get a value chosen, which ends every earlier attempt by anyone.
+    Updates,
+    /// Also give the key a version that no promise bars.
+    AndLift,
+}
+
 pub struct Waiter {
     pub function: Function,
     pub stage: Rc<Cell<Stage>>,
-    pub settles: bool,
+    pub settles: Settle,
     pub deadline: Deadline,
     pub answer: oneshot::Sender<Result<Box<dyn Any + Send>, Error>>,
 }

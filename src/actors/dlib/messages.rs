@@ -5,7 +5,7 @@ use std::any::Any;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
-use super::batch::{Function, keep};
+use super::batch::{Function, Settle, keep};
 use super::deadline::Deadline;
 use super::scan::Listed;
 use super::write::Write;
@@ -48,6 +48,7 @@ pub struct GetSettled {
 #[derive(Clone)]
 pub struct SettleUpdates {
     pub key: Key,
+    pub how: Settle,
     pub done: Responder<Result<(), Error>>,
 }
 

@@ -20,7 +20,7 @@ use std::rc::Rc;
 
 use actix::{Context, Handler};
 
-pub use self::batch::Function;
+pub use self::batch::{Function, Settle};
 pub use self::deadline::Deadline;
 pub use self::messages::*;
 use self::read::Reader;
@@ -66,10 +66,15 @@ impl Dlib {
             let versions = Rc::new(Versions::new(view.host.random(1..)));
             let lanes = scope.clone();
             let spawn = Box::new(move |lane| drop(lanes.spawn_brief(lane)));
+            let updater = Rc::new(Updater::new(rounds.clone(), versions.clone(), spawn));
             Dlib {
-                reader: Rc::new(Reader { rounds: rounds.clone(), traffic: traffic.clone() }),
-                writer: Rc::new(Writer { rounds: rounds.clone(), versions: versions.clone() }),
-                updater: Rc::new(Updater::new(rounds.clone(), versions, spawn)),
+                reader: Rc::new(Reader {
+                    rounds: rounds.clone(),
+                    updater: updater.clone(),
+                    traffic: traffic.clone(),
+                }),
+                writer: Rc::new(Writer { rounds: rounds.clone(), versions }),
+                updater,
                 traffic: traffic.clone(),
                 rounds,
                 scope,
@@ -153,20 +158,18 @@ impl Handler<GetSettled> for Dlib {
     type Result = ();
 
     fn handle(&mut self, GetSettled { key, write, call }: GetSettled, _: &mut Context<Self>) {
-        let (reader, updater) = (self.reader.clone(), self.updater.clone());
-        self.run(call, GET, async move |by| {
-            settle::get_settled(&reader, &updater, key, write, by).await
-        });
+        let reader = self.reader.clone();
+        self.run(call, GET, async move |by| settle::get_settled(&reader, key, write, by).await);
     }
 }
 
 impl Handler<SettleUpdates> for Dlib {
     type Result = ();
 
-    fn handle(&mut self, SettleUpdates { key, done }: SettleUpdates, _: &mut Context<Self>) {
+    fn handle(&mut self, SettleUpdates { key, how, done }: SettleUpdates, _: &mut Context<Self>) {
         let updater = self.updater.clone();
         self.scope.spawn_brief(async move {
-            done.answer(updater.settle(key, Deadline::after(DEFAULT_TIMEOUT)).await);
+            done.answer(updater.settle(key, how, Deadline::after(DEFAULT_TIMEOUT)).await);
         });
     }
 }

@@ -1,7 +1,8 @@
 //! One proposal of atomic updates: prepare, apply, accept, commit.
 //!
 //! A result keeps the time and writer of the record that it builds on, and raises its step, so no
-//! put sorts between the two. It enters the record only once it is chosen.
+//! put sorts between the two. One that builds on an old record is lifted to the ballot's bar instead.
+//! It enters the record only once it is chosen.
 
 use std::any::Any;
 use std::ops::ControlFlow::{Break, Continue};
@@ -11,9 +12,10 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use tokio::time::Instant;
 
-use super::batch::{Stage, Waiter};
+use super::batch::{Settle, Stage, Waiter};
 use super::round::{Halt, Round};
 use crate::protocol::call::Error;
+use crate::protocol::format::Feature;
 use crate::protocol::{
     AcceptedValue, Draft, Key, KeyPart, Kind, Op, Record, Reply, SizeLimits, SlotSet,
     VALUE_CEILING_BYTES, Version,
@@ -44,8 +46,7 @@ pub struct Proposal<'a> {
     key: &'a Key,
     /// Those that a brick may have accepted, and what each would answer.
     exposed: Vec<(Version, Outcomes)>,
-    /// Get an accepted value chosen even if nothing changes, which ends every earlier attempt by anyone.
-    pub settles: bool,
+    pub settles: Settle,
     /// How long the functions took when they last ran.
     pub function_time: Duration,
 }
@@ -63,7 +64,12 @@ struct Promises {
 
 impl<'a> Proposal<'a> {
     pub fn new(key: &'a Key) -> Self {
-        Proposal { key, exposed: Vec::new(), settles: false, function_time: Duration::ZERO }
+        Proposal {
+            key,
+            exposed: Vec::new(),
+            settles: Settle::Nothing,
+            function_time: Duration::ZERO,
+        }
     }
 
     /// While this is false, nothing of the batch can ever take effect.
@@ -81,6 +87,19 @@ impl<'a> Proposal<'a> {
             self.prepare(round, ballot).await?;
         let is_pending = accepted.result.version > record.version;
         let base = if is_pending { accepted.result.clone() } else { record };
+        // The quorum acknowledges no put below this any more, so a result may skip to it.
+        let bar = if round.view().is_enabled(Feature::LiftedUpdates) {
+            ballot.bar()
+        } else {
+            Version::ZERO
+        };
+        // An absent key stands for any tombstone that the quorum has purged. The quorum refuses
+        // every put below its lowest floor, so that is a bar too.
+        let floor = Version {
+            time: if base.version == Version::ZERO { floor_us } else { 0 },
+            ..Version::ZERO
+        };
+        let lifted = base.version.max(bar).max(floor);
         let receipt = accepted.receipt(ballot.writer);
         let (result, outcomes) =
             match self.exposed.iter().position(|(ballot, _)| Some(*ballot) == receipt) {
@@ -95,7 +114,7 @@ impl<'a> Proposal<'a> {
                         return Err(Stop::Forgotten);
                     }
                     let (result, outcomes) = self
-                        .apply(round, &base, floor_us, accepted.overhead_bytes(), batch)
+                        .apply(round, &base, (bar, lifted), accepted.overhead_bytes(), batch)
                         .await?;
                     (result, Ok(outcomes))
                 }
@@ -103,17 +122,23 @@ impl<'a> Proposal<'a> {
         let grows = result.as_ref().is_some_and(|result| result.kind != Kind::Tombstone);
         accepted.result = match result {
             Some(result) => result,
-            None if is_pending => base,
-            None => {
-                // What the updates saw must stay visible, although they changed nothing.
-                self.commit(round, &base, holders).await?;
-                match outcomes {
-                    Ok(outcomes) if !self.is_exposed() && !self.settles => return Ok(outcomes),
+            None if is_pending && self.settles < Settle::AndLift => base,
+            // What the updates saw must stay visible, although they changed nothing.
+            None => match self.keep_visible(round, &base, holders).await? {
+                false => Record { version: base.version.carried_to(bar.max(floor)), ..base },
+                true => match outcomes {
+                    Ok(outcomes) if !self.is_exposed() && self.settles == Settle::Nothing => {
+                        return Ok(outcomes);
+                    }
                     _ => Record::ABSENT,
-                }
-            }
+                },
+            },
         };
         let result = accepted.result.clone();
+        assert!(
+            result.version == Version::ZERO || !result.version.is_of_put() || is_pending,
+            "a result must be exempt from bars"
+        );
         // An attempt that is included keeps its receipt, so that a later one finds it again.
         let (attempt, receipt) = match outcomes {
             Ok(outcomes) => {
@@ -171,12 +196,13 @@ impl<'a> Proposal<'a> {
         Ok(Promises { accepted, record, holders, floor_us })
     }
 
-    /// Runs the updates in order. Returns the record that they leave, if any changed it.
+    /// Runs the updates in order. Returns the record that they leave, if any changed it. Its
+    /// version follows `lifted`.
     async fn apply(
         &mut self,
         round: &Round<'_>,
         base: &Record,
-        floor_us: u64,
+        (bar, lifted): (Version, Version),
         overhead_bytes: usize,
         batch: &[Waiter],
     ) -> Result<(Option<Record>, Outcomes), Halt> {
@@ -197,21 +223,20 @@ impl<'a> Proposal<'a> {
             let current: &Record = result.as_ref().unwrap_or(base);
             let time = round.time()?;
             let draft = Draft::new(current.head(), current.value.clone(), time, limits.value_bytes);
-            // An absent key stands for any tombstone that the quorum has purged. The quorum refuses
-            // every put below its lowest floor, so no put that is acknowledged sorts between the two.
-            let before = if current.version == Version::ZERO {
-                Version { time: floor_us, ..Version::ZERO }
-            } else {
-                current.version
-            };
+            let before = current.version.max(lifted);
+            // Deleting an absent key must still outrank a failed put that this quorum does not see.
+            let tombstone = (current.version < bar).then(|| current.version.carried_to(bar));
             let ran = AssertUnwindSafe(async { (waiter.function)(draft).await }).catch_unwind();
             let panicked = |_| Err(Error::Invalid("the update's function panicked".into()));
             let outcome = ran.await.unwrap_or_else(panicked).and_then(|(draft, reply)| {
                 if waiter.stage.get() == Stage::Abandoned {
                     return Err(too_late());
-                } else if draft.changed {
-                    let record = draft
-                        .into_record(Version { step: before.step.saturating_add(1), ..before });
+                } else if let Some(version) = draft
+                    .changed
+                    .then(|| before.next_step())
+                    .or(tombstone.filter(|_| draft.deleted))
+                {
+                    let record = draft.into_record(version);
                     limits.check(self.key, record.kind, &record.value)?;
                     result = Some(record);
                     waiter.stage.set(Stage::Proposed);
@@ -232,6 +257,22 @@ impl<'a> Proposal<'a> {
         match round.broadcast_until(op, SlotSet::default(), round.quorum.write(), hear).await? {
             Some(higher) => Err(Stop::Preempted(higher)),
             None => Ok(()),
+        }
+    }
+
+    /// Commits `base` as it is. Returns `false` if it needs a new version instead.
+    async fn keep_visible(
+        &self,
+        round: &mut Round<'_>,
+        base: &Record,
+        holders: SlotSet,
+    ) -> Result<bool, Halt> {
+        if self.settles == Settle::AndLift {
+            return Ok(false);
+        }
+        match self.commit(round, base, holders).await {
+            Err(Halt::Barred) => Ok(false),
+            committed => committed.map(|()| true),
         }
     }
 

@@ -2,8 +2,10 @@
 
 use std::rc::Rc;
 
+use super::batch::Settle;
 use super::deadline::Deadline;
 use super::round::{Halt, Round, Rounds};
+use super::update::Updater;
 use crate::actors::supervision::Publisher;
 use crate::protocol::call::Error;
 use crate::protocol::{
@@ -12,6 +14,7 @@ use crate::protocol::{
 
 pub struct Reader {
     pub rounds: Rc<Rounds>,
+    pub updater: Rc<Updater>,
     pub traffic: Publisher<Traffic>,
 }
 
@@ -26,13 +29,28 @@ impl Reader {
             Round::begin(&self.rounds, key.position(), deadline, Quorum::serving).await?;
         let read = async |round: &mut Round<'_>| {
             let verdict = consult(round, &key, wants_value).await?;
-            commit(round, &key, verdict).await
+            self.commit(round, &key, verdict, deadline).await
         };
         let verdict = round.until_current(read).await?;
         if verdict.value.is_some() && verdict.holders.len() < round.quorum.write() {
             self.traffic.update(|traffic| traffic.read_repairs += 1);
         }
         draft(&round, verdict)
+    }
+
+    /// Repairs the verdict. If a promise bars that, an update decides the key, and the read starts over.
+    pub async fn commit(
+        &self,
+        round: &mut Round<'_>,
+        key: &Key,
+        verdict: Verdict,
+        deadline: Deadline,
+    ) -> Result<Verdict, Halt> {
+        let repaired = repair(round, key, verdict).await;
+        if matches!(repaired, Err(Halt::Barred)) {
+            Box::pin(self.updater.settle(key.clone(), Settle::AndLift, deadline)).await?;
+        }
+        repaired
     }
 }
 
@@ -91,7 +109,7 @@ pub fn count(tally: &mut ReadTally, slot: Slot, reply: Reply) -> bool {
 
 /// Repairs until a write quorum holds the verdict or something newer, so that no later read can
 /// return anything older.
-pub async fn commit(round: &mut Round<'_>, key: &Key, verdict: Verdict) -> Result<Verdict, Halt> {
+async fn repair(round: &mut Round<'_>, key: &Key, verdict: Verdict) -> Result<Verdict, Halt> {
     let Verdict { head, value, holders } = &verdict;
     let needed = round.quorum.write();
     assert!(value.is_some() || holders.len() >= needed, "a version off its quorum needs a repair");

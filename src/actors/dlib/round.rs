@@ -18,7 +18,7 @@ use crate::bridge::{LinkError, Pending};
 use crate::protocol::call::Error;
 use crate::protocol::{
     BrickId, ClusterTime, Ledger, Op, Position, QueueKind, Quorum, Refusal, Reply, Request, Slot,
-    SlotSet, Stamp,
+    SlotSet, Stamp, Version,
 };
 
 const FIRST_RETRY: Duration = Duration::from_millis(4);
@@ -42,6 +42,8 @@ pub enum Halt {
     /// A slot has changed hands or a brick has purged. No answer so far counts, nor may anything
     /// that was read be written. The round is ready to start over.
     Outdated,
+    /// A promise bars the repair of a put. The round is ready to start over.
+    Barred,
 }
 
 impl From<Error> for Halt {
@@ -91,7 +93,12 @@ pub struct Round<'a> {
     /// The peers, by their serials, that have refused a request for a floor above the one known.
     /// The view shows such a floor only a moment later.
     raised_floors: Vec<(u64, Option<BrickId>, u64)>,
-    purged: bool,
+    /// Why the answers so far no longer count, if a refusal has shown that.
+    halt: Option<Halt>,
+    /// The highest version that a slot has named in barring a write.
+    barred_by: Version,
+    /// A barred put is answered as by a newer version, since it has its second round to come.
+    pub is_first_round: bool,
     position: Position,
     deadline: Deadline,
     now: Instant,
@@ -120,7 +127,9 @@ impl<'a> Round<'a> {
                     raised_floors: Vec::new(),
                     quorum,
                     ledger,
-                    purged: false,
+                    halt: None,
+                    barred_by: Version::ZERO,
+                    is_first_round: false,
                     position,
                     deadline,
                     now,
@@ -167,7 +176,7 @@ impl<'a> Round<'a> {
 
     /// Starts over if the answers so far no longer count.
     fn check_current(&mut self) -> Result<(), Halt> {
-        let mut outdated = std::mem::take(&mut self.purged);
+        let mut halt = self.halt.take();
         if let Some(ledger) =
             self.view().ledger().filter(|ledger| !Rc::ptr_eq(ledger, &self.ledger))
         {
@@ -179,15 +188,19 @@ impl<'a> Round<'a> {
                     .map(|seat| seat.term)
                     .collect::<Vec<_>>()
             };
-            outdated |= terms(&ledger) != terms(&self.ledger);
+            if terms(&ledger) != terms(&self.ledger) {
+                halt = Some(Halt::Outdated);
+            }
             self.ledger = ledger;
         }
-        if !outdated {
-            return Ok(());
-        }
+        let Some(halt) = halt else { return Ok(()) };
         self.asks.clear();
-        self.start();
-        Err(Halt::Outdated)
+        match halt {
+            // The floors stay, since a proposal goes on with what it has read.
+            Halt::Barred => self.slots.iter_mut().for_each(|slot| slot.due = self.now),
+            _ => self.start(),
+        }
+        Err(halt)
     }
 
     pub fn floor_of(&self, slot: Slot) -> u64 {
@@ -197,6 +210,16 @@ impl<'a> Round<'a> {
     /// The highest floor of any slot. A new version must be above it.
     pub fn floor_us(&self) -> u64 {
         self.slots.iter().map(|slot| slot.floor_us).max().unwrap_or(0)
+    }
+
+    /// A new version must be above this too, or a promise would bar it again.
+    pub fn barred_by(&self) -> Version {
+        self.barred_by
+    }
+
+    /// Moves the deadline, if need be, so that the round has `time` left.
+    pub fn allow(&mut self, time: Duration) {
+        self.deadline.at = self.deadline.at.max(Instant::now() + time);
     }
 
     pub fn time(&self) -> Result<ClusterTime, Error> {
@@ -387,12 +410,24 @@ impl<'a> Round<'a> {
                     self.exposed_writes = self.exposed_writes.saturating_sub(1);
                 }
                 ask.peer.report_refusal(&refusal, Responder::nobody());
-                if let Refusal::Purged(floor_us) = refusal {
-                    self.raised_floors.retain(|told| told.0 != ask.peer.serial);
-                    self.raised_floors.push((ask.peer.serial, ask.peer.id(), floor_us));
-                    // A put can take a new version only if the old one has landed nowhere.
-                    self.purged = floor_us > self.slots[ask.slot.index()].floor_us
-                        && (!ask.is_put || self.exposed_writes == 0);
+                // A put can take a new version only if the old one has landed nowhere.
+                let may_start_over = !ask.is_put || self.exposed_writes == 0;
+                match refusal {
+                    Refusal::Purged(floor_us) => {
+                        self.raised_floors.retain(|told| told.0 != ask.peer.serial);
+                        self.raised_floors.push((ask.peer.serial, ask.peer.id(), floor_us));
+                        let is_news = floor_us > self.slots[ask.slot.index()].floor_us;
+                        self.halt = (is_news && may_start_over).then_some(Halt::Outdated);
+                    }
+                    Refusal::Barred(_) if !ask.is_put => self.halt = Some(Halt::Barred),
+                    Refusal::Barred(version) => {
+                        self.barred_by = self.barred_by.max(version);
+                        if self.is_first_round {
+                            return Some((ask.slot, Reply::Newer(version)));
+                        }
+                        self.halt = may_start_over.then_some(Halt::Outdated);
+                    }
+                    _ => {}
                 }
                 RequestError::Refused(refusal)
             }
@@ -477,7 +512,7 @@ impl Round<'_> {
             match read(self).await {
                 Ok(result) => return Ok(result),
                 Err(Halt::Failed(error)) => return Err(error),
-                Err(Halt::Outdated) => {}
+                Err(Halt::Outdated | Halt::Barred) => {}
             }
         }
     }

@@ -1,11 +1,9 @@
 //! The settled read, which ends the doubt about a write of unknown outcome.
 
-use std::rc::Rc;
-
+use super::batch::Settle;
 use super::deadline::Deadline;
-use super::read::{Reader, commit, count, draft};
+use super::read::{Reader, count, draft};
 use super::round::{Halt, Round};
-use super::update::Updater;
 use crate::protocol::call::Error;
 use crate::protocol::{CallId, Draft, Head, Key, KeyPart, Op, Quorum, ReadTally, Reply, SlotSet};
 
@@ -13,7 +11,6 @@ use crate::protocol::{CallId, Draft, Head, Key, KeyPart, Op, Quorum, ReadTally, 
 /// had atomic updates lately, those are settled too.
 pub async fn get_settled(
     reader: &Reader,
-    updater: &Rc<Updater>,
     key: Key,
     call: CallId,
     deadline: Deadline,
@@ -31,13 +28,13 @@ pub async fn get_settled(
             let verdict = tally
                 .verdict()
                 .ok_or_else(|| Error::Unavailable("no replica had a value".into()))?;
-            commit(round, &key, verdict).await
+            reader.commit(round, &key, verdict, deadline).await
         };
         let verdict = round.until_current(read).await?;
         if !round.until_current(async |round| has_ballots(round, &key).await).await? {
             return draft(&round, verdict);
         }
-        updater.settle(key.clone(), deadline).await?;
+        reader.updater.settle(key.clone(), Settle::Updates, deadline).await?;
         reader.get(key.clone(), true, deadline).await
     };
     settle.await.map_err(|error| match error {

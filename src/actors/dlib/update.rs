@@ -10,7 +10,7 @@ use futures_util::future::LocalBoxFuture;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::batch::{Function, Stage, Waiter, keep};
+use super::batch::{Function, Settle, Stage, Waiter, keep};
 use super::deadline::Deadline;
 use super::paxos::{Outcomes, Proposal, Stop};
 use super::round::{Halt, Round, Rounds};
@@ -22,6 +22,8 @@ const MAX_BATCH: usize = 256;
 /// A Dlib that keeps winning a key raises only its ballot's step, so many times. Any rival's
 /// ballot is then higher, so none is starved.
 const MAX_STREAK: u64 = 64;
+/// The bar of a ballot whose time is older would let a failed put through.
+const MAX_STREAK_TIME: Duration = Duration::from_millis(100);
 /// The loser of a contest waits up to this many times as long as its attempt took. The winner gets
 /// several proposals through meanwhile, and the loser's batch grows.
 const BACK_OFF_ATTEMPTS: u32 = 12;
@@ -60,12 +62,17 @@ impl Updater {
         function: Function,
         deadline: Deadline,
     ) -> Result<Box<dyn Any + Send>, Error> {
-        self.enqueue(key, function, false, deadline).await
+        self.enqueue(key, function, Settle::Nothing, deadline).await
     }
 
     /// Afterwards, every update of `key` that has returned has either taken effect or never will.
-    pub async fn settle(self: &Rc<Self>, key: Key, deadline: Deadline) -> Result<(), Error> {
-        let settled = self.enqueue(key, keep(), true, deadline).await;
+    pub async fn settle(
+        self: &Rc<Self>,
+        key: Key,
+        how: Settle,
+        deadline: Deadline,
+    ) -> Result<(), Error> {
+        let settled = self.enqueue(key, keep(), how, deadline).await;
         settled.map(drop).map_err(|error| match error {
             Error::Unknown { reason, .. } => Error::Unavailable(reason),
             other => other,
@@ -76,13 +83,19 @@ impl Updater {
         self: &Rc<Self>,
         key: Key,
         function: Function,
-        settles: bool,
+        settles: Settle,
         deadline: Deadline,
     ) -> Result<Box<dyn Any + Send>, Error> {
         let (answer, answered) = oneshot::channel();
         let start_lane = || {
             (self.spawn)(Box::pin(
-                Lane { updater: self.clone(), key: key.clone(), won: None }.run(),
+                Lane {
+                    updater: self.clone(),
+                    key: key.clone(),
+                    won: None,
+                    streak_began: Instant::now(),
+                }
+                .run(),
             ));
             Queue::new()
         };
@@ -116,6 +129,8 @@ struct Lane {
     key: Key,
     /// The ballot of the last proposal, if that was chosen.
     won: Option<Version>,
+    /// When the last ballot with a time of its own was made.
+    streak_began: Instant,
 }
 
 impl Lane {
@@ -195,14 +210,22 @@ impl Lane {
         let won = self.won.take();
         let mut round =
             Round::begin(&updater.rounds, key.position(), deadline, Quorum::write).await?;
-        let mut streak = won.filter(|won| won.step < MAX_STREAK && won.time >= round.floor_us());
+        let goes_on = |won: &Version| {
+            won.step < MAX_STREAK
+                && won.time >= round.floor_us()
+                && self.streak_began.elapsed() < MAX_STREAK_TIME
+        };
+        let mut streak = won.filter(goes_on);
         let mut lease = Duration::ZERO;
         let (mut proposal, mut rival) = (Proposal::new(&key), Version::ZERO);
         let reason = loop {
             if !proposal.is_exposed() {
                 self.top_up(batch);
             }
-            proposal.settles = batch.iter().any(|waiter| waiter.settles);
+            proposal.settles = batch.iter().map(|waiter| waiter.settles).max().unwrap_or_default();
+            if streak.is_none() {
+                self.streak_began = Instant::now();
+            }
             let ballot = match streak.take() {
                 Some(won) => Version { step: won.step + 1, ..won },
                 None => match updater.versions.above(rival, &round) {
@@ -221,7 +244,7 @@ impl Lane {
                     self.won = Some(ballot);
                     return Ok(outcomes);
                 }
-                Err(Stop::Halt(Halt::Outdated)) => {}
+                Err(Stop::Halt(Halt::Outdated | Halt::Barred)) => {}
                 Err(Stop::Halt(Halt::Failed(error))) => break error.to_string(),
                 Err(Stop::Forgotten) => break "it took so long that its receipt is gone".into(),
                 Err(Stop::Preempted(higher)) => {

@@ -4,13 +4,14 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use tokio::time::Instant;
 
 use super::deadline::Deadline;
 use super::round::{Halt, Round, Rounds};
 use super::versions::Versions;
 use crate::protocol::call::{Cookie, Error, WriteMode};
 use crate::protocol::{
-    CallId, ClusterTime, Head, Key, Kind, Op, Quorum, Record, Reply, SlotSet, Version,
+    BAR_LAG, CallId, ClusterTime, Head, Key, Kind, Op, Quorum, Record, Reply, SlotSet, Version,
 };
 
 /// When a key stops being visible, by the cluster's clock.
@@ -61,25 +62,37 @@ impl Writer {
         let call = put.call.unwrap_or_else(|| CallId(view.host.random(..), view.host.random(..)));
 
         let expires_at_ms = put.expiry.map(|expiry| expiry.unix_ms(time));
-        let write_above = |round: &Round<'_>, seen: Version| {
-            let version = self.versions.above(seen, round)?;
+        let write = |round: &mut Round<'_>, version: Version| {
+            // Should the put fail, its version is by then so old that any later update outranks it.
+            if Instant::now() < deadline.at {
+                round.allow((2 * BAR_LAG).min(deadline.timeout / 3));
+            }
             let record =
                 Record { version, kind: put.kind, expires_at_ms, value: put.value.clone() };
-            Ok::<_, Error>(Op::Write { key: put.key.clone(), record, call: Some(call) })
+            Op::Write { key: put.key.clone(), record, call: Some(call) }
         };
         let rounds = async |round: &mut Round<'_>| {
-            let mut newest = Head::ABSENT;
-            let first = match put.mode {
-                WriteMode::SinglePhase => write_above(round, Version::ZERO)?,
+            let mut first =
+                FirstRound { mode: put.mode, sent: None, newest: Head::ABSENT, has_counted: false };
+            let op = match put.mode {
+                WriteMode::SinglePhase => {
+                    let version =
+                        *first.sent.insert(self.versions.above(round.barred_by(), round)?);
+                    write(round, version)
+                }
                 WriteMode::Linearizable => Op::ReadTs(put.key.clone()),
             };
-            send(round, first, |reply| note(&mut newest, put.mode, reply)).await?;
-            if put.mode == WriteMode::Linearizable || newest.version > Version::ZERO {
+            round.is_first_round = true;
+            send(round, op, |reply| first.note(reply)).await?;
+            round.is_first_round = false;
+            if !first.is_enough(round.barred_by()) {
                 // Whatever is newer still began during this call, so it may be ordered after it.
-                let second = write_above(round, newest.version)?;
+                let version =
+                    self.versions.above(first.newest.version.max(round.barred_by()), round)?;
+                let second = write(round, version);
                 send(round, second, |reply| matches!(reply, Reply::Done | Reply::Newer(_))).await?;
             }
-            Ok(newest.is_live(time.early_ms()))
+            Ok(first.newest.is_live(time.early_ms()))
         };
         round.until_current(rounds).await.map_err(|error| match round.exposed_writes {
             0 => error,
@@ -107,16 +120,36 @@ async fn send(
     }
 }
 
-/// Keeps the newest version that the first round is told of. Returns whether `reply` is a vote.
-fn note(newest: &mut Head, mode: WriteMode, reply: Reply) -> bool {
-    let told = match (mode, reply) {
-        (WriteMode::SinglePhase, Reply::Done) => return true,
-        (WriteMode::SinglePhase, Reply::Newer(version)) => Head { version, ..Head::ABSENT },
-        (WriteMode::Linearizable, Reply::Head(head)) => head,
-        _ => return false,
-    };
-    if told.version > newest.version {
-        *newest = told;
+/// What the first round of a put has been told.
+struct FirstRound {
+    mode: WriteMode,
+    /// The version that it carried, unless it only read.
+    sent: Option<Version>,
+    newest: Head,
+    /// An update has built on this very put, so it has taken effect and must not do so again.
+    has_counted: bool,
+}
+
+impl FirstRound {
+    /// Returns whether `reply` is a vote.
+    fn note(&mut self, reply: Reply) -> bool {
+        let told = match (self.mode, reply) {
+            (WriteMode::SinglePhase, Reply::Done) => return true,
+            (WriteMode::SinglePhase, Reply::Newer(version)) => Head { version, ..Head::ABSENT },
+            (WriteMode::Linearizable, Reply::Head(head)) => head,
+            _ => return false,
+        };
+        self.has_counted |= self.sent.is_some_and(|sent| told.version.descends_from(sent));
+        if told.version > self.newest.version {
+            self.newest = told;
+        }
+        true
     }
-    true
+
+    /// Whether the put is done. A slot that barred it may hold nothing as new, so its vote is none.
+    fn is_enough(&self, barred_by: Version) -> bool {
+        self.sent.is_some_and(|sent| {
+            barred_by < sent && (self.has_counted || self.newest.version == Version::ZERO)
+        })
+    }
 }

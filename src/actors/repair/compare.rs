@@ -8,9 +8,11 @@ use tokio::time::{Instant, sleep};
 use super::messages::{Behind, Compared, Fetched};
 use super::purge::Purger;
 use super::tools::{Tools, WINDOW};
+use crate::actors::beacon::RequestError;
+use crate::actors::dlib::Settle;
 use crate::actors::replica::{BrickError, Pace, RECORD_BYTES, Replica, UpkeepError};
 use crate::protocol::upkeep::{Detail, Survey, align};
-use crate::protocol::{Head, Key, KeyPart, Kind, Op, Position};
+use crate::protocol::{Head, Key, KeyPart, Kind, Op, Position, Record, Refusal};
 
 /// Comparing takes one part in this many of the time. A busy brick answers later, and so rests longer.
 const DUTY_DIVISOR: u32 = 25;
@@ -167,7 +169,7 @@ impl<'a> Comparison<'a> {
         }
         // An accepted value is purged only once it is everywhere. These give way to ones without a value.
         for keys in accepted_values.chunks(WINDOW) {
-            join_all(keys.iter().map(|key| tools.settle_updates(key.clone()))).await;
+            join_all(keys.iter().map(|key| tools.settle(key.clone(), Settle::Updates))).await;
         }
         self.report();
         if purges {
@@ -200,17 +202,26 @@ impl<'a> Comparison<'a> {
                 .flatten()
                 .map(|record| record.value.len() as u64 + 2 * RECORD_BYTES)
                 .sum();
-            let repair = |(key, record): (Key, Option<_>)| {
-                Some(own.call(Op::Write { key, record: record?, call: None }))
-            };
+            let repair =
+                |(key, record): (Key, Option<_>)| Some(store(self.tools, own, key, record?));
             let outcomes =
                 join_all(keys.drain(..records.len()).zip(records).filter_map(repair)).await;
             let stored = outcomes.iter().flatten().count() as u64;
             self.fetched += stored;
             self.tools.actor.tell(Fetched(stored));
-            outcomes.into_iter().try_for_each(|outcome| outcome.map(drop))?;
+            outcomes.into_iter().try_for_each(|outcome| outcome)?;
             self.pace.spend(bytes, self.tools.gentle_rate()).await;
         }
         Ok(())
     }
+}
+
+/// Writes `record` to the node's own brick. If a promise bars it there, an update decides the key.
+async fn store(tools: &Tools, own: &Replica, key: Key, record: Record) -> Result<(), BrickError> {
+    let outcome = own.call(Op::Write { key: key.clone(), record, call: None }).await.map(drop);
+    let is_barred = matches!(
+        &outcome,
+        Err(BrickError { cause: RequestError::Refused(Refusal::Barred(_)), .. })
+    );
+    if is_barred && tools.settle(key, Settle::AndLift).await { Ok(()) } else { outcome }
 }

@@ -9,6 +9,7 @@ use std::collections::BTreeSet;
 use futures_util::future::try_join_all;
 
 use super::tools::{Tools, WINDOW};
+use crate::actors::dlib::Settle;
 use crate::actors::replica::{BrickError, Pace, RECORD_BYTES, Replica};
 use crate::protocol::upkeep::{Pass, Upkeep};
 use crate::protocol::{Head, Key, KeyPart, Op, Reply, Rgid, Version};
@@ -105,7 +106,7 @@ impl<'a> Purger<'a> {
             for key in
                 unfinished.map(|((key, _), _)| key.with(KeyPart::Record)).collect::<BTreeSet<_>>()
             {
-                self.tools.settle_updates(key).await;
+                self.tools.settle(key, Settle::Updates).await;
             }
             pace.spend(
                 (window.len() * replicas.len()) as u64 * 2 * RECORD_BYTES,

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Repairer;
-use crate::actors::dlib::{Dlib, SettleUpdates};
+use crate::actors::dlib::{Dlib, Settle, SettleUpdates};
 use crate::actors::events::Events;
 use crate::actors::replica::{OwnBrick, gentle_rate};
 use crate::actors::supervision::Mailbox;
@@ -33,8 +33,9 @@ impl Tools {
         gentle_rate(&self.own.view, &self.settings)
     }
 
-    /// Has the Dlib finish the atomic updates of `key`. If that fails, a later comparison tries again.
-    pub async fn settle_updates(&self, key: Key) {
-        let _ = self.dlib.ask(|done| SettleUpdates { key, done }).await;
+    /// Has the Dlib finish the atomic updates of `key`, and says whether it did. If not, a later
+    /// comparison tries again.
+    pub async fn settle(&self, key: Key, how: Settle) -> bool {
+        self.dlib.ask(|done| SettleUpdates { key, how, done }).await == Ok(Ok(()))
     }
 }

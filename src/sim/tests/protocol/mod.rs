@@ -1,3 +1,4 @@
 //! Faults of the protocol and of repair, each as it was first seen.
 
 mod slow_links;
+mod stale_writes;
