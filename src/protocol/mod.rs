@@ -37,6 +37,7 @@ pub mod status;
 mod traffic;
 pub mod upkeep;
 mod version;
+mod version_clock;
 
 pub use accepted::AcceptedValue;
 pub use access::Role;
@@ -72,4 +73,5 @@ pub use secret::Secret;
 pub use stamp::Stamp;
 pub use statistics::{QueueStatistics, Statistics};
 pub use traffic::{CallStatistics, Traffic};
-pub use version::{HybridClock, Version, WriteVerdict};
+pub use version::{Version, WriteVerdict};
+pub use version_clock::{HybridClock, version_time};

@@ -1,4 +1,4 @@
-//! Versions, the clock that issues them, and the rule that orders writes.
+//! Versions, and the rule that orders writes.
 
 use serde::{Deserialize, Serialize};
 
@@ -40,40 +40,12 @@ impl Version {
     }
 }
 
-/// Issues versions that follow the wall clock and never repeat.
-#[derive(Debug)]
-pub struct HybridClock {
-    writer: u64,
-    last_us: u64,
-}
-
-impl HybridClock {
-    pub fn new(writer: u64) -> Self {
-        HybridClock { writer, last_us: 0 }
-    }
-
-    /// A version above `floor` and above all issued so far; `None` if time has run out of bits.
-    pub fn next(&mut self, now_us: u64, floor: Version) -> Option<Version> {
-        self.last_us = self.last_us.max(floor.time).checked_add(1)?.max(now_us);
-        Some(Version { time: self.last_us, writer: self.writer, step: 0 })
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn at(time: u64, writer: u64) -> Version {
         Version { time, writer, step: 0 }
-    }
-
-    #[test]
-    fn versions_rise_when_the_clock_stands_or_goes_back() {
-        let mut clock = HybridClock::new(1);
-        let times = [100, 100, 5, 200].map(|now| clock.next(now, Version::ZERO).unwrap().time);
-        assert_eq!(times, [100, 101, 102, 200]);
-        assert!(clock.next(0, at(900, 7)).unwrap() > at(900, 7));
-        assert_eq!(clock.next(0, at(u64::MAX, 7)), None);
     }
 
     #[test]

@@ -27,6 +27,7 @@ const MAX_STREAK_TIME: Duration = Duration::from_millis(100);
 /// The loser of a contest waits up to this many times as long as its attempt took. The winner gets
 /// several proposals through meanwhile, and the loser's batch grows.
 const BACK_OFF_ATTEMPTS: u32 = 12;
+const LOSSES_BEFORE_HEAD_START: u32 = 3;
 const BACK_OFF: std::ops::RangeInclusive<Duration> =
     Duration::from_millis(2)..=Duration::from_millis(250);
 
@@ -185,6 +186,7 @@ impl Lane {
         began: Instant,
         function_time: Duration,
         due: Instant,
+        losses: u32,
     ) -> (Version, Duration) {
         let took = began.elapsed();
         let lease = if function_time > SLOW_ATTEMPT {
@@ -196,8 +198,10 @@ impl Lane {
         let asked = Duration::from_millis(higher.step >> 32).min(MAX_LEASE);
         let wait = (most * self.updater.rounds.view.host.random(10..=100) as u32 / 100).max(asked);
         sleep(wait.min(due.saturating_duration_since(Instant::now()) / 2)).await;
-        // The rival's clock has gone on meanwhile, and may be ahead of ours.
-        let lead = (began.elapsed() + lease).saturating_sub(asked);
+        // The rival's clock has gone on meanwhile, and may be ahead of ours. Counting the attempt's
+        // own time as well wins more often, but if all did that, ballots would outrun the clocks.
+        let left_out = if losses > LOSSES_BEFORE_HEAD_START { Duration::ZERO } else { took };
+        let lead = (began.elapsed() + lease).saturating_sub(asked + left_out);
         (Version { time: higher.time.saturating_add(lead.as_micros() as u64), ..higher }, lease)
     }
 
@@ -216,7 +220,7 @@ impl Lane {
                 && self.streak_began.elapsed() < MAX_STREAK_TIME
         };
         let mut streak = won.filter(goes_on);
-        let mut lease = Duration::ZERO;
+        let (mut lease, mut losses) = (Duration::ZERO, 0);
         let (mut proposal, mut rival) = (Proposal::new(&key), Version::ZERO);
         let reason = loop {
             if !proposal.is_exposed() {
@@ -247,13 +251,16 @@ impl Lane {
                 Err(Stop::Halt(Halt::Outdated | Halt::Barred)) => {}
                 Err(Stop::Halt(Halt::Failed(error))) => break error.to_string(),
                 Err(Stop::Forgotten) => break "it took so long that its receipt is gone".into(),
+                // An earlier ballot of this Dlib is ahead of its clock, and there is nobody to wait for.
+                Err(Stop::Preempted(higher)) if higher.writer == ballot.writer => rival = higher,
                 Err(Stop::Preempted(higher)) => {
+                    losses += 1;
                     // Whoever is in doubt must learn the outcome within their own time.
                     let in_doubt =
                         batch.iter().filter(|waiter| waiter.stage.get() == Stage::Proposed);
                     let due = in_doubt.map(|waiter| waiter.deadline.at).fold(deadline.at, Ord::min);
                     (rival, lease) =
-                        self.back_off(higher, began, proposal.function_time, due).await;
+                        self.back_off(higher, began, proposal.function_time, due, losses).await;
                 }
             }
         };

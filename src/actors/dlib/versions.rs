@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use super::round::Round;
 use crate::actors::beacon::TRUSTED_SKEW_US;
 use crate::protocol::call::Error;
-use crate::protocol::{HybridClock, Version};
+use crate::protocol::{HybridClock, Version, version_time};
 
 /// Each purge raises a floor by at least 1, and a version must stay above it.
 const FLOOR_MARGIN_US: u64 = 1000;
@@ -24,7 +24,8 @@ impl Versions {
             if own_us.abs_diff(cluster_us) <= TRUSTED_SKEW_US { own_us } else { cluster_us };
         let floor =
             Version { time: round.floor_us().saturating_add(FLOOR_MARGIN_US), ..Version::ZERO };
-        let version = self.0.borrow_mut().next(now_us, seen.max(floor));
+        let version =
+            self.0.borrow_mut().next(version_time(now_us, round.floor_us()), seen.max(floor));
         let version = version
             .ok_or_else(|| Error::Unavailable("a stored version is impossibly high".into()))?;
         assert!(version > seen && version.time > round.floor_us(), "a new version must win");

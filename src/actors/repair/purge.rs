@@ -12,7 +12,7 @@ use super::tools::{Tools, WINDOW};
 use crate::actors::dlib::Settle;
 use crate::actors::replica::{BrickError, Pace, RECORD_BYTES, Replica};
 use crate::protocol::upkeep::{Pass, Upkeep};
-use crate::protocol::{Head, Key, KeyPart, Op, Reply, Rgid, Version};
+use crate::protocol::{Head, Key, KeyPart, Op, Reply, Rgid, Version, version_time};
 
 /// Each purge costs the reads under way a round trip, so records are gathered up to this size.
 const BATCH_BYTES: usize = 2 << 20;
@@ -44,7 +44,10 @@ impl<'a> Purger<'a> {
         if self.group.as_ref().is_some_and(|(earlier, _)| *earlier != rgid) {
             self.flush().await;
         }
-        let horizon_ms = self.horizon_ms();
+        let floor_us = replicas.iter().map(|replica| replica.peer.floor_us()).max().unwrap_or(0);
+        let now_ms =
+            version_time(self.tools.own.view.unix_ms().saturating_mul(1000), floor_us) / 1000;
+        let horizon_ms = now_ms.saturating_sub(self.tools.settings.purge_after.as_millis() as u64);
         for (key, head) in
             dead.into_iter().filter(|(_, head)| head.version.time / 1000 < horizon_ms)
         {

@@ -1,4 +1,5 @@
 //! Faults of the protocol and of repair, each as it was first seen.
 
+mod clock_steps;
 mod slow_links;
 mod stale_writes;
