@@ -6,6 +6,7 @@
 
 mod blocked;
 mod copy;
+mod damage;
 mod handoff;
 mod messages;
 mod mover;

@@ -39,12 +39,13 @@ pub async fn take_on(
         let sealed = beacon.sealed.map(|sealed| sealed.assignment.holding);
         sealed.is_some_and(|other| other.rgid.overlaps(holding.rgid) && other.slot != holding.slot)
     };
-    for (holding, seat, _) in lost {
-        if !may_hold_another(holding) && succeeded(rebuild.claim(holding, seat).await) {
-            return Ok(());
-        }
-    }
     if let Some(sealed) = beacon.sealed {
+        // Nothing can be copied until that copy is settled. If its giver is lost, only a claim does that.
+        for (holding, seat, _) in lost {
+            if !may_hold_another(holding) && succeeded(rebuild.claim(holding, seat).await) {
+                return Ok(());
+            }
+        }
         return handoff::settle(tools, &own, sealed).await;
     } else if beacon.full {
         return Err(Blocked::DiskFull);
@@ -52,6 +53,13 @@ pub async fn take_on(
     for (holding, seat) in unfilled.into_iter().flat_map(|holding| ledger.seats(holding)) {
         if succeeded(rebuild.fill(Assignment { holding, term: seat.term }, bookmark).await) {
             own.peer.refresh().await;
+            return Ok(());
+        }
+    }
+    for (holding, seat, _) in lost {
+        if succeeded(rebuild.copy_ahead(holding, seat, bookmark).await)
+            && succeeded(rebuild.claim(holding, seat).await)
+        {
             return Ok(());
         }
     }

@@ -55,7 +55,7 @@ impl Progress {
 
     pub(super) fn advance(&mut self, part_done: f64) {
         self.wait(None);
-        self.0.iter_mut().for_each(|job| job.part_done = part_done);
+        self.0.iter_mut().for_each(|job| job.part_done = job.part_done.max(part_done));
     }
 
     pub(super) fn wait(&mut self, why: Option<Blocked>) {

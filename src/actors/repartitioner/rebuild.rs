@@ -1,8 +1,12 @@
-//! Taking a lost brick's seat: claim it with a higher epoch, fence the other slots with that, copy
-//! from them, and only then vote.
+//! Taking a lost brick's seat: copy from the other slots, claim it with a higher epoch, fence those
+//! slots with that, copy what has changed, and only then vote.
+//!
+//! Only the copy behind the fence counts. The first one keeps the claim, which shuts the old holder
+//! out for good, until little is left to do: if that brick comes back sooner, it costs nothing.
 
 use super::blocked::{Blocked, Risk};
 use super::copy::{Intake, Sources};
+use super::damage::{Span, first_span};
 use super::messages::{Bookmark, RebuildAdvanced};
 use super::tools::{Survivors, Tools};
 use crate::protocol::{Assignment, BrickId, Holding, Ledger, Position, Seat, Slot};
@@ -85,19 +89,48 @@ impl Rebuild<'_> {
         Ok(())
     }
 
-    /// Fills a seat that the brick has claimed, from `bookmark` on if that is for the same.
+    /// Copies what the other slots have for a lost brick's seat, which is not claimed yet.
+    pub async fn copy_ahead(
+        &self,
+        holding: Holding,
+        seat: &Seat,
+        bookmark: Option<Bookmark>,
+    ) -> Result<(), Blocked> {
+        let is_still_due = |ledger: &Ledger| ledger.seats(holding).all(|(_, now)| now == seat);
+        let assignment = Assignment { holding, term: seat.term };
+        self.copy(assignment, bookmark, is_still_due, Blocked::SeatChanged).await.map(drop)
+    }
+
+    /// Fills a seat that the brick has claimed.
     pub async fn fill(
         &self,
         assignment: Assignment,
         bookmark: Option<Bookmark>,
     ) -> Result<(), Blocked> {
         let (own, Assignment { holding, term }) = (&self.tools.own, assignment);
-        let current_ledger = || {
-            let is_ours = |ledger: &Ledger| {
-                ledger.seats(holding).all(|(_, seat)| (seat.term, seat.brick) == (term, self.me))
-            };
-            own.view.ledger().filter(|ledger| is_ours(ledger)).ok_or(Blocked::SeatClaimed)
+        let is_ours = |ledger: &Ledger| {
+            ledger.seats(holding).all(|(_, seat)| (seat.term, seat.brick) == (term, self.me))
         };
+        let intake = self.copy(assignment, bookmark, is_ours, Blocked::SeatClaimed).await?;
+        // It must not vote without the fences that its sources had.
+        if own.view.spread_ledger(&[own.replica()?.0]).await == 0 {
+            return Err(Blocked::OwnBrickSilent);
+        }
+        intake.seal(assignment).await
+    }
+
+    /// Copies the range of `assignment`, from `bookmark` on if that is for the same term. It stops
+    /// with `changed` once the ledger no longer `fits`.
+    async fn copy(
+        &self,
+        assignment: Assignment,
+        bookmark: Option<Bookmark>,
+        fits: impl Fn(&Ledger) -> bool,
+        changed: Blocked,
+    ) -> Result<Intake<'_>, Blocked> {
+        let (view, holding) = (&self.tools.own.view, assignment.holding);
+        let current_ledger =
+            || view.ledger().filter(|ledger| fits(ledger)).ok_or_else(|| changed.clone());
         self.sources(&*current_ledger()?, holding.slot, holding.rgid.first())?;
         let bookmark = bookmark.filter(|bookmark| bookmark.assignment == assignment);
         let mut next = bookmark.map_or(holding.rgid.first(), |bookmark| bookmark.next);
@@ -106,17 +139,20 @@ impl Rebuild<'_> {
         let mut fenced = Vec::new();
         loop {
             let ledger = current_ledger()?;
-            let sources = self.sources(&ledger, holding.slot, next)?;
-            let last = ledger.group_at(next).rgid.last().min(holding.rgid.last());
+            let mut sources = self.sources(&ledger, holding.slot, next)?;
+            let mut last = ledger.group_at(next).rgid.last().min(holding.rgid.last());
             // This only spares a refusal: a source shows no page unless it has the fence.
             if sources.replicas.iter().any(|replica| !fenced.contains(&replica.brick)) {
-                own.view.spread_ledger(&sources.replicas).await;
+                view.spread_ledger(&sources.replicas).await;
                 fenced.extend(sources.replicas.iter().map(|replica| replica.brick));
+            }
+            if self.survivors.is_some() {
+                last = leave_out_damage(&mut sources, next, last).await?;
             }
             let copied = intake.copy_page(&sources, next, last).await;
             let through = copied.map_err(|why| self.name_the_way_out(why, &sources))?;
             if through == holding.rgid.last() {
-                break;
+                return Ok(intake);
             }
             next = through + 1;
             self.tools.actor.tell(RebuildAdvanced(Bookmark {
@@ -125,11 +161,6 @@ impl Rebuild<'_> {
                 floor_us: intake.floor_us,
             }));
         }
-        // It must not vote without the fences that its sources had.
-        if own.view.spread_ledger(&[own.replica()?.0]).await == 0 {
-            return Err(Blocked::OwnBrickSilent);
-        }
-        intake.seal(assignment).await
     }
 
     /// Damage on a source may never pass by itself.
@@ -142,4 +173,27 @@ impl Rebuild<'_> {
             false => why,
         }
     }
+}
+
+/// Takes out the sources that cannot list the keys at `from`, which an operator must have allowed.
+/// Returns how far, up to `last`, the same sources will do.
+async fn leave_out_damage(
+    sources: &mut Sources,
+    from: Position,
+    mut last: Position,
+) -> Result<Position, Blocked> {
+    for source in sources.replicas.clone() {
+        if source.peer.brick().is_some_and(|seen| seen.beacon.ruin.is_some()) {
+            last = match first_span(&source, from, last).await? {
+                Span::Readable(through) => through,
+                Span::Unreadable(through) => {
+                    sources.replicas.retain(|other| other.brick != source.brick);
+                    sources.keeps_own |= sources.replicas.len() < sources.needed;
+                    sources.needed = sources.needed.min(sources.replicas.len());
+                    through
+                }
+            };
+        }
+    }
+    Ok(last)
 }

@@ -47,9 +47,7 @@ impl Survivors {
     pub fn now(view: &ClusterView) -> Survivors {
         let mut slots = Vec::new();
         for beacon in view.peers().iter().filter_map(|peer| peer.live_beacon().ok()) {
-            if beacon.ruin.is_none() {
-                slots.extend(beacon.holdings.iter().map(|&holding| (beacon.brick, holding)));
-            }
+            slots.extend(beacon.holdings.iter().map(|&holding| (beacon.brick, holding)));
         }
         Survivors(slots)
     }

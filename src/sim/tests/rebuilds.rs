@@ -68,7 +68,9 @@ fn two_of_five_are_rebuilt_at_once() {
 #[test]
 fn a_crash_or_another_wipe_at_any_step_of_a_replacement_loses_nothing() {
     let mut stages = BTreeSet::new();
-    for (crash_at_ms, victims) in (0..36).flat_map(|ms| (0..5).map(move |victims| (ms, victims))) {
+    for (crash_at_ms, victims) in
+        (0..80).step_by(2).flat_map(|ms| (0..5).map(move |victims| (ms, victims)))
+    {
         with_seeded_cluster(victims, 3, brisk(), async |world| {
             world.fill(10).await;
             let crash = async {
@@ -99,7 +101,7 @@ fn a_crash_or_another_wipe_at_any_step_of_a_replacement_loses_nothing() {
         });
     }
     let expected =
-        [(false, false, false), (true, false, false), (true, true, false), (true, true, true)];
+        [(false, false, false), (false, true, false), (true, true, false), (true, true, true)];
     assert_eq!(stages, expected.into(), "fenced, copied, voting");
 }
 
