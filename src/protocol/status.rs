@@ -11,7 +11,7 @@ use super::actors::ActorStatus;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Status {
-    /// Every slot of every key is online for every node, and nothing is moving or rebuilding.
+    /// Every slot of every key is online for every node, no disk is full, and nothing is moving or rebuilding.
     pub healthy: bool,
     /// Every key has enough slots online to be read and written.
     pub available: bool,

@@ -11,7 +11,7 @@ use crate::actors::supervision::{Mailbox, Published, Responder};
 use crate::bridge::{Link, LinkError, Pending};
 use crate::protocol::{
     Address, Beacon, BrickId, ClockSample, Format, Holding, Mismatch, NodeBeacon, Refusal, Reply,
-    Request,
+    Request, Rgid,
 };
 
 /// A refresh waits no longer than this for a peer that has only just stopped answering.
@@ -228,6 +228,12 @@ impl Peer {
     /// What its brick last claimed to hold.
     pub fn holdings(&self) -> Vec<Holding> {
         self.brick().map(|seen| seen.beacon.holdings.clone()).unwrap_or_default()
+    }
+
+    pub fn holds_any(&self, ranges: &[Rgid]) -> bool {
+        self.holdings()
+            .iter()
+            .any(|holding| ranges.iter().any(|&range| holding.rgid.overlaps(range)))
     }
 
     /// Whether its brick can be sent data requests, or why not.

@@ -9,7 +9,7 @@ use crate::protocol::actors::ActorStatus;
 use crate::protocol::founding::name_order;
 use crate::protocol::member::Standing;
 use crate::protocol::status::{BrickState, BrickStatus, HoldingStatus, MoveStatus, Status};
-use crate::protocol::{Beacon, BrickId, Holding, Ledger, NodeBeacon, TABLES};
+use crate::protocol::{Beacon, BrickId, Holding, Ledger, NodeBeacon, Rgid, TABLES};
 
 impl ClusterView {
     /// The cluster, by the beacons heard so far.
@@ -41,6 +41,7 @@ impl ClusterView {
             moves: ledger.as_deref().map_or_else(Vec::new, moves),
             healthy: self.is_healthy()
                 && moving == 0.0
+                && !bricks.iter().any(|brick| brick.full)
                 && !bricks.iter().any(is_awaited)
                 && named.values().all(reaches_all),
             moving,
@@ -52,7 +53,9 @@ impl ClusterView {
             table_keys: estimate_keys(named.values()),
             bricks,
         };
-        Status { verdict: verdict(&status).into(), ..status }
+        let takes_writes =
+            self.has_quorums(&[Rgid::ALL], |peer| peer.usable().is_ok() && !peer.is_full());
+        Status { verdict: verdict(&status, takes_writes).into(), ..status }
     }
 
     /// The copies of the keyspace that are to change hands, or that a holder has yet to fill.

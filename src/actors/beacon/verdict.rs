@@ -4,9 +4,15 @@ use super::peer::Unreachable;
 use super::view::TRUSTED_SKEW_US;
 use crate::protocol::status::{Activity, BrickState, BrickStatus, Status};
 
-pub fn verdict(status: &Status) -> &'static str {
+pub fn verdict(status: &Status, takes_writes: bool) -> &'static str {
     match (status.healthy, status.available, &status.cluster) {
         (true, ..) => "healthy: every copy of every key is online",
+        (_, true, _) if !takes_writes => {
+            "full: some keys can only be read and deleted, for lack of disk space"
+        }
+        (_, true, _) if status.bricks.iter().any(|brick| brick.full) => {
+            "degraded: every key is served, but a disk is full"
+        }
         (_, true, _) if is_only_moving(status) => {
             "moving: every key is served, and some are changing bricks"
         }

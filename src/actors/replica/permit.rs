@@ -35,12 +35,22 @@ impl Permit {
         ranges: Vec<Rgid>,
         needed: usize,
     ) -> Result<Permit, UpkeepError> {
-        let shares_keys = |peer: &Rc<Peer>| {
-            peer.holdings().iter().any(|h| ranges.iter().any(|&range| h.rgid.overlaps(range)))
-        };
+        Permit::take_from(view, holder, absent, ranges, needed, Peer::is_dependable).await
+    }
+
+    /// The same, where the slots that stay need only pass `will_do`.
+    pub async fn take_from(
+        view: &ClusterView,
+        holder: BrickId,
+        absent: BrickId,
+        ranges: Vec<Rgid>,
+        needed: usize,
+        will_do: impl Fn(&Peer) -> bool,
+    ) -> Result<Permit, UpkeepError> {
         let ledger = view.ledger().ok_or(UpkeepError::NoLedger)?;
         let members = ledger.members.keys().filter_map(|&brick| view.peer_of(brick));
-        let permit = Permit { holder, asked: members.filter(shares_keys).collect() };
+        let permit =
+            Permit { holder, asked: members.filter(|peer| peer.holds_any(&ranges)).collect() };
         let ask = async |peer: &Rc<Peer>| {
             peer.refresh().await;
             let request = Request::Permit { holder, ranges: ranges.clone() };
@@ -51,8 +61,7 @@ impl Permit {
             replies.iter().any(|(id, reply)| *id == peer.id() && matches!(reply, Ok(Reply::Done)))
         };
         // Those who stay must have answered just now: one may have frozen since its last beacon.
-        let stays =
-            |peer: &Peer| peer.id() != Some(absent) && peer.is_dependable() && granted(peer);
+        let stays = |peer: &Peer| peer.id() != Some(absent) && will_do(peer) && granted(peer);
         if ranges.iter().all(|&range| view.weakest(range, stays) >= needed) {
             Ok(permit)
         } else {

@@ -230,32 +230,32 @@ impl Handler<RebootSlow> for Restarter {
     type Result = ();
 
     fn handle(&mut self, RebootSlow { by, evidence, reply }: RebootSlow, _: &mut Context<Self>) {
-        match (evidence, self.brick.check_restartable(), self.check_rebootable()) {
-            // A brick that finishes nothing is as good as frozen, and like one needs no permit.
-            (Evidence::Stuck(time), Ok(start), _) => {
-                let why =
-                    format!("its disk has been stuck for {} s, as {by} also finds", time.as_secs());
-                self.brick.kill_soon(start, why, Cause::Slow);
-                reply.done(Ok(()));
-            }
-            (Evidence::Anomalies(anomalies), _, Ok(start)) => {
-                let (brick, events, evidence) =
-                    (self.brick.clone(), self.events.clone(), anomalies.join("; "));
-                self.rebooting = Some(self.scope.spawn(async move {
+        let start = match self.check_rebootable() {
+            Ok(start) => start,
+            Err(why) => return reply.refuse(why.into()),
+        };
+        let (brick, events) = (self.brick.clone(), self.events.clone());
+        self.rebooting = Some(self.scope.spawn(async move {
+            let (finding, outcome) = match evidence {
+                Evidence::Stuck(time) => {
+                    let stuck = format!("its disk has been stuck for {} s", time.as_secs());
+                    let why = format!("{stuck}, as {by} also finds");
+                    (stuck, brick.reboot_stuck(start, why).await)
+                }
+                Evidence::Anomalies(anomalies) => {
+                    let evidence = anomalies.join("; ");
                     let why = format!("it is slow, as {by} also finds: {evidence}");
-                    let outcome = brick.reboot(start, why, Cause::Slow).await;
-                    if let Err(why) = &outcome {
-                        events.record_once(
-                            &brick.own.name,
-                            "spared",
-                            format!("it is slow ({evidence}), but {why}"),
-                        );
-                    }
-                    reply.done(outcome.map_err(Refusal::from));
-                }));
+                    (
+                        format!("it is slow ({evidence})"),
+                        brick.reboot(start, why, Cause::Slow).await,
+                    )
+                }
+            };
+            if let Err(why) = &outcome {
+                events.record_once(&brick.own.name, "spared", format!("{finding}, but {why}"));
             }
-            (_, Err(why), _) | (_, _, Err(why)) => reply.refuse(why.into()),
-        }
+            reply.done(outcome.map_err(Refusal::from));
+        }));
     }
 }
 

@@ -1,6 +1,7 @@
 //! Rebooting the node's own brick. For one that still serves: take a permit, drain, kill, and wait
 //! until it is back.
 
+use std::rc::Rc;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
@@ -112,6 +113,29 @@ impl Brick {
             sleep(SETTLE).await;
         }
         killed
+    }
+
+    /// Reboots it because its disk is stuck. Alone, it is as good as frozen, and needs no permit. If
+    /// others of its keys are stuck too, the cause is likely a shared one that no reboot cures, and
+    /// the reads that they still serve must keep their quorum.
+    pub(super) async fn reboot_stuck(&self, start: u64, why: String) -> Result<(), NotNow> {
+        let (view, (own, beacon)) = (&self.own.view, self.own.replica()?);
+        let ranges: Vec<_> = beacon.holdings.iter().map(|holding| holding.rgid).collect();
+        let is_other = |peer: &&Rc<Peer>| peer.id() != Some(own.brick) && peer.holds_any(&ranges);
+        let is_stuck = |peer: &Rc<Peer>| peer.usable().is_ok() && !peer.is_dependable();
+        if !view.peers().iter().filter(is_other).any(is_stuck) {
+            return self.kill(start, why, Cause::Slow).await;
+        }
+        // Bricks that got stuck together are accused together, and would keep refusing each other.
+        sleep(self.own.beacon_period * view.host.random(..100) as u32 / 100).await;
+        let needed = self.own.ledger()?.quorum.read();
+        let reads = |peer: &Peer| peer.usable().is_ok();
+        let _permit = Permit::take_from(view, own.brick, own.brick, ranges, needed, reads).await?;
+        self.kill(start, why, Cause::Slow).await?;
+        if self.until_back(LEASE).await {
+            sleep(SETTLE).await;
+        }
+        Ok(())
     }
 
     pub(super) async fn confirm_back(&self) -> Result<(), Refusal> {
