@@ -17,9 +17,17 @@ const BEAT: Duration = Duration::from_secs(1);
 /// The watchdog counts its own beats, so a process that is stopped as a whole is not blamed.
 const FATAL_BEATS: u32 = 60;
 
+const FAILED: i32 = 1;
+/// Starting the node again would not help.
+const WRONG_USAGE: i32 = 2;
+
 fn exit(why: impl Display) -> ! {
+    exit_with(FAILED, why)
+}
+
+fn exit_with(code: i32, why: impl Display) -> ! {
     tracing::error!("the node exits: {why}");
-    std::process::exit(1)
+    std::process::exit(code)
 }
 
 /// Runs a task that the node cannot do without, such as a listener.
@@ -31,10 +39,15 @@ pub fn spawn_vital(name: &'static str, task: impl Future + 'static) -> JoinHandl
     })
 }
 
-/// Exits once one of the node's actors has failed too often.
+/// Exits once one of the node's actors has failed too often, or the cluster has refused it.
 pub fn exit_when_down(node: &NodeHandle) {
     let admin = node.admin();
-    actix_rt::spawn(async move { exit(admin.down().await) });
+    actix_rt::spawn(async move {
+        tokio::select! {
+            down = admin.down() => exit(down),
+            why = admin.refused() => exit_with(WRONG_USAGE, why),
+        }
+    });
 }
 
 /// Exits if this thread blocks. The supervisor runs on it too, so only another thread can tell.

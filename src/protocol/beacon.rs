@@ -141,6 +141,9 @@ pub struct Load {
 pub struct NodeBeacon {
     pub name: String,
     pub pid: u32,
+    /// Differs for each start of a node, which its process id need not.
+    #[serde(default)]
+    pub instance: u64,
     /// Its release.
     #[serde(default)]
     pub version: Option<String>,

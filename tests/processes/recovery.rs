@@ -5,7 +5,7 @@ mod actors;
 use dstore::BrickState;
 use rustix::process::Signal;
 
-use crate::support::{Load, Sandbox, Server, assert_has, signal, until};
+use crate::support::{Load, Sandbox, Server, assert_has, output_of, signal, until};
 
 fn start_with(sandbox: &Sandbox, verb: &str, settings: &[(&str, &str)]) -> Server {
     let variables = settings.iter().map(|(name, value)| (format!("DSTORE_{name}"), value));
@@ -114,4 +114,27 @@ fn the_operators_command_runs_for_a_silent_node_without_a_shell() {
     );
     signal(sandbox.until_healthy().bricks[1].node_pid.unwrap(), Signal::KILL);
     until("the command has run", || sandbox.path("node-1 at 127.0.0.1; $HOME").exists());
+}
+
+#[test]
+fn a_copy_of_a_running_nodes_directory_exits_with_the_reason() {
+    let sandbox = Sandbox::new();
+    let mut nodes = sandbox.three_nodes();
+    sandbox.until_healthy();
+    nodes.remove(0);
+    output_of(
+        std::process::Command::new("cp")
+            .arg("-r")
+            .args(["n0", "copy"].map(|dir| sandbox.path(dir))),
+    );
+    nodes.push(Server::spawn(&mut sandbox.node(0)).ready());
+    let line = format!(
+        "node --name n0 --dir copy --port {} --peers {}",
+        sandbox.port + 3,
+        sandbox.address(1)
+    );
+    let mut copy = Server::spawn(&mut sandbox.command(&line));
+    assert_eq!(copy.wait().code(), Some(2));
+    until("it has said why", || copy.log().contains("its directory is a copy"));
+    assert_eq!(sandbox.until_healthy().bricks[0].address, sandbox.address(0));
 }

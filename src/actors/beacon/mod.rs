@@ -215,8 +215,12 @@ impl Handler<NodeHeard> for BeaconActor {
         let is_new = |told: &Address| !self.peers.contains_key(&told.as_told_by(&origin.address));
         let tells_news = beacon.peers.iter().any(is_new);
         let Some(watched) = self.peers.get_mut(&origin.address) else { return };
+        let was_heard = watched.peer.node_health().is_ok();
         if !watched.hear_node(origin.link, trip, beacon, &self.scope, &self.view) {
             return;
+        }
+        if !was_heard {
+            self.apply(Change::Routes);
         }
         if period != self.view.beacon_period() {
             self.publish(|snapshot| snapshot.beacon_period = period);

@@ -167,8 +167,7 @@ impl Peer {
 
     /// The brick that last answered here, or else the one that should.
     pub fn id(&self) -> Option<BrickId> {
-        let expected = || self.read(|state| Some(state.expected.as_ref()?.0));
-        self.brick().map(|seen| seen.beacon.brick).or_else(expected)
+        self.brick().map(|seen| seen.beacon.brick).or_else(|| self.expected())
     }
 
     /// Its brick's last beacon, if the brick still answers.
@@ -193,6 +192,29 @@ impl Peer {
     /// Whether its brick answers, or why not.
     pub fn brick_health(&self) -> Result<(), Unreachable> {
         self.read(PeerState::brick_health)
+    }
+
+    /// Whether the brick of `other`, which the ledger puts at this peer's address, runs here too, in
+    /// another node. `other` then has a copy of its directory. `None` if it is too early to tell.
+    pub fn is_original_of(&self, other: &Peer) -> Option<bool> {
+        let theirs = other.node()?.beacon;
+        let Some(ours) = self.node().filter(|_| self.node_health().is_ok()).map(|seen| seen.beacon)
+        else {
+            let may_answer = matches!(
+                self.node_health(),
+                Err(Unreachable::Unheard | Unreachable::Link(LinkError::NotYet))
+            );
+            return (!may_answer || self.read(|state| state.node.is_suspect)).then_some(false);
+        };
+        if ours.name != theirs.name || (ours.instance, ours.pid) == (theirs.instance, theirs.pid) {
+            return Some(false);
+        }
+        Some(self.brick()?.beacon.brick == other.brick()?.beacon.brick)
+    }
+
+    /// The brick that the ledger puts at this address.
+    pub fn expected(&self) -> Option<BrickId> {
+        self.read(|state| Some(state.expected.as_ref()?.0))
     }
 
     /// Whether its brick has missed two beacons. One whose link has only just broken has not.

@@ -83,11 +83,18 @@ impl Routes {
         // Where two peers say the same, the later wins: so those that answer go last.
         peers.sort_by_key(|peer| peer.brick_health().is_ok());
         let (mut bricks, mut claims, mut limits) = (BTreeMap::new(), Vec::new(), Vec::new());
+        let recorded: BTreeMap<_, _> =
+            peers.iter().filter_map(|&peer| Some((peer.expected()?, peer))).collect();
         for peer in peers {
             let Some(beacon) = peer.brick().map(|seen| seen.beacon).filter(|b| b.cluster.is_some())
             else {
                 continue;
             };
+            // A copy of a directory has its brick's id, but lacks what that has since acknowledged.
+            let elsewhere = recorded.get(&beacon.brick).filter(|&&other| !Rc::ptr_eq(other, peer));
+            if elsewhere.is_some_and(|other| other.is_original_of(peer) != Some(false)) {
+                continue;
+            }
             bricks.insert(beacon.brick, peer.clone());
             let withdrawn = beacon.withdrawn.map(|holding| holding.rgid);
             let seats = beacon.holdings.iter().flat_map(|&holding| ledger.seats(holding));

@@ -62,13 +62,12 @@ impl<B> Source<B> {
     /// Requests are counted rather than time measured, so a pause of our own accuses nobody.
     fn count_request(&mut self) -> bool {
         self.unanswered = self.unanswered.saturating_add(1);
-        self.is_suspect |= self.unanswered > MISSES;
-        self.unanswered > MISSES && self.silence()
+        self.unanswered > MISSES && !std::mem::replace(&mut self.is_suspect, true) && self.silence()
     }
 
-    /// Says whether it was heard until now.
     fn silence(&mut self) -> bool {
-        self.last.as_mut().is_some_and(|last| !std::mem::replace(&mut last.silent, true))
+        self.last.iter_mut().for_each(|last| last.silent = true);
+        true
     }
 
     /// Notes an answer, and says whether it is later than the last beacon.
@@ -109,7 +108,7 @@ impl Watched {
         self.on_link(link, Source::silence, Source::silence)
     }
 
-    /// Calls the function for the source that `link` goes to. It says whether that has fallen silent.
+    /// Calls the function for the source that `link` goes to. It says whether that has just fallen silent.
     fn on_link(
         &self,
         link: u64,

@@ -28,6 +28,7 @@ impl Enrolment {
     /// Enters the brick in `ledger`, in place of any former self.
     pub fn enrol(&mut self, ledger: &mut Ledger, beacon: &Beacon) -> Result<(), Waiting> {
         let (name, me) = (&self.own.name.clone(), beacon.brick);
+        self.check_original(me)?;
         let is_namesake = |id: BrickId| id != me && ledger.name(id) == name;
         let namesakes: Vec<BrickId> = (ledger.members.keys().copied())
             .filter(|&id| is_namesake(id) && !ledger.is_lost(id) && !ledger.is_retired(id))
@@ -71,6 +72,21 @@ impl Enrolment {
         }
         ledger.members.entry(me).and_modify(|member| member.profile.set(profile));
         Ok(())
+    }
+
+    /// A brick may have moved from the address in the ledger, but must not also be running there.
+    fn check_original(&self, me: BrickId) -> Result<(), Waiting> {
+        let own = self.own.peer().map_err(|_| Waiting::OwnBrick)?;
+        let Some(recorded) =
+            self.own.view.peers().into_iter().find(|peer| peer.expected() == Some(me))
+        else {
+            return Ok(());
+        };
+        match recorded.is_original_of(&own) {
+            Some(false) => Ok(()),
+            Some(true) => Err(Waiting::Copy(recorded.address.clone())),
+            None => Err(Waiting::FormerSelf),
+        }
     }
 
     /// Two hosts that were given one name by mistake must not fence each other.

@@ -47,6 +47,8 @@ pub struct Admission {
     pub proposal: Option<ClusterId>,
     /// Why its brick has no place in the cluster.
     pub trouble: Option<String>,
+    /// That trouble is for good, and the node must end.
+    pub is_refused: bool,
 }
 
 pub struct Membership {
@@ -127,7 +129,7 @@ impl Handler<Review> for Membership {
     type Result = ();
 
     fn handle(&mut self, _: Review, _: &mut Context<Self>) {
-        if !self.reviews.is_due() {
+        if !self.reviews.is_due() || self.admission.read(|admission| admission.is_refused) {
             return;
         }
         let own = self.own.clone();
@@ -170,6 +172,8 @@ impl Handler<Reviewed> for Membership {
     type Result = ();
 
     fn handle(&mut self, Reviewed(outcome): Reviewed, _: &mut Context<Self>) {
+        self.admission
+            .update(|admission| admission.is_refused |= matches!(outcome, Err(Waiting::Copy(_))));
         let trouble = outcome.err().map(|why| why.to_string());
         let earlier = self
             .admission

@@ -36,6 +36,11 @@ pub enum Waiting {
     Founding(#[from] FoundingError),
     #[error("the running node at {0} has the same name; give this one another --name")]
     SameName(Address),
+    #[error(
+        "its directory is a copy of that of the running node at {0}, and lacks what that has acknowledged since; \
+         to add a brick, start it on an empty directory, or to move that node, stop it and copy again"
+    )]
+    Copy(Address),
     #[error("it is making sure that its former self is gone")]
     FormerSelf,
     #[error("the cluster has had {MAX_MEMBERS} bricks, and takes no more")]

@@ -7,9 +7,10 @@ use tokio::time::Instant;
 use super::plan::NodePlan;
 use crate::actors::beacon::{Peer, unfilled};
 use crate::actors::events::Events;
+use crate::actors::membership::Admission;
 use crate::actors::orders::ORDER_TIMEOUT;
 use crate::actors::replica::{OwnBrick, UpkeepError};
-use crate::actors::supervision::{ActorDown, Supervisor};
+use crate::actors::supervision::{ActorDown, Published, Supervisor};
 use crate::protocol::actors::{ActorState, ActorStatus};
 use crate::protocol::recovery::Event;
 use crate::protocol::status::{BrickState, Status};
@@ -53,6 +54,7 @@ pub struct Admin {
     pub(super) plan: Rc<NodePlan>,
     pub(super) own: OwnBrick,
     pub(super) events: Events,
+    pub(super) admission: Published<Admission>,
     pub(super) supervisor: Supervisor,
 }
 
@@ -121,6 +123,16 @@ impl Admin {
     /// Waits until one of its actors has failed too often. The process must then end.
     pub async fn down(&self) -> ActorDown {
         self.supervisor.down().await
+    }
+
+    /// Waits until the node is refused a place in the cluster for good, and says why it is.
+    pub async fn refused(&self) -> String {
+        loop {
+            if let Admission { is_refused: true, trouble: Some(why), .. } = self.admission.get() {
+                return why;
+            }
+            tokio::time::sleep(self.plan.beacon_period / 4).await;
+        }
     }
 
     /// Whether all of its actors work.

@@ -119,7 +119,7 @@ impl NodeHandle {
             dlib.clone(),
         );
 
-        let admin = Admin { plan, own, events, supervisor };
+        let admin = Admin { plan, own, events, admission, supervisor };
         let actors = Actors {
             restart,
             detector,
@@ -127,7 +127,6 @@ impl NodeHandle {
             traffic,
             life,
             judgement,
-            admission,
             progress,
             backlog,
         };

@@ -9,7 +9,6 @@ use tokio::sync::Semaphore;
 use super::admin::Admin;
 use crate::actors::detector::{ConfirmSlow, Detector};
 use crate::actors::launcher::{BrickLife, Phase};
-use crate::actors::membership::Admission;
 use crate::actors::repair::Backlog;
 use crate::actors::repartitioner::{AcceptDataLoss, Progress, Repartitioner, Wish};
 use crate::actors::restart::{
@@ -38,7 +37,6 @@ pub struct Actors {
     pub traffic: Published<Traffic>,
     pub life: Published<BrickLife>,
     pub judgement: Published<Judgement>,
-    pub admission: Published<Admission>,
     pub progress: Published<Progress>,
     pub backlog: Published<Backlog>,
 }
@@ -47,6 +45,7 @@ pub struct Router {
     scope: Scope<Router>,
     node: Admin,
     actors: Actors,
+    instance: u64,
     /// Until it has been opened.
     port: Option<Port>,
     status_calls: Arc<Semaphore>,
@@ -56,10 +55,12 @@ supervised!(Router, "node", []);
 
 impl Router {
     pub fn start(node: Admin, actors: Actors, port: Port) {
+        let instance = node.own.view.host.random(1..);
         node.supervisor.clone().start(move |scope| Router {
             scope,
             node: node.clone(),
             actors: actors.clone(),
+            instance,
             port: Some(port.clone()),
             status_calls: Arc::new(Semaphore::new(MAX_STATUS_CALLS)),
         });
@@ -148,13 +149,14 @@ impl Router {
     fn beacon(&self) -> NodeBeacon {
         let (plan, actors) = (&self.node.plan, &self.actors);
         let (life, admission, backlog) =
-            (actors.life.get(), actors.admission.get(), actors.backlog.get());
+            (actors.life.get(), self.node.admission.get(), actors.backlog.get());
         let traffic = Traffic { background_repairs: backlog.fetched, ..actors.traffic.get() };
         let mut states = self.node.supervisor.actors();
         let names = states.iter().map(|actor| actor.name.clone()).collect();
         states.retain(|actor| !actor.is_untroubled());
         NodeBeacon {
             name: plan.name.clone(),
+            instance: self.instance,
             pid: std::process::id(),
             version: Some(env!("CARGO_PKG_VERSION").into()),
             brick_port: plan.brick_port,

@@ -1,6 +1,7 @@
 //! Faults of the protocol and of repair, each as it was first seen.
 
 mod clock_steps;
+mod copies;
 mod lost_disks;
 mod sick_disks;
 mod slow_links;
