@@ -18,17 +18,22 @@
 //!
 //! Start at [`Client`]; [`Error`] explains the three outcomes of a write.
 //!
+//! With `default-features = false` the crate is only this client.
+//!
 //! # A map of the source
+//!
+//! `docs/architecture.md` says which module may use which.
 //!
 //! | Module | Holds |
 //! |---|---|
 //! | `protocol` | messages, versions, records, RGIDs, the ledger and quorum rules: no I/O, clock or actix |
+//! | `os` | sockets, logs, signals, and facts about the process |
+//! | `types` | what each operation does to a string or a hash: pure |
 //! | `storage` | the `Storage` trait, its engines, and the data directory |
 //! | `detect` | judging bricks, and the rules for rebooting them: pure |
 //! | `security` | passwords, certificates and TLS |
-//! | `sockets` | dialling, binding and accepting |
 //! | `bridge` | connections between actors, in one process or over TCP |
-//! | `actors` | the brick and its workers, the Dlib, and the node with its detector, restart actor, repartitioner and repair |
+//! | `actors` | the brick and its workers, the Dlib, and the beacon, detector, restart, repartitioner and repair actors |
 //! | `client` | the public handle to a Dlib |
 //! | `resp` | the Redis gateway and its Lua, built on that handle |
 //! | `http` | the probes, metrics and dashboard |
@@ -38,7 +43,6 @@
 //! | `sim` | the same actors under virtual time and seeded faults |
 //! | `bench` | the load generator |
 //! | `cli` | the commands |
-//! | `logging` | the format of logs |
 //! | `fuzz` | the bodies of the targets in `fuzz/` |
 
 // The client shares its messages and its bridge with the server, and uses only a part of each.
