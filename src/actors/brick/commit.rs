@@ -136,6 +136,10 @@ impl<'a> Commit<'a> {
             },
             _ => return Ok(Reply::Done),
         };
+        assert!(
+            record.version >= held || matches!(op, Op::Purge { .. }),
+            "only a purge lowers a version"
+        );
         let priority = priority_of(op);
         if Some(priority) <= self.refused {
             return Ok(no_room(op));

@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::job::Cohort;
-use super::place::{Intake, Withdrawal, lapsed};
+use super::place::{Intake, Place, Withdrawal, lapsed};
 use super::upkeep_worker::{Done, Task, UpkeepWorker};
 use super::worker::WorkerHandle;
 use super::{Brick, Stop};
@@ -184,6 +184,10 @@ impl Brick {
     /// The task that makes a change to the membership durable.
     fn save(&self, mut membership: Membership) -> Task {
         membership.reconcile(self.manifest.brick);
+        if let Some(Place { membership: old, .. }) = &self.place {
+            assert!(membership.floor_us >= old.floor_us, "a floor never falls");
+            assert!(membership.ledger.format >= old.ledger.format, "a format never falls");
+        }
         if self.place.as_ref().is_some_and(|place| place.membership == membership) {
             return Task::Nothing;
         }

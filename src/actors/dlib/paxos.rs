@@ -119,6 +119,10 @@ impl<'a> Proposal<'a> {
                     (result, Ok(outcomes))
                 }
             };
+        assert!(
+            result.as_ref().is_none_or(|result| result.version >= base.version),
+            "a result follows its base"
+        );
         let grows = result.as_ref().is_some_and(|result| result.kind != Kind::Tombstone);
         accepted.result = match result {
             Some(result) => result,

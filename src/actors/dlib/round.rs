@@ -349,6 +349,7 @@ impl<'a> Round<'a> {
         needed: usize,
         mut accept: impl FnMut(Slot, Reply) -> ControlFlow<B, bool>,
     ) -> Result<Option<B>, Halt> {
+        assert!(needed >= self.quorum.write(), "fewer than a write quorum decide nothing");
         self.abandon_asks();
         self.now = Instant::now();
         self.slots.iter_mut().for_each(|slot| slot.due = self.now);

@@ -78,6 +78,12 @@ impl<'a> Purger<'a> {
         mut replicas: Vec<Replica>,
         dead: &[(Key, Version)],
     ) -> Result<(), BrickError> {
+        let slots = self.tools.own.view.ledger().map(|ledger| ledger.quorum.replicas());
+        assert_eq!(
+            Some(replicas.len()),
+            slots,
+            "every slot must raise its floor before any purges"
+        );
         let newest_us = dead.iter().map(|(_, version)| version.time).max().unwrap_or(0);
         let floors = try_join_all(
             replicas.iter().map(|replica| replica.number(Upkeep::RaiseFloor(newest_us))),

@@ -146,6 +146,11 @@ impl Rebuild<'_> {
                 view.spread_ledger(&sources.replicas).await;
                 fenced.extend(sources.replicas.iter().map(|replica| replica.brick));
             }
+            let is_enough = ledger.quorum.fencing().is_some_and(|needed| sources.needed >= needed);
+            assert!(
+                is_enough || self.survivors.is_some(),
+                "the sources must meet every old quorum"
+            );
             if self.survivors.is_some() {
                 last = leave_out_damage(&mut sources, next, last).await?;
             }
