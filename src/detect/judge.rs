@@ -32,7 +32,7 @@ pub struct Sensitivity {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Judgement {
     pub anomalies: Vec<String>,
-    /// It has reached the threshold, and one anomaly says that it works slowly.
+    /// The brick has enough anomalies, and one of them says that it works slowly.
     pub sick: bool,
 }
 

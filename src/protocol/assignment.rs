@@ -59,7 +59,7 @@ impl Membership {
             parts.extend(ours.map(|(part, _)| (part.rgid, (part.slot, term))));
         }
         parts.sort();
-        // Not in a release build, since the ledger comes from other processes.
+        // A release build does not check this, since the ledger comes from other processes.
         debug_assert!(
             parts.windows(2).all(|pair| !pair[0].0.overlaps(pair[1].0) || pair[0].1 == pair[1].1),
             "a brick never votes in two slots of one key"

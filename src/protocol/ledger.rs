@@ -42,7 +42,7 @@ impl Term {
 pub struct Seat {
     pub term: Term,
     pub brick: BrickId,
-    /// Read it through [`Ledger::successor`].
+    /// The brick that is to take the seat. [`Ledger::successor`] also checks that it still can.
     #[serde(rename = "heir")]
     pub successor: Revised<Option<BrickId>>,
 }

@@ -39,13 +39,13 @@ pub struct Profile {
     pub weight: u32,
 }
 
-/// Whether a brick is to keep its slots. It votes for as long as it has them, whatever this says.
+/// Whether a brick is to keep its slots. The brick votes for as long as it has them, whatever its standing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Standing {
     Active,
-    /// It hands them over.
+    /// The brick hands its slots over.
     Leaving,
-    /// They are rebuilt from the other slots, by its replacement where that can hold them.
+    /// Its slots are rebuilt from the other copies, by the replacement where that can hold them.
     Lost {
         #[serde(rename = "successor")]
         replacement: Option<BrickId>,

@@ -226,14 +226,15 @@ impl Ledger {
         })
     }
 
-    /// With successors for all the orphans that can have one.
+    /// This ledger, with a successor for each orphaned seat that can have one.
     pub fn with_orphans_adopted(&self) -> Ledger {
         let mut draft = Draft::new(self);
         draft.adopt_orphans();
         draft.finish(false)
     }
 
-    /// With successors that put each key's slots in different zones, and make shares follow weights.
+    /// This ledger, with successors that put each key's slots in different zones, and make shares
+    /// follow weights.
     pub fn rebalanced(&self) -> Ledger {
         let mut draft = Draft::new(self);
         draft.adopt_orphans();
@@ -241,7 +242,7 @@ impl Ledger {
         draft.finish(false)
     }
 
-    /// The same for a cluster that has no data yet.
+    /// Like [`rebalanced`](Self::rebalanced), but a cluster without data seats the successors at once.
     pub(super) fn balanced_at_once(&self) -> Ledger {
         let mut draft = Draft::new(self);
         draft.balance();

@@ -35,7 +35,7 @@ impl Stamp {
         self.epochs.get(slot.index()).copied().unwrap_or(0)
     }
 
-    /// This is the fence: a caller that might still count a replaced holder's vote gets no other.
+    /// The fence: refuses a caller that does not know of a replaced holder, and so might count its vote.
     pub fn check(&self, group: &Group) -> Result<(), Refusal> {
         let fits = group.slots().all(|(slot, seat)| match slot == self.slot {
             true => (seat.term.epoch, seat.term.moves) == (self.epoch(slot), self.moves),

@@ -11,7 +11,8 @@ use super::actors::ActorStatus;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Status {
-    /// Every slot of every key is online for every node, no disk is full, and nothing is moving or rebuilding.
+    /// Every slot of every key is online for every node, no disk is full, and nothing is moving or
+    /// rebuilding.
     pub healthy: bool,
     /// Every key has enough slots online to be read and written.
     pub available: bool,
@@ -119,7 +120,8 @@ pub struct BrickStatus {
     pub bytes: u64,
     /// The room on its disk.
     pub free_bytes: Option<u64>,
-    /// About how many keys it lacks the newest version of; `None` until it has compared itself with the others.
+    /// About how many keys it lacks the newest version of; `None` until it has compared itself with
+    /// the others.
     pub behind: Option<u64>,
     /// Every key would still be served without it.
     #[serde(default)]

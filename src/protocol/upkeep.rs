@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Assignment, BrickId, Head, Holding, Key, Ledger, Position, Record, Rgid, Stamp, Term};
 
-/// By what right a range is read.
+/// What entitles a node to read a range of a brick.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Pass {
     /// For requests that read no range.
@@ -27,7 +27,7 @@ pub enum Detail {
     Heads,
     /// The heads of tombstones and of records that expire by this Unix time in milliseconds.
     DeadBy(u64),
-    /// Nothing, but every value is read and checked.
+    /// No heads, but every value is read and checked.
     Scrub,
 }
 
@@ -42,7 +42,7 @@ pub enum Upkeep {
     /// The records of the first of these keys, as many as fit in a reply.
     Fetch { pass: Pass, keys: Vec<Key> },
     /// To a giver: take a range offline. Answered with a token, once no write to it is under way.
-    /// It comes back by itself unless the token keeps being used.
+    /// The range comes back online by itself unless the token keeps being used.
     Withdraw { holding: Holding, term: Term, taker: BrickId },
     /// To a giver: give the withdrawn range up for good. Answered with the ledger.
     Yield { token: u64 },
@@ -67,9 +67,9 @@ pub enum Upkeep {
     Sweep { from: Position, through: Position },
     /// Raises the floor to at least this. Answered with the floor, once purging may begin.
     RaiseFloor(u64),
-    /// The keys that it has failed to read.
+    /// The keys that the brick has failed to read.
     ListDamaged,
-    /// It stops; its next start sets its files aside.
+    /// The brick stops; its next start sets its files aside.
     Condemn(String),
 }
 

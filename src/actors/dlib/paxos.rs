@@ -44,7 +44,7 @@ impl From<Halt> for Stop {
 /// The attempts at one batch.
 pub struct Proposal<'a> {
     key: &'a Key,
-    /// Those that a brick may have accepted, and what each would answer.
+    /// The attempts that a brick may have accepted: the ballot of each, and what it would answer.
     exposed: Vec<(Version, Outcomes)>,
     pub settles: Settle,
     /// How long the functions took when they last ran.
@@ -103,7 +103,7 @@ impl<'a> Proposal<'a> {
         let receipt = accepted.receipt(ballot.writer);
         let (result, outcomes) =
             match self.exposed.iter().position(|(ballot, _)| Some(*ballot) == receipt) {
-                // Another Dlib has built on it, but that accepted value may not have been chosen yet.
+                // Another Dlib has built on an earlier attempt, but its value may not have been chosen yet.
                 Some(included) => (None, Err(included)),
                 None => {
                     // A purge drops receipts too, and raises the floor past them.
@@ -168,7 +168,7 @@ impl<'a> Proposal<'a> {
         let (op, needed) =
             (Op::Prepare { key: self.key.with(KeyPart::Promise), ballot }, round.quorum.write());
         let mut shown = Vec::with_capacity(needed);
-        // One refusal ends it: the missing vote might be a dead brick's.
+        // One higher ballot ends the attempt, since the vote that could make up for it may be a dead brick's.
         let hear = |slot, reply| match reply {
             Reply::Newer(higher) => Break(higher),
             Reply::Promised(records) if records[1].version > ballot => Break(records[1].version),

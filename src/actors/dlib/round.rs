@@ -52,7 +52,7 @@ impl From<Error> for Halt {
     }
 }
 
-/// What all rounds of one Dlib go by.
+/// What all rounds of one Dlib choose their bricks by.
 pub struct Rounds {
     pub view: ClusterView,
     pub latencies: Latencies,

@@ -31,8 +31,9 @@ const LOSSES_BEFORE_HEAD_START: u32 = 3;
 const BACK_OFF: std::ops::RangeInclusive<Duration> =
     Duration::from_millis(2)..=Duration::from_millis(250);
 
-/// An attempt that was pre-empted after this long in its functions asks rivals to keep away from
-/// the next: that ballot's time leads by so much, and the high half of its step says for how many milliseconds.
+/// An attempt whose functions took this long would lose to quicker rivals for ever. So the next
+/// attempt asks for a lease: the high half of its ballot's step tells rivals how many milliseconds
+/// to wait, and the ballot's time leads by as much.
 const SLOW_ATTEMPT: Duration = Duration::from_millis(3);
 const MAX_LEASE: Duration = Duration::from_secs(2);
 /// Lets a round's own account of a time-out come first.
@@ -124,7 +125,7 @@ impl Updater {
     }
 }
 
-/// Works off one key's queue, and ends when that is empty.
+/// The task that works off one key's queue, and ends when that is empty.
 struct Lane {
     updater: Rc<Updater>,
     key: Key,
@@ -162,7 +163,7 @@ impl Lane {
         }
     }
 
-    /// Those that have time left, and certainly had no effect, get another turn.
+    /// Answers a failed batch. Updates that have time left, and certainly had no effect, wait again.
     fn fail(&self, batch: Vec<Waiter>, error: &Error, deadline: Deadline) {
         let mut updates = self.updater.updates.borrow_mut();
         for waiter in batch.into_iter().rev() {
@@ -255,7 +256,8 @@ impl Lane {
                 Err(Stop::Preempted(higher)) if higher.writer == ballot.writer => rival = higher,
                 Err(Stop::Preempted(higher)) => {
                     losses += 1;
-                    // Whoever is in doubt must learn the outcome within their own time.
+                    // A caller whose update may have been accepted must learn the outcome before
+                    // its deadline.
                     let in_doubt =
                         batch.iter().filter(|waiter| waiter.stage.get() == Stage::Proposed);
                     let due = in_doubt.map(|waiter| waiter.deadline.at).fold(deadline.at, Ord::min);

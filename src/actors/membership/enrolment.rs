@@ -34,11 +34,11 @@ impl Enrolment {
             .filter(|&id| is_namesake(id) && !ledger.is_lost(id) && !ledger.is_retired(id))
             .collect();
         let has_seats = |id| ledger.holdings_of(id).next().is_some();
-        // Two that each gave the other up for lost would both wait for ever.
+        // Two bricks of one name may each have given the other up for lost. One must come back.
         let is_last_of_name = namesakes.is_empty() && ledger.named(name).is_some();
         let may_succeed = match ledger.standing(me) {
             None | Some(Standing::Active) => true,
-            // Its volume was missing for a while, and the empty brick of that time took nothing.
+            // This brick's volume was missing for a while, and the empty brick that stood in took no seat.
             Some(Standing::Lost { replacement: Some(next) }) => {
                 is_namesake(next)
                     && !namesakes.iter().any(|&id| has_seats(id))

@@ -167,7 +167,8 @@ impl<'a> Comparison<'a> {
             // A fetch that fails must not keep the brick from the pages after this one.
             self.is_complete &= self.pull(own, source, keys).await.is_ok();
         }
-        // An accepted value is purged only once it is everywhere. These give way to ones without a value.
+        // An accepted value is purged only once it is everywhere. A full brick
+        // cannot take these, so they are replaced by ones without a result.
         for keys in accepted_values.chunks(WINDOW) {
             join_all(keys.iter().map(|key| tools.settle(key.clone(), Settle::Updates))).await;
         }

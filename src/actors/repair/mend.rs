@@ -124,7 +124,8 @@ async fn mend(tools: &Tools, me: &Replica, key: &Key) -> Mending {
     };
     match own.call(Op::Mend { key: key.clone(), record }).await {
         Ok(Reply::Done) => Mending::Done,
-        // Its version is newer than any other, or cannot be read. A later write may have cured it.
+        // The damaged record's version is newer than any other brick's, or cannot be read. A later
+        // write may have cured it.
         _ => match own.fetch(vec![key.clone()]).await {
             Ok((records, _)) if records == [None] && all_answered => Mending::Hopeless,
             _ => Mending::Later,

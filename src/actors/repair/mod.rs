@@ -95,7 +95,7 @@ impl Repairer {
         let boot = self.boot();
         if std::mem::replace(&mut self.compared, boot) != boot {
             self.backlog.update(|backlog| backlog.behind = None);
-            // What it missed last is then no longer taken to be on its way.
+            // After this pause, even the last write that it missed is too old to pass for one in flight.
             self.comparisons.again_after(&self.scope, self.tools.in_flight());
         }
     }

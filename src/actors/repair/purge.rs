@@ -127,7 +127,8 @@ impl<'a> Purger<'a> {
     }
 }
 
-/// The records in `window` that have got an accepted value since they were compared, just before the floors rose.
+/// The records in `window` that have got an accepted value since they were compared, just before
+/// the floors rose.
 async fn with_accepted_values(
     replicas: &[Replica],
     window: &[(Key, Version)],

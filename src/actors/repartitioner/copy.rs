@@ -23,9 +23,9 @@ pub struct Sources {
     pub needed: usize,
     /// A key that is damaged on all that have it is left out.
     pub skips_damage: bool,
-    /// They are too few to be sure, so what only the own brick has is kept.
+    /// The sources are too few to have every write, so what only the own brick has is kept.
     pub keeps_own: bool,
-    /// Bytes a second, unless it must be quick.
+    /// Bytes a second; `None` while the range is offline, and the copy must be quick.
     pub rate: Option<usize>,
 }
 

@@ -101,7 +101,7 @@ pub async fn settle(tools: &Tools, own: &Replica, sealed: Sealed) -> Result<(), 
             other => return Err(in_doubt(other.err().unwrap_or_else(|| giver.unfit()).into())),
         }
     }
-    // If the giver did yield, this makes the copy an assignment, and leaves nothing to unseal.
+    // If the giver did yield, its ledger turns the sealed copy into an assignment, and `Unseal` does nothing.
     if tools.own.view.spread_ledger(std::slice::from_ref(own)).await == 0 {
         return Err(Blocked::OwnBrickSilent);
     }

@@ -34,7 +34,7 @@ pub async fn take_on(
     let mut succeeded = |outcome: Result<(), Blocked>| {
         outcome.map_err(|why| trouble = trouble.take().or(Some(why))).is_ok()
     };
-    // It may turn out to have been given the sealed slot, and must not have two of one key.
+    // The sealed slot may turn out to be the brick's, which must never have two slots of one key.
     let may_hold_another = |holding: Holding| {
         let sealed = beacon.sealed.map(|sealed| sealed.assignment.holding);
         sealed.is_some_and(|other| other.rgid.overlaps(holding.rgid) && other.slot != holding.slot)

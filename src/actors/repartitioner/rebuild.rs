@@ -112,7 +112,7 @@ impl Rebuild<'_> {
             ledger.seats(holding).all(|(_, seat)| (seat.term, seat.brick) == (term, self.me))
         };
         let intake = self.copy(assignment, bookmark, is_ours, Blocked::SeatClaimed).await?;
-        // It must not vote without the fences that its sources had.
+        // The brick must not vote without the fences that its sources had.
         if own.view.spread_ledger(&[own.replica()?.0]).await == 0 {
             return Err(Blocked::OwnBrickSilent);
         }
