@@ -1,10 +1,11 @@
-//! The bytes of keys and records on disk. `docs/formats.md` has the layout.
+//! The bytes of keys and records in the `fixed` engine, and in all of data format 1.
+//! `docs/formats.md` has the layout.
 
 use bytes::{Buf, BufMut, Bytes};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::StorageError;
-use crate::protocol::{Head, Key, Kind, Position, Record, Version};
+use crate::protocol::{Head, Key, Kind, Position, Record, TABLES, Version};
 
 /// Leads every record's key: engines refuse an empty key, and other entries sort apart.
 const RECORD_PREFIX: u8 = b'r';
@@ -26,15 +27,26 @@ pub fn encode_key(key: &Key) -> Vec<u8> {
 }
 
 pub fn decode_key(stored: &[u8]) -> Result<Key, StorageError> {
-    let parse = || {
-        let (&[RECORD_PREFIX, ref position @ .., tag], name) = stored.split_first_chunk::<10>()?
-        else {
-            return None;
-        };
-        let key = Key::try_from((tag, Bytes::copy_from_slice(name))).ok()?;
-        (key.position().to_be_bytes() == *position).then_some(key)
+    let misplaced = || StorageError::Damaged("a stored key does not match its hash".into());
+    let Some((&[RECORD_PREFIX, ref position @ .., tag], name)) = stored.split_first_chunk::<10>()
+    else {
+        return Err(misplaced());
     };
-    parse().ok_or_else(|| StorageError::Damaged("a stored key does not match its hash".into()))
+    // The hash first, which all parts of a key share: a key that fails it proves nothing by its tag.
+    let key = Key::try_from((tag % TABLES as u8, Bytes::copy_from_slice(name))).ok();
+    let key = key.filter(|key| key.position().to_be_bytes() == *position).ok_or_else(misplaced)?;
+    if key.tag() == tag { Ok(key) } else { known_key(tag, key.name().clone()) }
+}
+
+/// A key from bytes whose checksum holds.
+pub fn known_key(tag: u8, name: Bytes) -> Result<Key, StorageError> {
+    Key::try_from((tag, name)).map_err(|why| StorageError::newer(format_args!("a key ({why})")))
+}
+
+/// A kind from a byte whose checksum holds.
+pub fn known_kind(number: u8) -> Result<Kind, StorageError> {
+    Kind::try_from(number)
+        .map_err(|_| StorageError::newer(format_args!("a record of kind {number}")))
 }
 
 /// Appends a checksum that also covers `stored_key`, so a misplaced entry is noticed.
@@ -86,12 +98,16 @@ pub fn head_only(stored_key: &[u8], sealed: &[u8]) -> Vec<u8> {
 /// The head of either form.
 pub fn decode_head(stored_key: &[u8], sealed: &[u8]) -> Result<Head, StorageError> {
     let mut body = unseal(stored_key, sealed)?;
-    if body.len() < HEAD_BYTES || body.get_u8() != RECORD_FORMAT {
-        return Err(StorageError::Damaged("a stored record has an unknown format".into()));
+    if let Some(format) = body.first().filter(|&&format| format != RECORD_FORMAT) {
+        return Err(StorageError::newer(format_args!("a record of format {format}")));
+    } else if body.len() < HEAD_BYTES {
+        return Err(StorageError::Damaged("a stored record is cut short".into()));
     }
-    let kind =
-        Kind::try_from(body.get_u8()).map_err(|why| StorageError::Damaged(why.to_string()))?;
-    let flags = body.get_u8();
+    body.advance(1);
+    let (kind, flags) = (known_kind(body.get_u8())?, body.get_u8());
+    if flags & !HAS_EXPIRY != 0 {
+        return Err(StorageError::newer(format_args!("a record with the flags {flags}")));
+    }
     let version = Version { time: body.get_u64(), writer: body.get_u64(), step: body.get_u64() };
     let expires_at_ms = Some(body.get_u64()).filter(|_| flags & HAS_EXPIRY != 0);
     Ok(Head { version, kind, expires_at_ms, value_bytes: body.get_u32() })
@@ -115,14 +131,6 @@ pub fn put_entry(buffer: &mut Vec<u8>, (stored_key, sealed): Entry<'_>) {
     buffer.put_u32(sealed.len() as u32);
     buffer.put_slice(stored_key);
     buffer.put_slice(sealed);
-}
-
-/// The same for a record that is yet to be encoded, which spares its value a copy.
-pub fn put_record_entry(buffer: &mut Vec<u8>, stored_key: &[u8], record: &Record) {
-    buffer.put_u16(stored_key.len() as u16);
-    buffer.put_u32((HEAD_BYTES + record.value.len() + CHECKSUM_BYTES) as u32);
-    buffer.put_slice(stored_key);
-    put_record(buffer, stored_key, &record.head(), &record.value);
 }
 
 /// Takes one entry off the front.

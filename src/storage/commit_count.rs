@@ -1,8 +1,8 @@
 //! A count of commits, kept outside the engine.
 //!
-//! Damage to the last commits looks like a write that a crash cut short. The count is written after each sync, so an engine
-//! that opens with fewer commits has lost acknowledged writes. It needs no sync of its own: a count
-//! that is behind only makes the check more lenient.
+//! Damage to the last commits looks like a write that a crash cut short. The count is written after
+//! each sync, so an engine that opens with fewer commits has lost acknowledged writes. It needs no
+//! sync of its own: a count that is behind only makes the check more lenient.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -34,9 +34,13 @@ impl CommitCount {
         count.map_or(0, u64::from_be_bytes)
     }
 
+    /// On a full disk the count may stay behind, which is no reason to fail a commit.
     pub fn record(&self, commits: u64) -> Result<(), StorageError> {
         let sealed = codec::seal(FILE.as_bytes(), commits.to_be_bytes().into());
-        self.file.write_all_at(&sealed, 0).map_err(StorageError::io("write", &self.path))
+        match self.file.write_all_at(&sealed, 0).map_err(StorageError::io("write", &self.path)) {
+            Err(StorageError::Full(_)) => Ok(()),
+            written => written,
+        }
     }
 }
 

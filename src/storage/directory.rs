@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use fs2::FileExt;
 
+use super::files::{Files, RealFiles};
 use super::{Manifest, StorageError, commit_count, manifest, salvage};
 
 /// A process that was just killed may hold its lock for a moment longer.
@@ -138,17 +139,18 @@ fn create(dir: &Path) -> Result<(), StorageError> {
     let absolute = std::path::absolute(dir).map_err(cannot_use(dir))?;
     let missing = absolute.ancestors().take_while(|path| !path.exists()).count();
     fs::create_dir_all(dir).map_err(cannot_use(dir))?;
-    absolute.ancestors().skip(1).take(missing).try_for_each(sync)
-}
-
-/// Makes the names in `dir` durable.
-pub(super) fn sync(dir: &Path) -> Result<(), StorageError> {
-    let synced = File::open(dir).and_then(|dir| dir.sync_all());
-    synced.map_err(|error| StorageError::io("sync", dir)(error).uncertain())
+    absolute
+        .ancestors()
+        .skip(1)
+        .take(missing)
+        .try_for_each(|parent| RealFiles(parent.into()).sync())
 }
 
 fn cannot_use(dir: &Path) -> impl FnOnce(std::io::Error) -> StorageError {
     move |error| {
+        if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) {
+            return StorageError::io("set up", dir)(error);
+        }
         StorageError::Unusable(format!(
             "cannot use {} as a data directory: {error}; choose a writable directory with --dir",
             dir.display()

@@ -3,42 +3,27 @@
 use std::fs;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::commit_count::CommitCount;
 use super::directory::{self, DirectoryLock, Owner};
-use super::fixed::FixedEngine;
-use super::guard::guarded;
-use super::lsm::LsmEngine;
-use super::{Change, Manifest, Priority, Scheme, Storage, StorageError, Totals, Visitor, salvage};
+use super::engine::Engine;
+use super::files::{Files, RealFiles};
+use super::fixed::{self, FixedEngine};
+use super::lsm::{LsmEngine, Setup, Sizes};
+use super::reserve::Reserve;
+use super::salvage::{self, SetAside};
+use super::{
+    Change, ENGINE_DIR, FORMAT_VERSION, Manifest, Priority, Scheme, Storage, StorageError, Totals,
+    Visitor, format1,
+};
 use crate::protocol::{BrickId, Head, Key, Membership, Position, Record};
 
-pub const ENGINE_DIR: &str = "data";
-
-/// Keeps records in files. [`Storage`] has the contract.
-pub trait Engine: Send + Sync {
-    fn get(&self, key: &Key) -> Result<Record, StorageError>;
-
-    fn head(&self, key: &Key) -> Result<Head, StorageError>;
-
-    fn scan(&self, range: RangeInclusive<Position>, visit: Visitor<'_>)
-    -> Result<(), StorageError>;
-
-    /// Makes all of `changes` durable and then visible. Never called twice at once, or after a failure.
-    fn commit(&self, changes: &[Change], totals: &Totals) -> Result<(), StorageError>;
-
-    /// The room that it has for new records, if its disk has `free_bytes`.
-    fn room(&self, free_bytes: u64) -> u64;
-
-    fn tidy(&self) -> Result<(), StorageError> {
-        Ok(())
-    }
-
-    /// Changes a stored record behind its checksum's back.
-    #[cfg(test)]
-    fn corrupt(&self, key: &Key);
-}
+/// Files that were set aside are deleted when new data has less room than this, or than a
+/// sixteenth of the disk.
+const CRAMPED_BYTES: u64 = 256 << 20;
 
 /// How to open a directory.
 #[derive(Clone, Copy)]
@@ -48,32 +33,44 @@ pub struct DiskSettings<'a> {
     pub new_id: BrickId,
     /// `None` takes what the directory has, or the default.
     pub scheme: Option<Scheme>,
+    /// Memory for the engine's indexes. Its memtables take up to three quarters as much again.
     pub cache_bytes: u64,
+}
+
+/// What the next sync is to commit, and how the last one went.
+struct Pending {
+    changes: Vec<Change>,
+    /// An error once one has failed.
+    last_sync: Result<(), StorageError>,
 }
 
 pub struct DiskStorage {
     dir: PathBuf,
     pub(super) engine: Box<dyn Engine>,
     pub(super) commit_count: CommitCount,
+    reserve: Arc<Reserve>,
+    set_aside: Mutex<SetAside>,
     manifest: Mutex<Manifest>,
     totals: Mutex<Totals>,
-    staged: Mutex<Vec<Change>>,
-    /// Held through a sync; an error once one has failed.
-    last_sync: Mutex<Result<(), StorageError>>,
-    /// Last, so that it outlives the engine's threads.
+    /// Held through a sync. No read takes it.
+    pending: Mutex<Pending>,
+    /// Last, so that it outlives the engine's thread.
     _lock: DirectoryLock,
 }
 
 impl DiskStorage {
-    /// Opens the directory. If its files are damaged, they are set aside and the brick starts empty.
+    /// Opens the directory, and migrates it if it has an older format. If it has lost what the
+    /// brick acknowledged, its files are set aside and the brick starts empty.
     pub fn open(dir: &Path, settings: DiskSettings<'_>) -> Result<DiskStorage, StorageError> {
         let (_lock, _) = directory::claim_for_node(dir, settings.name, Owner::Brick)?;
-        let (manifest, commit_count, engine, totals) = match load(dir, settings) {
+        let Loaded { manifest, commit_count, engine, reserve, totals } = match load(dir, settings) {
             Err(StorageError::Damaged(why)) => {
-                let ledger = salvage::set_aside(dir, &why, settings)?;
+                let empty = Manifest::empty(settings.name, settings.new_id);
+                let ledger = salvage::set_aside(dir, &why, empty)?;
                 let mut loaded = load(dir, settings)?;
-                loaded.0.membership = ledger.map(|ledger| Membership::new(ledger, settings.new_id));
-                loaded.0.save(dir)?;
+                loaded.manifest.membership =
+                    ledger.map(|ledger| Membership::new(ledger, settings.new_id));
+                loaded.reserve.spend_on(|| loaded.manifest.save(dir))?;
                 loaded
             }
             loaded => loaded?,
@@ -82,10 +79,11 @@ impl DiskStorage {
             dir: dir.into(),
             engine,
             commit_count,
+            reserve,
+            set_aside: Mutex::new(SetAside::find(dir)),
             manifest: Mutex::new(manifest),
             totals: Mutex::new(totals),
-            staged: Mutex::default(),
-            last_sync: Mutex::new(Ok(())),
+            pending: Mutex::new(Pending { changes: Vec::new(), last_sync: Ok(()) }),
             _lock,
         })
     }
@@ -96,58 +94,123 @@ impl DiskStorage {
         *self.totals.lock() = totals;
         self.commit_count.record(totals.commits)
     }
+
+    fn disk_bytes(&self) -> Result<u64, StorageError> {
+        Ok(RealFiles(self.dir.clone()).space()?.1)
+    }
+
+    /// The files that were set aside, if the cluster has enough replicas to do without them.
+    fn expendable(&self) -> Option<MutexGuard<'_, SetAside>> {
+        let can_rebuild = |member: &Membership| member.ledger.quorum.fencing().is_some();
+        Some(self.set_aside.lock()).filter(|set_aside| {
+            !set_aside.is_empty()
+                && self.manifest.lock().membership.as_ref().is_some_and(can_rebuild)
+        })
+    }
+
+    /// New data comes to a brick that was emptied only once a rebuild has found enough sound copies.
+    /// From then on, the damaged files must not keep it out.
+    fn displace_damaged(&self, changes: &[Change]) -> Result<(), StorageError> {
+        let Some(mut set_aside) = self.expendable() else { return Ok(()) };
+        let bytes: usize = changes.iter().map(|c| c.key.name().len() + c.record.value.len()).sum();
+        let needed = 2 * bytes as u64 + CRAMPED_BYTES.min(self.disk_bytes()? / 16);
+        while !set_aside.is_empty() && self.engine.room()? < needed {
+            set_aside.delete_oldest();
+            self.reserve.restore()?;
+        }
+        Ok(())
+    }
 }
 
-type Loaded = (Manifest, CommitCount, Box<dyn Engine>, Totals);
+struct Loaded {
+    manifest: Manifest,
+    commit_count: CommitCount,
+    engine: Box<dyn Engine>,
+    reserve: Arc<Reserve>,
+    totals: Totals,
+}
 
-fn load(dir: &Path, settings: DiskSettings<'_>) -> Result<Loaded, StorageError> {
-    let found = Manifest::load(dir)?;
+/// The manifest that the brick is to have, and the data format of the directory.
+fn load_manifest(dir: &Path, settings: DiskSettings<'_>) -> Result<(Manifest, u64), StorageError> {
+    let found = Manifest::load_with_format(dir)?;
     salvage::check_not_condemned(dir)?;
-    let engine_dir = dir.join(ENGINE_DIR);
-    if found.is_none() && engine_dir.exists() {
+    if found.is_none() && dir.join(ENGINE_DIR).exists() {
         return Err(StorageError::Damaged("brick.json is gone".into()));
     }
-    let mut manifest =
-        found.clone().unwrap_or_else(|| Manifest::empty(settings.name, settings.new_id));
+    let current = u64::from(FORMAT_VERSION);
+    let (mut manifest, mut format) =
+        found.clone().unwrap_or_else(|| (Manifest::empty(settings.name, settings.new_id), current));
+    if manifest.membership.is_none() {
+        (manifest.scheme, format) = (settings.scheme.unwrap_or(manifest.scheme), current);
+        if found != Some((manifest.clone(), format)) {
+            manifest.save(dir)?;
+        }
+    }
+    match settings.scheme.filter(|&asked| asked != manifest.scheme) {
+        Some(asked) => Err(wrong_scheme(dir, manifest.scheme, asked)),
+        None => Ok((manifest, format)),
+    }
+}
+
+fn load(dir: &Path, settings: DiskSettings<'_>) -> Result<Loaded, StorageError> {
+    let (manifest, format) = load_manifest(dir, settings)?;
+    let (commit_count, engine_dir) = (CommitCount::open(dir)?, dir.join(ENGINE_DIR));
+    let least_commits = commit_count.commits();
     // A brick stores nothing before it is a member, so a half-created engine can be discarded.
     let fresh = manifest.membership.is_none();
-    match settings.scheme.filter(|&asked| asked != manifest.scheme) {
-        Some(asked) if fresh => manifest.scheme = asked,
-        Some(asked) => return Err(wrong_scheme(dir, manifest.scheme, asked)),
-        None => {}
-    }
-    if found.as_ref() != Some(&manifest) {
-        manifest.save(dir)?;
-    }
-    let commit_count = CommitCount::open(dir)?;
-    if fresh && commit_count.commits() > 0 {
+    if fresh && least_commits > 0 {
         return Err(StorageError::Damaged("brick.json is older than the data".into()));
     } else if fresh {
         if engine_dir.exists() {
             fs::remove_dir_all(&engine_dir).map_err(StorageError::io("clear", &engine_dir))?;
         }
         fs::create_dir(&engine_dir).map_err(StorageError::io("create", &engine_dir))?;
+        // The count gets its disk space now, while there is some.
+        commit_count.record(0)?;
     }
-    let (least, cache_bytes) = (commit_count.commits(), settings.cache_bytes);
-    let open = || -> Result<(Box<dyn Engine>, Totals), StorageError> {
-        Ok(match manifest.scheme {
-            Scheme::Lsm => {
-                let (engine, totals) =
-                    LsmEngine::open(&engine_dir, manifest.brick, fresh, least, cache_bytes)?;
-                (Box::new(engine), totals)
+    let (_, disk_bytes) = RealFiles(dir.into()).space()?;
+    let sizes = Sizes::new(disk_bytes, settings.cache_bytes);
+    let reserve_bytes = sizes.reserve().max(match manifest.scheme {
+        Scheme::Lsm => 0,
+        Scheme::Fixed { record_bytes } => fixed::reserve_bytes(record_bytes, disk_bytes),
+    });
+    let files = Arc::new(RealFiles(engine_dir.clone()));
+    let reserve = Arc::new(Reserve::open(files.clone(), reserve_bytes));
+    let (engine, totals): (Box<dyn Engine>, _) = match manifest.scheme {
+        Scheme::Lsm => {
+            let (files, reserve, seed) = (files.clone(), reserve.clone(), manifest.brick.0);
+            let setup = Setup { files, reserve, sizes, seed, has_thread: true };
+            if fresh {
+                LsmEngine::create(&*setup.files, None)?;
+            } else if format == 1 {
+                format1::begin(&engine_dir, &setup, least_commits)?;
+                manifest.save(dir)?;
             }
-            Scheme::Fixed { record_bytes } => {
-                let (engine, totals) = FixedEngine::open(&engine_dir, fresh, least, record_bytes)?;
-                (Box::new(engine), totals)
+            // A killed process may have renamed the manifest and not synced that, and the
+            // migration is about to rely on it.
+            RealFiles(dir.into()).sync()?;
+            format1::finish(&engine_dir, &setup)?;
+            let (engine, totals) = LsmEngine::open(&setup, least_commits)?;
+            (Box::new(engine), totals)
+        }
+        Scheme::Fixed { record_bytes } => {
+            let (engine, totals) = FixedEngine::open(
+                &engine_dir,
+                fresh,
+                least_commits,
+                record_bytes,
+                reserve.clone(),
+            )?;
+            if fresh {
+                files.sync()?;
+                RealFiles(dir.into()).sync()?;
+            } else if format == 1 {
+                reserve.spend_on(|| manifest.save(dir))?;
             }
-        })
+            (Box::new(engine), totals)
+        }
     };
-    let (engine, totals) = guarded(open)?;
-    if fresh {
-        directory::sync(&engine_dir)?;
-        directory::sync(dir)?;
-    }
-    Ok((manifest, commit_count, engine, totals))
+    Ok(Loaded { manifest, commit_count, engine, reserve, totals })
 }
 
 fn wrong_scheme(dir: &Path, found: Scheme, asked: Scheme) -> StorageError {
@@ -158,37 +221,13 @@ fn wrong_scheme(dir: &Path, found: Scheme, asked: Scheme) -> StorageError {
     ))
 }
 
-/// Opens a file of an engine, which must exist unless the engine is `fresh`.
-pub fn open_file(path: &Path, fresh: bool) -> Result<fs::File, StorageError> {
-    match fs::File::options().read(true).write(true).create(fresh).truncate(false).open(path) {
-        Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
-            Err(StorageError::Damaged(format!("{} is gone", path.display())))
-        }
-        opened => opened.map_err(StorageError::io("open", path)),
-    }
-}
-
-/// `fdatasync`. After a failure, Linux keeps the unwritten pages cached and calls them clean, and
-/// the next start must read what the disk has, not those.
-pub fn sync_file(file: &fs::File, path: &Path) -> Result<(), StorageError> {
-    file.sync_data().map_err(|error| {
-        #[cfg(target_os = "linux")]
-        let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
-        StorageError::io("sync", path)(error)
-    })
-}
-
-pub fn lost_writes(found: u64, least: u64) -> StorageError {
-    StorageError::Damaged(format!("synced writes are lost: {found} commits are whole, of {least}"))
-}
-
 impl Storage for DiskStorage {
     fn get(&self, key: &Key) -> Result<Record, StorageError> {
-        guarded(|| self.engine.get(key))
+        self.engine.get(key)
     }
 
     fn head(&self, key: &Key) -> Result<Head, StorageError> {
-        guarded(|| self.engine.head(key))
+        self.engine.head(key)
     }
 
     fn scan(
@@ -196,18 +235,27 @@ impl Storage for DiskStorage {
         range: RangeInclusive<Position>,
         visit: Visitor<'_>,
     ) -> Result<(), StorageError> {
-        guarded(|| self.engine.scan(range, visit))
+        self.engine.scan(range, visit)
     }
 
-    fn stage(&self, changes: Vec<Change>, _: Priority) -> Result<(), StorageError> {
-        self.staged.lock().extend(changes);
+    fn stage(&self, changes: Vec<Change>, priority: Priority) -> Result<(), StorageError> {
+        let mut pending = self.pending.lock();
+        if pending.last_sync.is_ok() {
+            if priority == Priority::NewData {
+                self.displace_damaged(&changes)?;
+            }
+            self.engine.make_room([&pending.changes, &changes], priority)?;
+            pending.changes.extend(changes);
+        }
+        // Another worker that is waiting gets its changes into the same sync.
+        MutexGuard::unlock_fair(pending);
         Ok(())
     }
 
     fn sync(&self) -> Result<(), StorageError> {
-        let mut last_sync = self.last_sync.lock();
+        let Pending { changes, last_sync } = &mut *self.pending.lock();
         // Empty if another worker's sync has just carried our changes.
-        let changes = std::mem::take(&mut *self.staged.lock());
+        let changes = std::mem::take(changes);
         if last_sync.is_ok() && !changes.is_empty() {
             // Stays if the commit panics.
             *last_sync = Err(StorageError::Io("an earlier write was interrupted".into()));
@@ -221,8 +269,8 @@ impl Storage for DiskStorage {
     }
 
     fn space(&self) -> Result<(u64, u64), StorageError> {
-        let disk = fs2::statvfs(&self.dir).map_err(StorageError::io("measure", &self.dir))?;
-        Ok((self.engine.room(disk.available_space()), disk.total_space()))
+        let set_aside_bytes = self.expendable().map_or(0, |mut set_aside| set_aside.bytes());
+        Ok((self.engine.room()? + set_aside_bytes, self.disk_bytes()?))
     }
 
     fn tidy(&self) -> Result<(), StorageError> {
@@ -230,7 +278,7 @@ impl Storage for DiskStorage {
     }
 
     fn condemn(&self, why: &str) -> Result<(), StorageError> {
-        salvage::condemn(&self.dir, why)
+        self.reserve.spend_on(|| salvage::condemn(&self.dir, why))
     }
 
     fn manifest(&self) -> Manifest {
@@ -238,7 +286,7 @@ impl Storage for DiskStorage {
     }
 
     fn save_manifest(&self, manifest: &Manifest) -> Result<(), StorageError> {
-        manifest.save(&self.dir)?;
+        self.reserve.spend_on(|| manifest.save(&self.dir))?;
         *self.manifest.lock() = manifest.clone();
         Ok(())
     }

@@ -10,13 +10,16 @@ use std::io::{BufReader, Read, Seek};
 use std::ops::RangeInclusive;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::{Buf, BufMut, Bytes};
 use parking_lot::{Mutex, RwLock};
 
-use super::disk::{Engine, lost_writes, open_file, sync_file};
-use super::{Change, StorageError, Totals, Visitor, codec};
+use super::engine::{Engine, lost_writes};
+use super::files::{Files, RealFiles, allocate, open_file, sync_file};
+use super::reserve::Reserve;
+use super::{Change, Priority, StorageError, Totals, Visitor, codec};
 use crate::protocol::{Head, Key, Position, Record, Version};
 
 const FILE: &str = "records";
@@ -26,6 +29,13 @@ const HEADER_BYTES: usize = Totals::BYTES + 8 + codec::CHECKSUM_BYTES;
 const COMMIT_BYTES: usize = 8;
 /// A scan holds the index for this many keys at a time.
 const SCAN_STEP: usize = 256;
+/// New data leaves this many cells to repairs and deletes. The file also grows by this many.
+const SPARE_CELLS: u64 = 64;
+
+/// The least reserve. Each removal takes a cell for a moment, and purges come some hundreds at a time.
+pub fn reserve_bytes(record_bytes: usize, disk_bytes: u64) -> u64 {
+    (1024 * record_bytes as u64).min(disk_bytes / 8)
+}
 
 /// The most that a key and its value may have together.
 pub fn capacity(record_bytes: usize) -> usize {
@@ -50,6 +60,8 @@ impl Cell {
 #[derive(Default)]
 struct Writer {
     cells: u64,
+    /// How many cells have their disk space, if that is more than the file has.
+    allocated_cells: u64,
     /// The XOR of the live cells' checksums.
     digest: u64,
     free: Vec<u64>,
@@ -114,8 +126,10 @@ impl CellFile {
     /// The index as of `commit`, and the cells that it leaves over.
     fn index(&self, commit: u64) -> Result<(BTreeMap<Key, Cell>, Writer), StorageError> {
         let (mut index, mut writer) = (BTreeMap::<Key, Cell>::new(), Writer::default());
+        let mut unknown = Ok(());
         writer.cells = self.read_all(|number, content| match parse(number, content) {
             _ if number < HEADERS => {}
+            Err(error @ StorageError::Unusable(_)) => unknown = Err(error),
             Err(_) => writer.free.push(number),
             Ok((key, cell, _)) => {
                 let superseded = index.get(&key).is_some_and(|kept| kept.commit > cell.commit);
@@ -127,6 +141,7 @@ impl CellFile {
                 writer.stale.extend(spare.map(|cell| cell.number));
             }
         })?;
+        unknown?;
         writer.marks =
             index.extract_if(.., |_, cell| cell.is_mark()).map(|(_, cell)| cell.number).collect();
         writer.digest = index.values().fold(0, |digest, cell| digest ^ cell.checksum);
@@ -157,6 +172,8 @@ pub struct FixedEngine {
     index: RwLock<BTreeMap<Key, Cell>>,
     writer: Mutex<Writer>,
     free_cells: AtomicU64,
+    files: RealFiles,
+    reserve: Arc<Reserve>,
 }
 
 impl FixedEngine {
@@ -166,6 +183,7 @@ impl FixedEngine {
         fresh: bool,
         least_commits: u64,
         cell_bytes: usize,
+        reserve: Arc<Reserve>,
     ) -> Result<(FixedEngine, Totals), StorageError> {
         let path = dir.join(FILE);
         let cells = CellFile { file: open_file(&path, fresh)?, path, cell_bytes };
@@ -201,7 +219,9 @@ impl FixedEngine {
             writer.cells = writer.cells.max(HEADERS);
             let free_cells = AtomicU64::new(writer.free.len() as u64);
             let (index, writer) = (RwLock::new(index), Mutex::new(writer));
-            return Ok((FixedEngine { cells, index, writer, free_cells }, totals));
+            let files = RealFiles(dir.into());
+            reserve.restore()?;
+            return Ok((FixedEngine { cells, index, writer, free_cells, files, reserve }, totals));
         }
         Err(lost_writes(whole, least_commits))
     }
@@ -251,6 +271,37 @@ impl Engine for FixedEngine {
         }
     }
 
+    fn make_room(&self, changes: [&[Change]; 2], priority: Priority) -> Result<(), StorageError> {
+        let writer = &mut *self.writer.lock();
+        let spare = if priority == Priority::NewData { SPARE_CELLS } else { 0 };
+        let wanted = (changes[0].len() + changes[1].len()) as u64 + spare;
+        let needed =
+            writer.cells + wanted.saturating_sub((writer.free.len() + writer.stale.len()) as u64);
+        let allocated = writer.allocated_cells.max(writer.cells);
+        if needed <= allocated {
+            return Ok(());
+        }
+        let (CellFile { file, path, cell_bytes }, cells) = (&self.cells, needed + spare);
+        let range = allocated * *cell_bytes as u64..cells * *cell_bytes as u64;
+        // Each DEL takes two cells until it is purged, and a purge needs some room itself.
+        let kept_bytes = match priority {
+            Priority::NewData => u64::MAX,
+            Priority::Repair | Priority::Deletion => self.reserve.bytes() / 2,
+            Priority::Purge => 0,
+        };
+        let grow = || {
+            let left_bytes = self.files.space()?.0.saturating_sub(range.end - range.start);
+            if !self.reserve.is_whole() && left_bytes < kept_bytes {
+                return Err(StorageError::Full("it has no room for more data".into()));
+            }
+            allocate(file, path, range.clone())
+        };
+        // Spending the reserve on new data stores none, but makes a quota show as a full disk.
+        self.reserve.spend_on(grow)?;
+        writer.allocated_cells = cells;
+        Ok(())
+    }
+
     fn commit(&self, changes: &[Change], totals: &Totals) -> Result<(), StorageError> {
         let writer = &mut *self.writer.lock();
         let (mut written, mut superseded) = (Vec::new(), std::mem::take(&mut writer.marks));
@@ -297,8 +348,13 @@ impl Engine for FixedEngine {
         Ok(())
     }
 
-    fn room(&self, free_bytes: u64) -> u64 {
-        free_bytes + self.free_cells.load(Ordering::Relaxed) * self.cells.cell_bytes as u64
+    fn room(&self) -> Result<u64, StorageError> {
+        let free_bytes = if self.reserve.is_whole() { self.files.space()?.0 } else { 0 };
+        Ok(free_bytes + self.free_cells.load(Ordering::Relaxed) * self.cells.cell_bytes as u64)
+    }
+
+    fn tidy(&self) -> Result<(), StorageError> {
+        self.reserve.restore()
     }
 
     #[cfg(test)]

@@ -1,4 +1,4 @@
-//! The trees assert things of their files that damage can make untrue. Such a panic becomes an error.
+//! The crate that reads data format 1 asserts things that damage can make untrue. Such a panic becomes an error.
 
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};

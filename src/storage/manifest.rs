@@ -7,9 +7,10 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{FORMAT_VERSION, StorageError, directory};
+use super::files::{Files, RealFiles};
+use super::{FORMAT_VERSION, StorageError};
 use crate::protocol::{BrickId, Membership};
 
 pub const FILE: &str = "brick.json";
@@ -60,9 +61,10 @@ impl fmt::Display for Scheme {
     }
 }
 
-/// Covers the content and not its spelling: object keys come out sorted.
-fn checksum(manifest: &Value) -> String {
-    format!("{:016x}", xxh3_64(manifest.to_string().as_bytes()))
+/// Covers the content and not its spelling: object keys come out sorted. It covers the format too,
+/// so that a changed digit cannot start a second migration.
+fn checksum(format: u64, manifest: &Value) -> String {
+    format!("{:016x}", xxh3_64_with_seed(manifest.to_string().as_bytes(), format.wrapping_sub(1)))
 }
 
 impl Manifest {
@@ -73,6 +75,11 @@ impl Manifest {
 
     /// The manifest in `dir`, if there is one.
     pub fn load(dir: &Path) -> Result<Option<Manifest>, StorageError> {
+        Ok(Manifest::load_with_format(dir)?.map(|(manifest, _)| manifest))
+    }
+
+    /// The same, with the data format that it names.
+    pub(super) fn load_with_format(dir: &Path) -> Result<Option<(Manifest, u64)>, StorageError> {
         let path = dir.join(FILE);
         let mut bytes = Vec::new();
         match File::open(&path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes)) {
@@ -87,29 +94,34 @@ impl Manifest {
                 dir.display()
             )));
         }
-        if file["checksum"] != checksum(&file["manifest"]) {
+        let format = file["format"].as_u64().unwrap_or(0);
+        if file["checksum"] != checksum(format, &file["manifest"]) {
             return Err(StorageError::Damaged(format!("{FILE} fails its checksum")));
         }
-        Manifest::deserialize(&file["manifest"]).map(Some).map_err(|error| {
-            StorageError::Unusable(format!(
-                "{} is whole, but not in a form that this build reads ({error}); \
+        Manifest::deserialize(&file["manifest"]).map(|manifest| Some((manifest, format))).map_err(
+            |error| {
+                StorageError::Unusable(format!(
+                    "{} is whole, but not in a form that this build reads ({error}); \
                  run the build that wrote it",
-                path.display()
-            ))
-        })
+                    path.display()
+                ))
+            },
+        )
     }
 
     pub fn save(&self, dir: &Path) -> Result<(), StorageError> {
         let (draft, path) = (dir.join(DRAFT_FILE), dir.join(FILE));
         let write = || {
             let manifest = serde_json::to_value(self)?;
-            let content = json!({"format": FORMAT_VERSION, "checksum": checksum(&manifest), "manifest": manifest});
+            let checksum = checksum(FORMAT_VERSION.into(), &manifest);
+            let content =
+                json!({"format": FORMAT_VERSION, "checksum": checksum, "manifest": manifest});
             let mut file = File::create(&draft)?;
             file.write_all(format!("{content:#}\n").as_bytes())?;
             file.sync_all()?;
             fs::rename(&draft, &path)
         };
         write().map_err(StorageError::io("write", &path))?;
-        directory::sync(dir)
+        RealFiles(dir.into()).sync()
     }
 }

@@ -1,4 +1,7 @@
-//! The simulator's engine: a disk in memory that forgets unsynced writes, and can fail or stall.
+//! The simulator's disk: in memory, it forgets unsynced writes, and can fail or stall.
+//!
+//! It keeps its records in a map, which is quick. After [`MemoryDisk::use_real_engine`] it also
+//! keeps them in the `lsm` engine, and serves them from there.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -11,6 +14,8 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use super::engine::Engine;
+use super::simulated_engine::SimulatedEngine;
 use super::{Access, Change, Manifest, Priority, Storage, StorageError, Totals, Visitor, codec};
 use crate::protocol::{BrickId, Head, Key, Membership, Position, QueueKind, Record};
 
@@ -50,9 +55,32 @@ struct Content {
     totals: Totals,
 }
 
+impl Content {
+    fn apply(&mut self, changes: Vec<Change>) {
+        self.totals = self.totals.after(&changes);
+        for change in changes {
+            let key = codec::encode_key(&change.key);
+            let whole = codec::encode(&key, &change.record.head(), &change.record.value);
+            let forms = [whole.clone().into(), codec::head_only(&key, &whole).into()];
+            if change.removes() {
+                self.records.remove(&key)
+            } else {
+                self.records.insert(key, forms)
+            };
+        }
+    }
+
+    fn head(&self, key: &Key) -> Result<Head, StorageError> {
+        let key = codec::encode_key(key);
+        self.records.get(&key).map_or(Ok(Head::ABSENT), |[_, head]| codec::decode_head(&key, head))
+    }
+}
+
 struct State {
     manifest: Manifest,
     content: Content,
+    /// An error if the real engine has failed to open, which is a bug of its own.
+    real: Option<Result<SimulatedEngine, StorageError>>,
     /// What a crash goes back to, once the disk has lied.
     truly_synced: Option<Content>,
     staged: Vec<Change>,
@@ -68,6 +96,10 @@ struct State {
 }
 
 impl State {
+    fn real(&self) -> Result<Option<&SimulatedEngine>, StorageError> {
+        self.real.as_ref().map(Result::as_ref).transpose().map_err(StorageError::clone)
+    }
+
     fn check_room(&self, priority: Priority) -> Result<(), StorageError> {
         match self.behaviour.refuses {
             Some(refused) if priority <= refused => {
@@ -101,6 +133,7 @@ impl MemoryDisk {
         let state = State {
             manifest,
             content: Content::default(),
+            real: None,
             truly_synced: None,
             staged: Vec::new(),
             syncs: 0,
@@ -112,6 +145,14 @@ impl MemoryDisk {
             busy_until: [None; 2],
         };
         MemoryDisk { state: Arc::new(Mutex::new(state)), changed: Arc::default() }
+    }
+
+    /// Runs the real engine, on files that lose what was not synced. A crash then comes in the middle
+    /// of a commit or of the compactor's work, so changes that were only staged may survive it.
+    /// The disk must be empty, and must not lie about syncs.
+    #[cfg_attr(not(test), allow(dead_code, reason = "only tests may choose it"))]
+    pub fn use_real_engine(&self, seed: u64) {
+        self.state.lock().real = Some(SimulatedEngine::create(seed));
     }
 
     /// Opens the disk as after a power cut.
@@ -126,15 +167,23 @@ impl MemoryDisk {
             state.manifest =
                 Manifest { salvaged, membership, ..Manifest::empty(&state.manifest.name, new_id) };
             state.content = Content::default();
+            state.real = state.real.take().map(|_| SimulatedEngine::create(new_id.0));
         }
         MemoryStorage { disk: self.clone(), boot: state.boot }
     }
 
     /// Cuts the power.
     pub fn crash(&self) {
-        let mut state = self.state.lock();
+        let state = &mut *self.state.lock();
         state.boot += 1;
-        state.staged.clear();
+        let staged = std::mem::take(&mut state.staged);
+        state.real = state.real.take().map(|real| {
+            let (real, has_committed) = real?.cut_power(&staged, state.content.totals)?;
+            if has_committed {
+                state.content.apply(staged);
+            }
+            Ok(real)
+        });
         state.failed = false;
         if let Some(content) = state.truly_synced.take() {
             state.content = content;
@@ -224,18 +273,16 @@ impl MemoryStorage {
 impl Storage for MemoryStorage {
     fn get(&self, key: &Key) -> Result<Record, StorageError> {
         self.state()?.serve(|times| times.value);
-        self.disk.peek(key)
+        // Damage is planted in the map, so that is read first.
+        let record = self.disk.peek(key)?;
+        self.state()?.real()?.map_or(Ok(record), |real| real.engine.get(key))
     }
 
     fn head(&self, key: &Key) -> Result<Head, StorageError> {
-        let key = codec::encode_key(key);
         let mut state = self.state()?;
         state.serve(|times| times.version);
-        state
-            .content
-            .records
-            .get(&key)
-            .map_or(Ok(Head::ABSENT), |[_, head]| codec::decode_head(&key, head))
+        let head = state.content.head(key)?;
+        state.real()?.map_or(Ok(head), |real| real.engine.head(key))
     }
 
     fn scan(
@@ -244,6 +291,14 @@ impl Storage for MemoryStorage {
         visit: Visitor<'_>,
     ) -> Result<(), StorageError> {
         let state = self.state()?;
+        if let Some(real) = state.real()? {
+            let mut damage = Ok(());
+            real.engine.scan(range, &mut |key, head| {
+                damage = state.content.head(&key).map(drop);
+                if damage.is_ok() { visit(key, head) } else { std::ops::ControlFlow::Break(()) }
+            })?;
+            return damage;
+        }
         for (stored_key, [_, sealed]) in
             state.content.records.range(codec::encode_position(*range.start())..)
         {
@@ -276,17 +331,9 @@ impl Storage for MemoryStorage {
             state.truly_synced = Some(state.content.clone());
         }
         state.syncs += 1;
-        state.content.totals = state.content.totals.after(&changes);
-        for change in changes {
-            let key = codec::encode_key(&change.key);
-            let whole = codec::encode(&key, &change.record.head(), &change.record.value);
-            let forms = [whole.clone().into(), codec::head_only(&key, &whole).into()];
-            let records = &mut state.content.records;
-            if change.removes() {
-                records.remove(&key)
-            } else {
-                records.insert(key, forms)
-            };
+        if !changes.is_empty() {
+            state.real()?.map_or(Ok(()), |real| real.commit(&changes, state.content.totals))?;
+            state.content.apply(changes);
         }
         Ok(())
     }
@@ -298,6 +345,10 @@ impl Storage for MemoryStorage {
     fn space(&self) -> Result<(u64, u64), StorageError> {
         let Behaviour { full, refuses, .. } = self.state()?.behaviour;
         Ok((if full || refuses.is_some() { 0 } else { DISK_BYTES }, DISK_BYTES))
+    }
+
+    fn tidy(&self) -> Result<(), StorageError> {
+        self.state()?.real()?.map_or(Ok(()), |real| real.engine.tidy())
     }
 
     fn condemn(&self, why: &str) -> Result<(), StorageError> {

@@ -1,7 +1,7 @@
 //! The [`Storage`] trait, its engines, and a brick's data directory.
 //!
-//! What we assume of a disk: bytes that `fdatasync` has confirmed survive a power cut, a rename is
-//! atomic, and any byte may still rot, which checksums turn into an error.
+//! What we assume of a disk: bytes that `fdatasync` has confirmed survive a power cut, a rename and
+//! the write of one sector are atomic, and any byte may still rot, which checksums turn into an error.
 
 mod codec;
 mod commit_count;
@@ -9,12 +9,19 @@ mod commit_count;
 mod contract;
 pub mod directory;
 mod disk;
+mod engine;
+mod files;
 mod fixed;
+mod format1;
 mod guard;
 mod lsm;
 mod manifest;
+#[cfg(test)]
+mod measurements;
 pub mod memory;
+mod reserve;
 mod salvage;
+mod simulated_engine;
 mod totals;
 
 use std::io;
@@ -31,7 +38,10 @@ pub use totals::Totals;
 use crate::protocol::{Head, Key, Position, Record, Version};
 
 /// The version of everything in a data directory.
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
+
+/// The part of a data directory that belongs to its engine.
+const ENGINE_DIR: &str = "data";
 
 /// Why storage could not do something.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -60,6 +70,14 @@ impl StorageError {
                 _ => StorageError::Io(message),
             }
         }
+    }
+
+    /// For `what` this build does not know, although its checksum holds. That is no damage.
+    fn newer(what: impl std::fmt::Display) -> StorageError {
+        StorageError::Unusable(format!(
+            "the data directory has {what}, which this build does not know; \
+             run the newer release that wrote it"
+        ))
     }
 
     /// For a step that may have had an effect, which `Full` would deny.
@@ -139,7 +157,7 @@ pub trait Storage: Send + Sync {
     /// Does not block.
     fn totals(&self) -> Totals;
 
-    /// The room that is left, and the size of the disk, in bytes.
+    /// The room for new records, with what the storage can free by itself, and the size of the disk, in bytes.
     fn space(&self) -> Result<(u64, u64), StorageError>;
 
     /// Starts freeing the space of what was deleted, if that is worth it. Call it every second or

@@ -1,12 +1,13 @@
 //! The running counts that are stored with every commit.
 
 use bytes::{Buf, BufMut};
+use serde::{Deserialize, Serialize};
 
 use super::{Change, StorageError};
 use crate::protocol::{Head, Key, KeyCounts, Kind, TABLES, Version};
 
 /// What an engine holds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Totals {
     pub commits: u64,
     /// Tombstones too.
@@ -29,7 +30,7 @@ impl Totals {
         self
     }
 
-    fn count(&mut self, key: &Key, head: &Head, sign: i64) {
+    pub(super) fn count(&mut self, key: &Key, head: &Head, sign: i64) {
         let add =
             |total: &mut u64, amount: i64| *total = total.saturating_add_signed(sign * amount);
         if head.version != Version::ZERO {

@@ -25,7 +25,7 @@ impl Directory {
 
     /// The file that the latest commits went to.
     fn log(&self) -> PathBuf {
-        self.path(if self.1 == FIXED { "data/records" } else { "data/journal-0" })
+        self.path(if self.1 == FIXED { "data/records" } else { "data/commits-1" })
     }
 
     fn assert_set_aside(&self, reason: &str) {
@@ -154,7 +154,7 @@ fn records_outlive_their_journal_and_removed_ones_free_their_space() {
     assert!((0..51).all(|number| engine.get(&key(number)).as_ref() == Ok(&record)));
     (1..51).for_each(|number| store(&engine, &key(number), &Record::ABSENT));
     let time_limit = std::time::Instant::now() + std::time::Duration::from_secs(90);
-    while bytes_under(&dir.path("data/records")) > 2 << 20 {
+    while bytes_under(&dir.path("data")) > 3 << 20 {
         assert!(std::time::Instant::now() < time_limit);
         engine.tidy().unwrap();
         std::thread::sleep(std::time::Duration::from_millis(10));
@@ -165,25 +165,54 @@ fn records_outlive_their_journal_and_removed_ones_free_their_space() {
 }
 
 #[test]
-fn a_tree_with_a_damaged_table_or_list_of_tables_is_noticed() {
-    let files = |dir: &Directory, name| {
-        fs::read_dir(dir.path(name)).unwrap().map(|entry| entry.unwrap().path())
-    };
-    let (dir, _) = large();
-    files(&dir, "data/heads/tables").for_each(|table| edit(&table, |bytes| bytes.truncate(100)));
-    dir.assert_set_aside("engine");
-    let dir = filled(Scheme::Lsm);
-    let lists = files(&dir, "data/heads")
-        .filter(|path| path.file_name().unwrap().to_str().unwrap().starts_with('v'));
-    lists.for_each(|list| edit(&list, |bytes| bytes[9] ^= 1));
-    dir.assert_set_aside("fails its checksum");
+fn stray_files_cost_nothing_and_are_left_alone() {
+    for dir in [Scheme::Lsm, FIXED].map(filled) {
+        let mut strays =
+            vec![".keep", "damaged/.keep", "data/.keep", "data/7.table", "data/lost+found/1"];
+        if dir.1 == Scheme::Lsm {
+            strays.extend(["data/records/blobs/.keep", "data/0000000900.table/x"]);
+        }
+        for stray in strays.iter().map(|name| dir.path(name)) {
+            fs::create_dir_all(stray.parent().unwrap()).unwrap();
+            fs::write(stray, "").unwrap();
+        }
+        let engine = dir.try_open(2).unwrap();
+        assert_eq!((engine.manifest().brick, engine.tidy()), (BrickId(1), Ok(())));
+        assert!((0..20).all(|number| engine.get(&key(number)).unwrap().value == "value"));
+        assert!(strays.iter().all(|name| dir.path(name).exists()));
+    }
 }
 
 #[test]
-fn a_full_disk_is_not_taken_for_damage() {
-    let wrapped =
-        std::io::Error::new(std::io::ErrorKind::StorageFull, "with a path, and so without a code");
-    assert!(matches!(lsm_tree::Error::Io(wrapped).into(), StorageError::Io(_)));
+fn a_record_from_a_newer_release_is_refused_and_nothing_is_set_aside() {
+    // Where the tag and the kind are, in the first frame and in the first cell that has a record.
+    for (scheme, at) in [(Scheme::Lsm, 170), (Scheme::Lsm, 172), (FIXED, 23), (FIXED, 26)] {
+        let dir = Directory::new(scheme);
+        let engine = dir.open();
+        join(&engine);
+        store(&engine, &key(0), &Record::of(1, "value"));
+        drop(engine);
+        edit(&dir.log(), |bytes| {
+            if scheme == FIXED {
+                let cell = &mut bytes[2048..3072];
+                cell[at] = 0xf0;
+                let sealed = codec::seal(&cell[14..25], cell[25..69].into());
+                cell[25..77].copy_from_slice(&sealed);
+                let sealed = codec::seal(&2u64.to_be_bytes(), cell[..77].into());
+                cell[..85].copy_from_slice(&sealed);
+            } else {
+                bytes[at] = 0xf0;
+                let checksum = xxhash_rust::xxh3::xxh3_64(&bytes[16..]);
+                bytes[8..16].copy_from_slice(&checksum.to_be_bytes());
+            }
+        });
+        let (before, refusal) = (fs::read(dir.log()).unwrap(), dir.try_open(2).map(drop));
+        assert!(
+            matches!(&refusal, Err(StorageError::Unusable(why)) if why.contains("newer release")),
+            "{refusal:?}"
+        );
+        assert!(fs::read(dir.log()).unwrap() == before && !dir.path("damaged-1").exists());
+    }
 }
 
 #[test]
@@ -193,9 +222,9 @@ fn a_newer_format_or_another_engine_is_refused_and_nothing_is_changed() {
     dir.1 = FIXED;
     assert!(refusal(&dir).contains("uses the lsm engine"));
     dir.1 = Scheme::Lsm;
-    replace_in_manifest(&dir, "\"format\": 1", "\"format\": 2");
+    replace_in_manifest(&dir, "\"format\": 2", "\"format\": 3");
     assert!(refusal(&dir).contains("newer release"));
-    replace_in_manifest(&dir, "\"format\": 2", "\"format\": 1");
+    replace_in_manifest(&dir, "\"format\": 3", "\"format\": 2");
     assert_eq!(dir.open().totals().records, 20);
 }
 

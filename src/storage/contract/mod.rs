@@ -216,12 +216,13 @@ fn a_failed_sync_fails_all_later_ones(medium: &impl Medium) {
 
 fn a_damaged_record_is_an_error(medium: &impl Medium) {
     let (engine, key) = (medium.open(), Key::of("damaged"));
-    store(&engine, &key, &Record::of(1, "v"));
+    let record = Record::of(1, &"v".repeat(500));
+    store(&engine, &key, &record);
     medium.corrupt(&engine, &key);
     assert!(matches!(engine.get(&key), Err(StorageError::Damaged(_))));
-    assert_eq!(engine.head(&key), Ok(Record::of(1, "v").head()), "its head is kept apart");
-    store(&engine, &key, &Record::of(1, "v"));
-    assert_eq!(engine.get(&key), Ok(Record::of(1, "v")));
+    assert_eq!(engine.head(&key), Ok(record.head()), "its head is kept apart");
+    store(&engine, &key, &record);
+    assert_eq!(engine.get(&key), Ok(record));
 }
 
 fn memory_disk() -> MemoryDisk {
@@ -241,6 +242,31 @@ fn the_fixed_engine_meets_the_contract() {
 #[test]
 fn the_memory_engine_meets_the_contract() {
     meets_the_contract(&memory_disk());
+}
+
+#[test]
+fn the_simulator_s_disk_on_the_real_engine_keeps_what_was_synced_and_is_deterministic() {
+    let run = |seed| {
+        let disk = memory_disk();
+        disk.use_real_engine(seed);
+        every_kind_of_record_survives_and_is_counted(&disk);
+        store(&disk.open(), &Key::of("staged"), &Record::of(1, "synced"));
+        a_removed_key_stays_gone(&disk);
+        scans_follow_positions(&disk);
+        a_failed_sync_fails_all_later_ones(&disk);
+        a_damaged_record_is_an_error(&disk);
+        let survives = |time| {
+            let (key, record) = (Key::of("k"), Record::of(time, &"v".repeat(999)));
+            stage(&disk.open(), &key, &record);
+            let found = disk.open().get(&key);
+            assert_eq!(found, disk.peek(&key));
+            found == Ok(record)
+        };
+        (1..100).map(survives).collect::<Vec<_>>()
+    };
+    let survivals = run(1);
+    assert!(survivals.contains(&true) && survivals.contains(&false));
+    assert!(survivals == run(1) && survivals != run(2));
 }
 
 #[test]

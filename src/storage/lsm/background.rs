@@ -1,194 +1,246 @@
-//! The two threads that flush and compact the trees.
+//! Runs the [`Compactor`] beside commits and reads: on a thread, or in their calls if there may be none.
 
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use lsm_tree::compaction::Leveled;
-use lsm_tree::{AbstractTree, AnyTree, SeqNo};
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Condvar, Mutex, RwLock};
 
-use super::trees::{BLOBS_DIR, STALE_SHARE};
-use crate::storage::guard::guarded;
-use crate::storage::{StorageError, directory};
+use super::catalog::Catalog;
+use super::compactor::{Compactor, Outcome, Situation};
+use super::memtable::Memtable;
+use crate::storage::StorageError;
+use crate::storage::reserve::Reserve;
 
-/// Nobody reads an old snapshot, so every superseded version may go.
-const NO_SNAPSHOTS: SeqNo = SeqNo::MAX;
-/// Flushes are small, since journals are short, and each merge of them rewrites all of the first
-/// level. That level holds the product of these two.
-const FLUSHES_PER_MERGE: u8 = 10;
-const TABLE_BYTES: u64 = 16 << 20;
-/// About the most that one merge of tables writes.
-const MERGE_BYTES: u64 = 512 << 20;
-/// Flushes wait, and so in the end do writes, while compaction is this far behind.
-const MAX_RUNS: usize = 100;
-/// Running out of space half-way would cost a reboot, so both threads wait for room.
-const ROOM_POLL: Duration = Duration::from_millis(500);
+/// How long, and how often, a step waits for the readers of the files that it has dropped.
+const READER_WAIT: Duration = Duration::from_micros(200);
+const READER_WAITS: usize = 100;
 
+/// All that a read looks at, the newest first. Its lock is never held across I/O, so a disk that
+/// hangs in a sync stops no read.
+pub struct View {
+    pub active: Memtable,
+    /// The memtable that is waiting for its flush.
+    pub sealed: Option<Arc<Memtable>>,
+    pub catalog: Arc<Catalog>,
+}
+
+impl View {
+    pub fn unflushed_bytes(&self) -> u64 {
+        self.active.bytes + self.sealed.as_ref().map_or(0, |sealed| sealed.bytes)
+    }
+}
+
+/// What the compactor and its callers tell each other.
 #[derive(Default)]
-struct Work {
-    /// Stays set until the sealed memtables are on disk.
-    flush: bool,
-    compact: bool,
-    /// Stays set until it is done.
-    reclaim: bool,
-    /// The flush waits for something that only a person or a rebuild can bring.
-    stuck: bool,
+struct Board {
+    /// A step may be due.
+    awake: bool,
+    /// It is time to try again what had no room.
+    ticked: bool,
+    is_idle: bool,
+    waiting_bytes: u64,
     stop: bool,
-    flush_failure: Option<StorageError>,
-    compaction_failure: Option<StorageError>,
+    steps: u64,
+    outcome: Option<Outcome>,
+    room: u64,
+    damage: Option<StorageError>,
+    /// What has stopped the compactor for good.
+    failure: Option<StorageError>,
 }
 
 struct Shared {
-    dir: PathBuf,
-    trees: [AnyTree; 2],
-    work: Mutex<Work>,
+    view: RwLock<View>,
+    compactor: Mutex<Compactor>,
+    reserve: Arc<Reserve>,
+    board: Mutex<Board>,
     changed: Condvar,
 }
 
-/// Dropping this waits for the threads.
+/// Dropping this waits for the step that is under way.
 pub struct Background {
     shared: Arc<Shared>,
-    threads: Vec<JoinHandle<()>>,
+    thread: Option<JoinHandle<()>>,
 }
 
 impl Background {
-    pub fn start(dir: &Path, trees: [AnyTree; 2], flush: bool) -> Result<Background, StorageError> {
-        let work = Mutex::new(Work { flush, compact: true, ..Work::default() });
-        let shared = Arc::new(Shared { dir: dir.into(), trees, work, changed: Condvar::new() });
-        let mut background = Background { shared, threads: Vec::new() };
-        for (name, run) in [("flush", Shared::flush as fn(&Shared)), ("compact", Shared::compact)] {
-            let shared = background.shared.clone();
-            let thread = std::thread::Builder::new().name(name.into()).spawn(move || run(&shared));
-            let failed = |error| StorageError::Io(format!("cannot start a thread: {error}"));
-            background.threads.push(thread.map_err(failed)?);
+    pub fn start(
+        view: View,
+        compactor: Compactor,
+        reserve: Arc<Reserve>,
+        has_thread: bool,
+    ) -> Result<Background, StorageError> {
+        let (room, damage) = (compactor.room()?, compactor.damage.clone());
+        let shared = Arc::new(Shared {
+            view: RwLock::new(view),
+            compactor: Mutex::new(compactor),
+            reserve,
+            board: Mutex::new(Board { awake: true, room, damage, ..Board::default() }),
+            changed: Condvar::new(),
+        });
+        let spawn = |shared: Arc<Shared>| {
+            std::thread::Builder::new().name("compactor".into()).spawn(move || shared.run())
+        };
+        let thread = has_thread.then(|| spawn(shared.clone())).transpose();
+        let failed = |error| StorageError::Io(format!("cannot start a thread: {error}"));
+        Ok(Background { shared, thread: thread.map_err(failed)? })
+    }
+
+    pub fn view(&self) -> &RwLock<View> {
+        &self.shared.view
+    }
+
+    /// Hands the active memtable over to be flushed. The one before must have been.
+    pub fn seal(&self) {
+        let mut view = self.shared.view.write();
+        debug_assert!(view.sealed.is_none());
+        view.sealed = Some(Arc::new(std::mem::take(&mut view.active)));
+        drop(view);
+        self.shared.tell(|board| board.awake = true);
+    }
+
+    /// The room for new records, as of the last step or [`Background::measure`].
+    pub fn room(&self) -> u64 {
+        let unflushed_bytes = self.shared.view.read().unflushed_bytes();
+        let board = self.shared.board.lock();
+        let is_full = !self.shared.reserve.is_whole() || board.outcome == Some(Outcome::Stuck);
+        if is_full { 0 } else { board.room.saturating_sub(unflushed_bytes) }
+    }
+
+    /// Asks the disk for its room, unless a step is under way, which will.
+    pub fn measure(&self) -> Result<(), StorageError> {
+        if let Some(compactor) = self.shared.compactor.try_lock() {
+            let room = compactor.room()?;
+            self.shared.board.lock().room = room;
         }
-        Ok(background)
+        Ok(())
     }
 
-    /// Flushes the memtables that have just been sealed; then rewrites the trees, if `reclaim`.
-    pub fn flush(&self, reclaim: bool) {
-        self.shared.change(|work| (work.flush, work.reclaim) = (true, work.reclaim || reclaim));
+    /// An error once the compactor has stopped.
+    pub fn check(&self) -> Result<(), StorageError> {
+        self.shared.board.lock().failure.clone().map_or(Ok(()), Err)
     }
 
-    pub fn is_stuck(&self) -> bool {
-        self.shared.work.lock().stuck
+    /// Has the compactor look for work again. An error is a failure or damage that it has met.
+    pub fn tick(&self, is_idle: bool) -> Result<(), StorageError> {
+        self.shared
+            .tell(|board| (board.awake, board.ticked, board.is_idle) = (true, true, is_idle));
+        while self.thread.is_none() && self.shared.step() {}
+        let board = self.shared.board.lock();
+        board.failure.as_ref().or(board.damage.as_ref()).cloned().map_or(Ok(()), Err)
     }
 
-    pub fn has_room(&self, bytes: u64) -> bool {
-        self.shared.has_room(bytes)
+    /// Waits for one step, on behalf of a commit of `bytes`. Returns whether that changed anything.
+    pub fn wait_for_step(&self, bytes: u64) -> bool {
+        // A step that finds nothing to do may have been chosen before this commit came.
+        let has_worked = (0..2).any(|_| {
+            let mut board = self.shared.board.lock();
+            (board.awake, board.is_idle, board.waiting_bytes) = (true, false, bytes);
+            if self.thread.is_none() {
+                drop(board);
+                return self.shared.step();
+            }
+            let steps = board.steps;
+            self.shared.changed.notify_all();
+            self.shared.changed.wait_while(&mut board, |board| board.steps == steps);
+            board.has_worked()
+        });
+        self.shared.board.lock().waiting_bytes = 0;
+        has_worked
     }
 
-    /// Whether the last flush is done. With `wait`, it is once this returns, unless it is stuck.
-    pub fn is_flushed(&self, wait: bool) -> Result<bool, StorageError> {
-        let mut work = self.shared.work.lock();
-        let running =
-            |work: &mut Work| wait && work.flush && !work.stuck && work.flush_failure.is_none();
-        self.shared.changed.wait_while(&mut work, running);
-        work.flush_failure.clone().map_or(Ok(!work.flush), Err)
-    }
-
-    /// Whether a rewrite is under way; an error if either thread has given up.
-    pub fn is_reclaiming(&self) -> Result<bool, StorageError> {
-        let work = self.shared.work.lock();
-        let failure = work.flush_failure.as_ref().or(work.compaction_failure.as_ref());
-        failure.cloned().map_or(Ok(work.reclaim), Err)
+    /// Holds up a commit for `time`, or until the sealed memtable has been flushed.
+    pub fn slow_down(&self, time: Duration) {
+        if self.thread.is_some() {
+            let mut board = self.shared.board.lock();
+            let is_behind = |board: &mut Board| {
+                board.outcome != Some(Outcome::Stuck) && self.shared.view.read().sealed.is_some()
+            };
+            self.shared.changed.wait_while_for(&mut board, is_behind, time);
+        }
     }
 }
 
 impl Drop for Background {
     fn drop(&mut self) {
-        self.shared.change(|work| work.stop = true);
-        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+        self.shared.tell(|board| board.stop = true);
+        self.thread.take().map(JoinHandle::join);
+    }
+}
+
+impl Board {
+    fn has_worked(&self) -> bool {
+        self.failure.is_none() && matches!(self.outcome, Some(Outcome::Flushed | Outcome::Cleaned))
     }
 }
 
 impl Shared {
-    fn change(&self, change: impl FnOnce(&mut Work)) {
-        change(&mut self.work.lock());
+    fn tell(&self, change: impl FnOnce(&mut Board)) {
+        change(&mut self.board.lock());
         self.changed.notify_all();
     }
 
-    fn has_room(&self, bytes: u64) -> bool {
-        fs2::available_space(&self.dir).is_ok_and(|free| free > bytes)
-    }
-
-    /// Waits until work is `due` and `able` to be done. `false` once it is time to stop.
-    fn wait_until(&self, due: fn(&Work) -> bool, able: impl Fn() -> bool) -> bool {
+    fn run(&self) {
         loop {
-            let mut work = self.work.lock();
-            self.changed.wait_while(&mut work, |work| !work.stop && !due(work));
-            if work.stop || MutexGuard::unlocked(&mut work, &able) {
-                return !work.stop;
+            let mut board = self.board.lock();
+            self.changed.wait_while(&mut board, |board| !board.awake && !board.stop);
+            if board.stop {
+                return;
             }
-            self.changed.wait_for(&mut work, ROOM_POLL);
+            drop(board);
+            self.step();
         }
     }
 
-    fn on_each_tree(
-        &self,
-        job: impl Fn(&AnyTree) -> lsm_tree::Result<()>,
-    ) -> Result<(), StorageError> {
-        guarded(|| Ok(self.trees.iter().try_for_each(job)?))?;
-        // The crate syncs a new file of values, but not its name.
-        directory::sync(&self.dir.join(BLOBS_DIR))
-    }
-
-    fn flush(&self) {
-        let able = || {
-            let bytes =
-                self.trees.iter().map(AnyTree::version_memtable_size_sum).max().unwrap_or(0);
-            let backlog = self.trees.iter().any(|tree| tree.l0_run_count() >= MAX_RUNS);
-            let hopeless = || self.work.lock().compaction_failure.is_some() || !self.can_compact();
-            let stuck = !self.has_room(bytes) || (backlog && hopeless());
-            self.change(|work| work.stuck = stuck);
-            !stuck && !backlog
-        };
-        while self.wait_until(|work| work.flush, able) {
-            let flush = |tree: &AnyTree| tree.flush(&tree.get_flush_lock(), NO_SNAPSHOTS).map(drop);
-            if let Err(error) = self.on_each_tree(flush) {
-                return self.change(|work| work.flush_failure = Some(error));
-            }
-            self.change(|work| (work.flush, work.compact) = (false, true));
+    /// Takes a step if one is due, and says whether it did.
+    fn step(&self) -> bool {
+        let mut compactor = self.compactor.lock();
+        // A panic must not leave commits waiting for a thread that is gone.
+        let step = std::panic::AssertUnwindSafe(|| self.try_step(&mut compactor));
+        let stepped = std::panic::catch_unwind(step)
+            .unwrap_or_else(|_| Err(StorageError::Io("the compactor has panicked".into())));
+        let mut board = self.board.lock();
+        match stepped {
+            Ok((outcome, room)) => (board.outcome, board.room) = (Some(outcome), room),
+            Err(error) => board.failure = Some(error),
         }
+        board.damage.clone_from(&compactor.damage);
+        board.steps += 1;
+        board.awake |= board.has_worked();
+        self.changed.notify_all();
+        board.has_worked()
     }
 
-    fn can_compact(&self) -> bool {
-        let total = |size: fn(&AnyTree) -> u64| self.trees.iter().map(size).sum::<u64>();
-        let relocated = total(AnyTree::stale_blob_bytes) as f32 * (1.0 - STALE_SHARE) / STALE_SHARE;
-        // The room for a rewrite was checked when it was asked for.
-        let reclaim = self.work.lock().reclaim;
-        reclaim || self.has_room(total(AnyTree::disk_space).min(MERGE_BYTES + relocated as u64))
-    }
-
-    fn compact(&self) {
-        let shape = || self.trees.each_ref().map(|tree| tree.current_version().id());
-        while self.wait_until(|work| work.compact, || self.can_compact()) {
-            let (before, mut reclaim) = (shape(), false);
-            self.change(|work| (work.compact, reclaim) = (false, work.reclaim && !work.flush));
-            let compact = |tree: &AnyTree| {
-                if !reclaim {
-                    let levels = Leveled::default()
-                        .with_l0_threshold(FLUSHES_PER_MERGE)
-                        .with_table_target_size(TABLE_BYTES);
-                    return tree.compact(Arc::new(levels), NO_SNAPSHOTS);
-                }
-                // The first pass finds which values are dead, and the second drops them.
-                tree.major_compact(TABLE_BYTES, NO_SNAPSHOTS)?;
-                match tree.stale_blob_bytes() {
-                    0 => Ok(()),
-                    _ => tree.major_compact(TABLE_BYTES, NO_SNAPSHOTS),
-                }
-            };
-            if let Err(error) = self.on_each_tree(compact) {
-                return self.change(|work| work.compaction_failure = Some(error));
-            }
-            let more = shape() != before;
-            self.change(|work| {
-                work.compact |= more;
-                work.reclaim &= !reclaim;
-            });
+    fn try_step(&self, compactor: &mut Compactor) -> Result<(Outcome, u64), StorageError> {
+        let mut board = self.board.lock();
+        board.awake = false;
+        let ticked = std::mem::take(&mut board.ticked);
+        if let Some(failure) = &board.failure {
+            return Err(failure.clone());
+        } else if board.outcome == Some(Outcome::Stuck) && !ticked {
+            return Ok((Outcome::Stuck, 0));
         }
+        let (is_idle, waiting_bytes) = (board.is_idle, board.waiting_bytes);
+        drop(board);
+        if ticked {
+            self.reserve.restore()?;
+        }
+        let view = self.view.read();
+        // A commit is written twice before its journal is free again.
+        let coming_bytes = view.unflushed_bytes() + 2 * waiting_bytes;
+        let situation = Situation { sealed: view.sealed.clone(), coming_bytes, is_idle };
+        drop(view);
+        let outcome = compactor.step(&situation)?;
+        let mut view = self.view.write();
+        view.catalog = compactor.catalog.clone();
+        view.sealed.take_if(|_| outcome == Outcome::Flushed);
+        drop(view);
+        for _ in 0..READER_WAITS {
+            if compactor.delete_retired()? {
+                break;
+            }
+            std::thread::sleep(READER_WAIT);
+        }
+        Ok((outcome, compactor.room()?))
     }
 }

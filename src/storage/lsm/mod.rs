@@ -1,165 +1,166 @@
-//! The default engine: two LSM trees behind one short [`journal`].
+//! The default engine: a log-structured merge tree for hashed keys, which frees space in small steps.
 //!
-//! Each record is stored whole in `records`, whose large values live in blob files, and its head
-//! again in the small `heads`. Version lookups and scans thus never read a value.
+//! A commit goes to a [`journal`] and then to a [`memtable`]. A full memtable is flushed as a *run*
+//! of sorted [`table`]s, with its large [`values`] in files of their own. A read takes the newest
+//! entry of its key. The [`catalog`] lists the files, and counts the garbage in them.
 //!
-//! The trees are fjall's, but the journal is not: fjall's is replayed 64 MB at a time, which takes
-//! over a second on a busy host, and it can lose a part without a word.
+//! One [`compactor`] changes the files, in [`steps`] of a few megabytes that its [`policy`] chooses:
+//! it flushes, merges runs table by table, and empties the value file with the most garbage. No
+//! step grows with the store, and so neither does the room that it needs or the time that a write
+//! can wait for it. `docs/formats.md` has the layout, and the reasons for this design.
 
 mod background;
+mod catalog;
+mod compactor;
+mod draft;
+mod entry;
+mod import;
 mod journal;
-mod sealing;
-mod trees;
+mod memtable;
+mod policy;
+mod reader;
+mod sizes;
+mod steps;
+mod table;
+#[cfg(test)]
+mod tests;
+mod values;
+mod writer;
 
 use std::ops::RangeInclusive;
-use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::Arc;
 
-use bytes::Bytes;
-use lsm_tree::{AbstractTree, Guard};
 use parking_lot::Mutex;
 
-use self::background::Background;
-use self::journal::Journal;
-use self::sealing::{JOURNAL_BYTES, Sealing, percent_full};
-use self::trees::{LATEST, Trees, flushed_totals};
-use super::disk::{Engine, lost_writes};
-use super::{Change, StorageError, Totals, Visitor, codec};
-use crate::protocol::{BrickId, Head, Key, KeyPart, Kind, Position, Record};
+use self::background::{Background, View};
+use self::catalog::{Catalog, CatalogFiles};
+use self::compactor::Compactor;
+pub use self::entry::take_varint;
+use self::entry::{Entry, Value};
+pub use self::import::{Import, Imported};
+pub use self::journal::Journal;
+use self::memtable::{Batch, Memtable};
+use self::reader::{Entries, Merged, Reader};
+pub use self::sizes::Sizes;
+use self::writer::Writer;
+use super::engine::{Engine, lost_writes};
+use super::files::Files;
+use super::reserve::Reserve;
+use super::{Change, Priority, StorageError, Totals, Visitor, codec};
+use crate::protocol::{Head, Key, Position, Record};
 
-const RESERVED_BYTES: u64 = 4 << 20;
-/// While the disk is too full for a flush, deletes may grow a journal this far.
-const MAX_PERCENT_FULL: u64 = 800;
-/// Under steady writes, less garbage than this is left to compaction.
-const BUSY_GARBAGE_BYTES: u64 = 512 << 20;
-/// Less garbage than this is not worth rewriting the trees for.
-const LEAST_GARBAGE_BYTES: u64 = 256 << 10;
-/// About what the trees spend on a record, beside its key and value.
-const RECORD_OVERHEAD_BYTES: u64 = 160;
-const COMMIT_TIMEOUT: std::time::Duration = std::time::Duration::from_millis(50);
-const STRIPES: usize = 4096;
+const JOURNALS: [&str; 2] = ["commits-0", "commits-1"];
+/// A scan copies about this many entries of the active memtable at a time.
+const SCAN_STEP: usize = 256;
 
-struct Writer {
-    /// The one being written comes first.
-    journals: [Journal; 2],
-    entries: usize,
-    sealing: Sealing,
-    totals: Totals,
-    /// The size of what was deleted since the trees were last rewritten.
-    deleted_bytes: u64,
-    /// The commit counts at the last call of `tidy`, and at the last rewrite.
-    tidied_at: u64,
-    reclaimed_at: u64,
-    /// The garbage that the last rewrite left; `None` until that has been measured.
-    residue_bytes: Option<u64>,
+/// What the engine runs on.
+#[derive(Clone)]
+pub struct Setup {
+    pub files: Arc<dyn Files>,
+    pub reserve: Arc<Reserve>,
+    pub sizes: Sizes,
+    /// Differs between replicas, so that they flush and clean at different times.
+    pub seed: u64,
+    /// Without one, the compactor's steps run inside `make_room` and `tidy`, and all is deterministic.
+    pub has_thread: bool,
 }
 
 pub struct LsmEngine {
-    trees: Trees,
+    reader: Arc<Reader>,
+    reserve: Arc<Reserve>,
     writer: Mutex<Writer>,
-    /// Other threads can see half a commit. Where this is set, `heads` may trail `records`.
-    committing: Vec<AtomicBool>,
     background: Background,
 }
 
 impl LsmEngine {
-    /// Replays what the trees lack. There must be `least_commits` in all, without a gap.
-    pub fn open(
-        dir: &Path,
-        brick: BrickId,
-        fresh: bool,
-        least_commits: u64,
-        cache_bytes: u64,
-    ) -> Result<(LsmEngine, Totals), StorageError> {
-        let mut journals = [Journal::open(dir, 0, fresh)?, Journal::open(dir, 1, fresh)?];
-        journals.iter().for_each(|journal| journal.reserve(RESERVED_BYTES));
-        let trees = Trees::open(dir, fresh, cache_bytes)?;
-        let flushed = [flushed_totals(&trees.records)?, flushed_totals(&trees.heads)?];
-        let mut totals = std::cmp::min_by_key(flushed[0], flushed[1], |totals| totals.commits);
-        let mut firsts = [journals[0].first_commit()?, journals[1].first_commit()?];
-        if firsts[0] < firsts[1] {
-            journals.swap(0, 1);
-            firsts.swap(0, 1);
+    /// Writes the files of an empty engine. With `imported_commits`, an [`Import`] must fill it.
+    pub fn create(files: &dyn Files, imported_commits: Option<u64>) -> Result<(), StorageError> {
+        JOURNALS.iter().try_for_each(|name| files.create(name)?.sync())?;
+        let totals = Totals { commits: imported_commits.unwrap_or(0), ..Totals::default() };
+        let import_from = imported_commits.map(|_| 0);
+        CatalogFiles::create(files, &Catalog { totals, import_from, ..Catalog::default() })?;
+        files.sync()
+    }
+
+    /// Replays what the tables lack. There must be `least_commits` in all, without a gap. This
+    /// needs no free byte, and deletes nothing if it fails.
+    pub fn open(setup: &Setup, least_commits: u64) -> Result<(LsmEngine, Totals), StorageError> {
+        let Setup { files, reserve, sizes, seed, has_thread } = setup.clone();
+        let reader = Arc::new(Reader::new(files.clone(), sizes.cache));
+        let mut compactor = Compactor::open(reader.clone(), reserve.clone(), sizes, !seed)?;
+        let catalog = compactor.catalog.clone();
+        if catalog.import_from.is_some() {
+            return Err(StorageError::Damaged(
+                "the files that were being migrated are gone".into(),
+            ));
         }
-        let replay = |journal: &mut Journal, totals: &mut Totals| {
-            // A killed process may have left frames that were never synced.
-            journal.sync()?;
-            let mut count = 0;
-            journal.read(|next, entries| {
+        let open = |name| Journal::open(files.open(name, false)?);
+        let mut found = [open(JOURNALS[0])?, open(JOURNALS[1])?];
+        found.sort_by_key(|(_, frames)| frames.first().map(|(totals, _)| totals.commits));
+        let (mut totals, mut memtables) = (catalog.totals, [(); 2].map(|()| Memtable::default()));
+        for ((journal, frames), memtable) in found.iter_mut().zip(&mut memtables) {
+            for (next, entries) in frames.drain(..) {
                 if next.commits > totals.commits + 1 {
                     return Err(lost_writes(totals.commits, next.commits));
                 } else if next.commits > totals.commits {
-                    *totals = next;
-                    let lack = flushed.map(|tree| tree.commits < next.commits);
-                    count += trees.apply(next.commits, entries, lack)?;
+                    memtable.apply(Batch::decode(next, &entries)?);
+                    totals = next;
                 }
-                Ok(true)
-            })?;
-            Ok::<_, StorageError>(count)
-        };
-        let has_sealed = firsts[0] > Some(totals.commits + 1);
-        if has_sealed {
-            replay(&mut journals[1], &mut totals)?;
-            trees.seal(&totals);
+            }
+            match journal.allocate(sizes.journal_file()) {
+                Ok(()) | Err(StorageError::Full(_)) => {}
+                Err(error) => return Err(error),
+            }
         }
-        let entries = replay(&mut journals[0], &mut totals)?;
-        let least = least_commits.max(flushed[0].commits).max(flushed[1].commits);
-        if totals.commits < least {
-            return Err(lost_writes(totals.commits, least));
-        } else if entries == 0 {
-            journals[0].start_over(2 * JOURNAL_BYTES)?;
+        if totals.commits < least_commits {
+            return Err(lost_writes(totals.commits, least_commits));
         }
-        let writer = Writer {
-            journals,
-            entries,
-            sealing: Sealing::new(brick),
-            totals,
-            deleted_bytes: 0,
-            tidied_at: 0,
-            reclaimed_at: 0,
-            residue_bytes: Some(0),
-        };
-        let engine = LsmEngine {
-            background: Background::start(dir, trees.both().map(Clone::clone), has_sealed)?,
-            trees,
-            writer: Mutex::new(writer),
-            committing: (0..STRIPES).map(|_| AtomicBool::new(false)).collect(),
-        };
-        Ok((engine, totals))
+        let ([(older, _), (mut newer, _)], [sealed, active]) = (found, memtables);
+        if active.entries.is_empty() {
+            newer.start_over(sizes.journal_file())?;
+        }
+        compactor.check_files()?;
+        reserve.restore()?;
+        let freed_bytes = catalog.totals.bytes.saturating_sub(totals.bytes);
+        let writer = Mutex::new(Writer::new([newer, older], sizes, seed, freed_bytes));
+        let sealed = (!sealed.entries.is_empty()).then(|| Arc::new(sealed));
+        let view = View { active, sealed, catalog };
+        let background = Background::start(view, compactor, reserve.clone(), has_thread)?;
+        Ok((LsmEngine { reader, reserve, writer, background }, totals))
     }
 
-    fn committing(&self, key: &Key) -> &AtomicBool {
-        &self.committing[key.position() as usize % STRIPES]
+    /// The newest entry of `key`, with a catalog that keeps its value's file from being deleted.
+    fn find(&self, key: &Key) -> Result<(Option<Entry>, Arc<Catalog>), StorageError> {
+        let view = self.background.view().read();
+        let mut memtables = std::iter::once(&view.active).chain(view.sealed.as_deref());
+        let recent = memtables.find_map(|memtable| memtable.entries.get(key)).cloned();
+        let catalog = view.catalog.clone();
+        drop(view);
+        let entry = if recent.is_some() { recent } else { self.reader.find(&catalog, key)? };
+        Ok((entry.filter(|entry| !entry.is_removal()), catalog))
     }
+}
 
-    /// Turns to the other journal, whose commits must have been flushed.
-    fn turn(&self, writer: &mut Writer, reclaim: bool) -> Result<(), StorageError> {
-        if writer.entries > 0 {
-            writer.journals[1].start_over(2 * JOURNAL_BYTES)?;
-            writer.journals.swap(0, 1);
-            writer.entries = 0;
-            writer.sealing.draw();
-            self.trees.seal(&writer.totals);
-        }
-        self.background.flush(reclaim);
-        Ok(())
-    }
+/// A key whose name is not a slice, which would keep a whole block or commit in memory.
+fn copy_of(key: &Key) -> Result<Key, StorageError> {
+    codec::known_key(key.tag(), key.name().to_vec().into())
 }
 
 impl Engine for LsmEngine {
     fn get(&self, key: &Key) -> Result<Record, StorageError> {
-        let key = codec::encode_key(key);
-        match self.trees.records.get(&key, LATEST)? {
-            Some(sealed) => codec::decode_record(&key, Bytes::from_owner(sealed)),
-            None => Ok(Record::ABSENT),
-        }
+        let (Some(Entry { head, value, .. }), _catalog) = self.find(key)? else {
+            return Ok(Record::ABSENT);
+        };
+        Ok(head.with_value(match value {
+            // A copy, since a slice would keep a whole block or commit in memory.
+            Value::Here(value) if !entry::is_large(&head) => value.to_vec().into(),
+            Value::Here(value) => value,
+            Value::InFile(address) => self.reader.value(key, &head, address)?,
+        }))
     }
 
     fn head(&self, key: &Key) -> Result<Head, StorageError> {
-        let trailing = self.committing(key).load(Ordering::SeqCst);
-        let tree = if trailing { &self.trees.records } else { &self.trees.heads };
-        let key = codec::encode_key(key);
-        tree.get(&key, LATEST)?.map_or(Ok(Head::ABSENT), |sealed| codec::decode_head(&key, &sealed))
+        Ok(self.find(key)?.0.map_or(Head::ABSENT, |entry| entry.head))
     }
 
     fn scan(
@@ -167,117 +168,83 @@ impl Engine for LsmEngine {
         range: RangeInclusive<Position>,
         visit: Visitor<'_>,
     ) -> Result<(), StorageError> {
-        use std::ops::Bound::{Excluded, Included, Unbounded};
-        // Without an end, a scan would wade through whatever has been removed beyond its range.
-        let end =
-            range.end().checked_add(1).map(codec::encode_position).map_or(Unbounded, Excluded);
-        let bounds = (Included(codec::encode_position(*range.start())), end);
-        for entry in self.trees.heads.range(bounds, LATEST, None) {
-            let (key, sealed) = entry.into_inner()?;
-            if visit(codec::decode_key(&key)?, codec::decode_head(&key, &sealed)?).is_break() {
-                break;
+        let (mut from, last) = range.into_inner();
+        loop {
+            let view = self.background.view().read();
+            let (mut recent, mut through) = (Vec::new(), last);
+            for (key, entry) in view.active.from(from) {
+                if key.position() > through {
+                    break;
+                } else if recent.len() >= SCAN_STEP {
+                    through = key.position();
+                }
+                recent.push(Ok((key, entry)));
             }
+            let (sealed, catalog) = (view.sealed.clone(), view.catalog.clone());
+            drop(view);
+            let sealed = sealed.iter().flat_map(move |sealed| sealed.from(from)).map(Ok);
+            let memtables: [Entries<'_>; 2] = [Box::new(recent.into_iter()), Box::new(sealed)];
+            let runs = catalog.runs.iter().map(|run| self.reader.entries(run, from, through));
+            let mut merged = Merged::new(memtables.into_iter().chain(runs))?;
+            while let Some((key, entry)) =
+                merged.next()?.filter(|(key, _)| key.position() <= through)
+            {
+                if !entry.is_removal() && visit(copy_of(&key)?, entry.head).is_break() {
+                    return Ok(());
+                }
+            }
+            if through == last {
+                return Ok(());
+            }
+            from = through + 1;
         }
-        Ok(())
+    }
+
+    fn make_room(&self, changes: [&[Change]; 2], priority: Priority) -> Result<(), StorageError> {
+        self.writer.lock().make_room(&self.background, changes, priority)
     }
 
     fn commit(&self, changes: &[Change], totals: &Totals) -> Result<(), StorageError> {
-        let writer = &mut *self.writer.lock();
-        let percent = percent_full(writer.journals[0].bytes, writer.entries);
-        if percent >= writer.sealing.at_percent && self.background.is_flushed(percent >= 200)? {
-            self.turn(writer, false)?;
-        } else if percent >= MAX_PERCENT_FULL {
-            return Err(StorageError::Io("the journal is full, and cannot be flushed".into()));
-        }
-        let size = |c: &Change| codec::ENTRY_BYTES + c.key.name().len() + c.record.value.len();
-        let mut frame = Journal::frame(totals, changes.iter().map(size).sum());
-        for change @ Change { key, record, replaces } in changes {
-            let key = codec::encode_key(key);
-            match change.removes() {
-                true => codec::put_entry(&mut frame, (&key, &[])),
-                false => codec::put_record_entry(&mut frame, &key, record),
-            }
-            if record.kind == Kind::Tombstone
-                && (change.key.is(KeyPart::Record) || change.removes())
-            {
-                writer.deleted_bytes += u64::from(replaces.value_bytes);
-                writer.deleted_bytes += u64::from(change.removes()) * RECORD_OVERHEAD_BYTES;
-            }
-        }
-        let entries = writer.journals[0].append(&mut frame)?;
-        let mark =
-            |on| changes.iter().for_each(|c| self.committing(&c.key).store(on, Ordering::SeqCst));
-        mark(true);
-        writer.entries += self.trees.apply(totals.commits, entries, [true; 2])?;
-        mark(false);
-        writer.totals = *totals;
+        let mut writer = self.writer.lock();
+        // A copy-on-write file system needs new room even to write over a journal.
+        let batch = self.reserve.spend_on(|| writer.append(changes, totals))?;
+        self.background.view().write().active.apply(batch);
         Ok(())
     }
 
-    fn room(&self, free_bytes: u64) -> u64 {
-        if self.background.is_stuck() { 0 } else { free_bytes }
+    fn room(&self) -> Result<u64, StorageError> {
+        self.background.measure()?;
+        Ok(self.background.room())
     }
 
-    /// Compaction alone frees space only as new writes push it on, and one live value can pin a file
-    /// of dead ones. So the trees are rewritten when they are far larger than their content.
     fn tidy(&self) -> Result<(), StorageError> {
-        let (false, Some(mut writer)) =
-            (self.background.is_reclaiming()?, self.writer.try_lock_for(COMMIT_TIMEOUT))
-        else {
-            return Ok(());
+        // A commit that holds the lock for long is waiting for the compactor, or for a hung disk.
+        let is_idle = match self.writer.try_lock_for(std::time::Duration::from_millis(20)) {
+            Some(mut writer) => writer.tidy(&self.background)?,
+            None => false,
         };
-        let writer = &mut *writer;
-        let Totals { commits, records, bytes, .. } = writer.totals;
-        let content = bytes + records * RECORD_OVERHEAD_BYTES;
-        let on_disk: u64 = self.trees.both().map(AbstractTree::disk_space).iter().sum();
-        let excess = on_disk.saturating_sub(content);
-        let excess = excess.saturating_sub(*writer.residue_bytes.get_or_insert(excess));
-        let idle = std::mem::replace(&mut writer.tidied_at, commits) == commits;
-        let counts = if idle {
-            writer.reclaimed_at != commits
-        } else {
-            excess >= BUSY_GARBAGE_BYTES.max(content)
-        };
-        let garbage = writer.deleted_bytes.max(if counts { excess } else { 0 });
-        if garbage >= LEAST_GARBAGE_BYTES.max(content / 2)
-            && self.background.has_room(content)
-            && self.background.is_flushed(false)?
-        {
-            (writer.deleted_bytes, writer.reclaimed_at, writer.residue_bytes) = (0, commits, None);
-            self.turn(writer, true)?;
-        }
-        Ok(())
+        self.background.tick(is_idle)
     }
 
     #[cfg(test)]
     fn corrupt(&self, key: &Key) {
-        let key = codec::encode_key(key);
-        let mut sealed = self.trees.records.get(&key, LATEST).unwrap().unwrap().to_vec();
-        sealed[5] ^= 1;
-        self.trees.records.insert(key, sealed, self.writer.lock().totals.commits);
+        self.flush();
+        let Some(Entry { value: Value::InFile(address), .. }) = self.find(key).unwrap().0 else {
+            panic!("a small value shares its checksum with its head");
+        };
+        let file = self.reader.file(catalog::FileId::Values(address.file)).unwrap();
+        file.write(address.offset + 100, b"rot").unwrap();
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn replicas_that_get_the_same_writes_flush_at_different_ones() {
-        let record = Record::of(1, &"v".repeat(128 << 10));
-        let firsts = [1, 2, 3].map(|brick| {
-            let dir = tempfile::tempdir().unwrap();
-            let (engine, mut totals) =
-                LsmEngine::open(dir.path(), BrickId(brick), true, 0, 1 << 20).unwrap();
-            (1..=130).find(|&count| {
-                let (key, record) = (Key::of(&count.to_string()), record.clone());
-                let changes = [Change { key, record, replaces: Head::ABSENT }];
-                totals = totals.after(&changes);
-                engine.commit(&changes, &totals).unwrap();
-                engine.writer.lock().entries < count
-            })
-        });
-        let [a, b, c] = firsts.map(|first| first.expect("a full journal is sealed"));
-        assert!(a != b && b != c && a != c, "{firsts:?}");
+impl LsmEngine {
+    /// Puts every commit in the tables, and waits until the compactor has nothing left to do.
+    pub fn flush(&self) {
+        while self.background.wait_for_step(0) {}
+        if self.background.view().read().active.weight() > 0 {
+            self.writer.lock().turn(&self.background, 0).unwrap();
+        }
+        while self.background.wait_for_step(0) {}
     }
 }

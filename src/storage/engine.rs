@@ -1,0 +1,36 @@
+//! What [`DiskStorage`](super::DiskStorage) needs of an engine.
+
+use std::ops::RangeInclusive;
+
+use super::{Change, Priority, StorageError, Totals, Visitor};
+use crate::protocol::{Head, Key, Position, Record};
+
+/// Keeps records in files. [`Storage`](super::Storage) has the contract.
+pub trait Engine: Send + Sync {
+    fn get(&self, key: &Key) -> Result<Record, StorageError>;
+
+    fn head(&self, key: &Key) -> Result<Head, StorageError>;
+
+    fn scan(&self, range: RangeInclusive<Position>, visit: Visitor<'_>)
+    -> Result<(), StorageError>;
+
+    /// Claims the disk space for the next commit, which is to have the changes that are staged and
+    /// further ones of this `priority`. After `Full`, those that are staged still have theirs.
+    fn make_room(&self, changes: [&[Change]; 2], priority: Priority) -> Result<(), StorageError>;
+
+    /// Makes all of `changes` durable and then visible. Never called twice at once, or after a failure.
+    fn commit(&self, changes: &[Change], totals: &Totals) -> Result<(), StorageError>;
+
+    /// The room for new records, with what the engine can free by itself.
+    fn room(&self) -> Result<u64, StorageError>;
+
+    fn tidy(&self) -> Result<(), StorageError>;
+
+    /// Changes a stored value behind its checksum's back.
+    #[cfg(test)]
+    fn corrupt(&self, key: &Key);
+}
+
+pub fn lost_writes(found: u64, least: u64) -> StorageError {
+    StorageError::Damaged(format!("synced writes are lost: {found} commits are whole, of {least}"))
+}
