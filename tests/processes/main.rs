@@ -7,6 +7,7 @@ mod command_line;
 mod compose;
 mod dashboard;
 mod differential;
+mod disks;
 mod failures;
 mod growing;
 mod limits;
