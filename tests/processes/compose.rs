@@ -1,5 +1,6 @@
 //! `deploy/Dockerfile` and `deploy/compose.yaml`, in a real Docker engine; and what else needs one.
 
+mod memory;
 mod systemd;
 
 use std::fs;
