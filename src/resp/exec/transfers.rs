@@ -3,12 +3,14 @@
 //! A call for a large value waits here for its turn, before its time-out begins. Left to themselves
 //! such calls would fill the links and the node's memory, and all run out of time together.
 
-use std::sync::Arc;
+use std::collections::HashMap;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, UNIX_EPOCH};
 
-use tokio::sync::Mutex;
+use bytes::Bytes;
+use tokio::sync::{Mutex, OnceCell};
 
 use super::failure::Failure;
 use super::pool::{Claim, Pool};
@@ -27,6 +29,19 @@ const HEAVY_BYTES: usize = 256 << 10;
 /// How often a read is tried that fails while large values are arriving.
 const READ_ATTEMPTS: usize = 3;
 
+/// So many updates of one key wait as one, since the Dlib makes one proposal of them.
+const MAX_GROUP: usize = 16;
+
+/// The room of a group of updates, once they have waited for it; `None` if that was in vain.
+type GroupRoom = OnceCell<Option<Claim>>;
+
+/// The latest group of one key's updates, the room that it asks for, and how many have joined it.
+struct Group {
+    room: Weak<GroupRoom>,
+    bytes: usize,
+    members: usize,
+}
+
 /// A key, and the room that its value takes until it has been worked on.
 pub type Fetched = (Draft, Option<Claim>);
 
@@ -36,12 +51,20 @@ pub struct Transfers {
     /// How many large values have been read.
     arrivals: AtomicUsize,
     heavy_turn: Mutex<()>,
+    /// By table and key.
+    groups: parking_lot::Mutex<HashMap<(u8, Bytes), Group>>,
 }
 
 impl Transfers {
     pub fn new(share: usize) -> Transfers {
-        let (sizes, arrivals, heavy_turn) = Default::default();
-        Transfers { window: Pool::new(share.min(MAX_IN_FLIGHT)), sizes, arrivals, heavy_turn }
+        let (sizes, arrivals, heavy_turn, groups) = Default::default();
+        Transfers {
+            window: Pool::new(share.min(MAX_IN_FLIGHT)),
+            sizes,
+            arrivals,
+            heavy_turn,
+            groups,
+        }
     }
 
     pub fn in_flight(&self) -> usize {
@@ -67,11 +90,45 @@ impl Transfers {
     }
 
     /// Waits until a call may move `bytes`.
-    pub async fn admit(&self, bytes: usize) -> Result<Option<Claim>, Failure> {
+    async fn admit(&self, bytes: usize) -> Result<Option<Claim>, Failure> {
         if bytes <= LARGE_BYTES {
             return Ok(None);
         }
         Box::pin(self.window.clone().take(bytes, 0)).await.map(Some).ok_or(Failure::OutOfRoom)
+    }
+
+    /// The same for an update, which shares its room with others of its key.
+    pub async fn admit_update(
+        &self,
+        table: u8,
+        key: &Bytes,
+        bytes: usize,
+    ) -> Result<Option<Arc<GroupRoom>>, Failure> {
+        if bytes <= LARGE_BYTES {
+            return Ok(None);
+        }
+        let (room, bytes) = self.join_group((table, key.clone()), bytes);
+        let is_admitted =
+            Box::pin(room.get_or_init(|| self.window.clone().take(bytes, 0))).await.is_some();
+        is_admitted.then_some(Some(room)).ok_or(Failure::OutOfRoom)
+    }
+
+    fn join_group(&self, place: (u8, Bytes), bytes: usize) -> (Arc<GroupRoom>, usize) {
+        let mut groups = self.groups.lock();
+        if let Some(group) = groups.get_mut(&place)
+            && group.members < MAX_GROUP
+            && bytes <= group.bytes + group.bytes / 4
+            && let Some(room) = group.room.upgrade()
+        {
+            group.members += 1;
+            return (room, group.bytes);
+        }
+        if groups.len() == groups.capacity() {
+            groups.retain(|_, group| group.room.strong_count() > 0);
+        }
+        let room = Arc::default();
+        groups.insert(place, Group { room: Arc::downgrade(&room), bytes, members: 1 });
+        (room, bytes)
     }
 
     /// Reads a key. Before a value is fetched that is known to be large, `prepare` is told its size.
@@ -202,6 +259,16 @@ mod tests {
             join_all((0..50).map(apply)).await;
             turns.get()
         })
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn updates_of_one_key_share_their_room_up_to_the_size_of_a_group() {
+        let (transfers, key, bytes) = (Transfers::new(1 << 20), Bytes::from("k"), 1 << 20);
+        let group = join_all((0..MAX_GROUP).map(|_| transfers.admit_update(0, &key, bytes))).await;
+        assert!(group.iter().all(Result::is_ok) && transfers.in_flight() == bytes);
+        assert!(transfers.admit_update(0, &key, bytes).await.is_err());
+        drop(group);
+        assert_eq!(transfers.in_flight(), 0);
     }
 
     #[test]

@@ -142,7 +142,8 @@ impl Work {
         let sizes = &memory.transfers.sizes;
         let expected = sizes.expected_by_update(client.table(), key);
         let expected = value_bytes.max(memory.transfers.large_size(client, key, expected).await?);
-        let _room = memory.transfers.admit(UPDATE_COPIES * expected).await?;
+        let _room =
+            memory.transfers.admit_update(client.table(), key, UPDATE_COPIES * expected).await?;
         // A value that has grown a little since it was last seen is not worth another attempt.
         attempt.value_room = LARGE_BYTES.max(expected + expected / 4);
         if Bug::UpdateInTwoCalls.is_planted() {
