@@ -1,6 +1,7 @@
 //! Why a simulation fails.
 
 use std::io;
+use std::ops::Range;
 use std::time::Duration;
 
 use crate::actors::node::StartError;
@@ -14,6 +15,14 @@ pub enum Failure {
     IllegalHistory { key: String, calls: Vec<String> },
     #[error("the history of {key} could not be checked in time:{}", lines(calls))]
     UncheckedHistory { key: String, calls: Vec<String> },
+    #[error("at {at}, a read quorum of {key} had nothing newer than {found:?}:{}", lines(calls))]
+    StaleQuorum { key: String, at: i64, found: Option<usize>, calls: Vec<String> },
+    #[error("a scan during {during:?} listed {key} {times} times:{}", lines(calls))]
+    WrongScan { key: String, during: Range<i64>, times: usize, calls: Vec<String> },
+    #[error("the failed put of {number} undid a later write of {key}:{}", lines(calls))]
+    Undone { key: String, number: usize, calls: Vec<String> },
+    #[error("{writes} writes failed, although only the cluster itself took bricks away")]
+    Unserved { writes: usize },
     #[error(transparent)]
     TwoHolders(#[from] Box<TwoHolders>),
     /// With the first panic's place and message.

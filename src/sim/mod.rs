@@ -1,14 +1,17 @@
 //! The simulator: the real actors on one thread, under virtual time and seeded faults.
 //!
-//! A [`World`](world::World) is a cluster to experiment on. [`scenario`] runs a [`workload`] on one
-//! while [`faults`] strike, heals it, and checks the [`history`]. A seed replays exactly.
+//! A [`World`](world::World) is a cluster to experiment on. [`scenario`] draws a [`plan`], runs
+//! its [`workload`] while [`faults`] strike and the disks are under [`audit`], heals the cluster, and
+//! checks the [`history`]. A seed replays exactly.
 
+mod audit;
 pub mod experiment;
 pub mod failure;
 mod faults;
 mod history;
 mod holders;
 mod network;
+mod plan;
 mod redis;
 pub mod scenario;
 #[cfg(test)]

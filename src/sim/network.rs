@@ -39,23 +39,38 @@ impl Weather {
         Weather { delay_ms: 1..=1, drop_chance: 0.0, duplicate_chance: 0.0, straggle_chance: 0.0 };
 }
 
-/// What a scripted test does to one data request.
-#[cfg_attr(not(test), expect(dead_code, reason = "only tests write scripts"))]
+/// What a fault or a scripted test does to one request.
 pub enum Fate {
     Pass,
+    #[cfg_attr(not(test), expect(dead_code, reason = "only tests write scripts"))]
     Drop,
     Delay(Duration),
+    DelayReply(Duration),
     /// It is not delivered, and its sender gets this reply.
     Forge(Reply),
 }
 
+impl Fate {
+    /// Of two fates, a request meets the one that keeps it from arriving, or else the first.
+    fn or(self, other: Fate) -> Fate {
+        match (self, other) {
+            (Fate::Pass, fate) | (_, fate @ (Fate::Drop | Fate::Forge(_))) | (fate, _) => fate,
+        }
+    }
+}
+
 /// Given the sending host, the receiving host and the operation.
 type Script = Box<dyn FnMut(&str, &str, &Op) -> Fate>;
+/// The same for any request.
+type Rule = Box<dyn FnMut(&str, &str, &Request) -> Fate>;
+/// For how long the replies on one connection are held back, by their ids.
+type LateReplies = Rc<RefCell<BTreeMap<u64, Duration>>>;
 
 pub struct SimNetwork {
     pub ports: LocalNetwork,
     pub weather: RefCell<Weather>,
     pub script: RefCell<Option<Script>>,
+    rules: RefCell<BTreeMap<u64, Rule>>,
     /// How many faults cut each direction, from one host to another.
     cuts: RefCell<BTreeMap<(String, String), u32>>,
     random: RefCell<fastrand::Rng>,
@@ -77,12 +92,23 @@ impl Drop for Cut {
     }
 }
 
+/// A rule decides the fate of requests until this is dropped.
+#[must_use]
+pub struct Interception(Rc<SimNetwork>, u64);
+
+impl Drop for Interception {
+    fn drop(&mut self) {
+        self.0.rules.borrow_mut().remove(&self.1);
+    }
+}
+
 impl SimNetwork {
     pub fn new(seed: u64) -> Rc<SimNetwork> {
         Rc::new(SimNetwork {
             ports: LocalNetwork::default(),
             weather: RefCell::new(Weather::CALM),
             script: RefCell::default(),
+            rules: RefCell::default(),
             cuts: RefCell::default(),
             random: RefCell::new(fastrand::Rng::with_seed(seed)),
             started: Instant::now(),
@@ -106,6 +132,26 @@ impl SimNetwork {
         let direction = (from.to_owned(), to.to_owned());
         *self.cuts.borrow_mut().entry(direction.clone()).or_default() += 1;
         Cut(self.clone(), direction)
+    }
+
+    /// Shows `rule` each request as it leaves, with the sending host and the receiving one.
+    pub fn intercept(
+        self: &Rc<Self>,
+        rule: impl FnMut(&str, &str, &Request) -> Fate + 'static,
+    ) -> Interception {
+        let mut rules = self.rules.borrow_mut();
+        let number = rules.last_key_value().map_or(0, |(last, _)| last + 1);
+        rules.insert(number, Box::new(rule));
+        Interception(self.clone(), number)
+    }
+
+    fn fate(&self, from: &str, to: &str, request: &Request) -> Fate {
+        let scripted = match (request, &mut *self.script.borrow_mut()) {
+            (Request::Data(_, op), Some(script)) => script(from, to, op),
+            _ => Fate::Pass,
+        };
+        let mut rules = self.rules.borrow_mut();
+        rules.values_mut().map(|rule| rule(from, to, request)).fold(scripted, Fate::or)
     }
 
     /// A digest of when every frame was delivered.
@@ -207,27 +253,26 @@ impl Attachment {
         to: &str,
         frame: &Frame<Request>,
         replies: &Sender<Reply>,
+        late_replies: &LateReplies,
     ) -> Option<Duration> {
         if self.dead.is_cancelled() {
             return None;
         }
-        let Request::Data(_, op) = &frame.body else { return Some(Duration::ZERO) };
-        if let Some(left) = self.fuse.get().filter(|_| op.exposes()) {
+        let exposes = matches!(&frame.body, Request::Data(_, op) if op.exposes());
+        if let Some(left) = self.fuse.get().filter(|_| exposes) {
             self.fuse.set(left.checked_sub(1));
             if left <= 1 {
                 self.dead.cancel();
             }
         }
-        match self
-            .network
-            .script
-            .borrow_mut()
-            .as_mut()
-            .map_or(Fate::Pass, |script| script(&self.host, to, op))
-        {
+        match self.network.fate(&self.host, to, &frame.body) {
             Fate::Pass => Some(Duration::ZERO),
             Fate::Drop => None,
             Fate::Delay(delay) => Some(delay),
+            Fate::DelayReply(delay) => {
+                late_replies.borrow_mut().insert(frame.id, delay);
+                Some(Duration::ZERO)
+            }
             Fate::Forge(body) => replies.send(Frame { id: frame.id, body }).ok().and(None),
         }
     }
@@ -238,13 +283,11 @@ impl Attachment {
         let (there, back) =
             ((self.host.clone(), to.host.clone()), (to.host.clone(), self.host.clone()));
         let (process, to, replies) = (self.clone(), to.host.clone(), Rc::new(middle.outgoing));
-        let network = self.network.clone();
-        actix_rt::spawn(
-            network
-                .clone()
-                .relay(back, service.incoming, replies.clone(), |_| Some(Duration::ZERO)),
-        );
-        let inspect = move |frame: &Frame<Request>| process.inspect(&to, frame, &replies);
+        let (network, late_replies) = (self.network.clone(), LateReplies::default());
+        let late = late_replies.clone();
+        let hold = move |frame: &Frame<Reply>| Some(late.borrow_mut().remove(&frame.id).unwrap_or_default());
+        actix_rt::spawn(network.clone().relay(back, service.incoming, replies.clone(), hold));
+        let inspect = move |frame: &Frame<Request>| process.inspect(&to, frame, &replies, &late_replies);
         actix_rt::spawn(network.relay(there, middle.incoming, Rc::new(service.outgoing), inspect));
         Ok(client)
     }

@@ -1,28 +1,65 @@
 //! Applications that make random calls on a few keys and record what they see.
-//! To add a kind of call, write it as a method and give it a share in [`Workload::call`].
+//! To add a kind of call, list it in [`Call`], write it as a method, and give it a share in the plan.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::join_all;
 
-use super::history::{Content, Event, History};
+use super::history::{Content, Event, Glimpse, History};
 use super::redis::workload::{RedisLoad, Visit};
 use super::world::{App, World};
 use crate::client::{PutOptions, Update};
-use crate::protocol::CallId;
 use crate::protocol::call::{Cookie, Error, WriteMode};
+use crate::protocol::{CallId, KEY_CEILING_BYTES, PAGE_BYTES};
 
 const SETTLE_ATTEMPTS: usize = 3;
+/// A scan is given up once so many of its steps have failed.
+const SCAN_FAILURES: usize = 3;
+/// Enough for two pages and a half.
+const LONG_KEYS: usize = 5 * PAGE_BYTES / KEY_CEILING_BYTES / 2;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Call {
+    Put,
+    Delete,
+    Metadata,
+    Get,
+    /// An atomic one.
+    Update,
+    /// A few commands of a Redis client, on keys of its own.
+    Redis,
+    /// Several calls on one key at once through one Dlib, most of them updates.
+    Burst,
+    /// A call on a key whose every value expires.
+    Expiring,
+    /// A whole scan, whose steps go through different Dlibs.
+    Scan,
+    /// Now and then, a while without any call.
+    Lull,
+}
+
+pub const PLAIN_CALLS: [Call; 10] = {
+    use Call::*;
+    [Put, Put, Put, Put, Delete, Metadata, Get, Get, Get, Get]
+};
 
 pub struct Workload<'a> {
     pub world: &'a World,
     pub history: History,
     pub keys: Vec<String>,
+    /// Keys that are written once, and only fill pages.
+    pub long_keys: Vec<String>,
     /// Each put takes one of these at random.
     pub modes: Vec<WriteMode>,
-    /// Of every ten calls, how many are atomic updates. If any are, Redis clients make calls too,
-    /// on keys of their own.
+    /// Each call is one of these at random.
+    pub calls: Vec<Call>,
+    /// Of every ten calls, how many are atomic updates instead. If any are, Redis clients make calls too.
     pub updates_in_ten: u64,
+    /// The expiring keys that have been used.
+    expiring: RefCell<BTreeSet<String>>,
     last_put: Cell<usize>,
     redis: RedisLoad,
 }
@@ -34,34 +71,68 @@ impl<'a> Workload<'a> {
             world,
             history: History::default(),
             keys,
+            long_keys: Vec::new(),
             modes,
+            calls: PLAIN_CALLS.to_vec(),
             updates_in_ten: 0,
+            expiring: RefCell::default(),
             last_put: Cell::new(0),
             redis: RedisLoad::default(),
+        }
+    }
+
+    /// Puts more keys than a page holds. The cluster must allow the longest keys.
+    pub async fn fill_pages(&mut self) {
+        let padded = |index| format!("{:KEY_CEILING_BYTES$}", format!("long-{index}"));
+        self.long_keys = (0..LONG_KEYS).map(padded).collect();
+        for key in &self.long_keys {
+            self.put(0, key, None).await;
         }
     }
 
     /// Makes `calls` calls, one after the other, from the application host `index`.
     pub async fn run(&self, index: usize, calls: usize, most_pause_ms: u64) {
         for _ in 0..calls {
-            self.call(index).await;
+            self.world.until_lull_ends().await;
+            let key = self.world.pick(&self.keys);
+            self.call(self.draw_call(), index, key, None).await;
             self.world.pause(..=most_pause_ms).await;
         }
     }
 
-    async fn call(&self, index: usize) {
-        let key = self.world.pick(&self.keys);
-        if self.updates_in_ten > 0 && self.world.random(..4) == 0 {
-            return self.visit(index, *self.world.pick(&self.modes)).run(key).await;
+    fn draw_call(&self) -> Call {
+        match self.updates_in_ten {
+            1.. if self.world.random(..4) == 0 => Call::Redis,
+            updates @ 1.. if self.world.random(..10) < updates => Call::Update,
+            _ => *self.world.pick(&self.calls),
         }
-        if self.updates_in_ten > 0 && self.world.random(..10) < self.updates_in_ten {
-            return self.update(index, key).await;
-        }
-        match self.world.random(..10) {
-            0..4 => self.put(index, key).await,
-            4 => self.delete(index, key).await,
-            5 => self.metadata(index, key).await,
-            _ => drop(self.read(index, key).await),
+    }
+
+    /// What it writes expires after `life`, if that is given.
+    async fn call(&self, call: Call, index: usize, key: &str, life: Option<Duration>) {
+        use Call::*;
+        match call {
+            Put => self.put(index, key, life).await,
+            Delete => self.delete(index, key).await,
+            Metadata => self.metadata(index, key).await,
+            Get => drop(self.read(index, key).await),
+            Update => self.update(index, key, life).await,
+            Redis => self.visit(index, *self.world.pick(&self.modes)).run(key).await,
+            Burst => {
+                let calls = [Update, Update, Update, Put, Delete, Get];
+ let one = |_| Box::pin(self.call(*self.world.pick(&calls), index, key, None));
+                join_all((0..self.world.random(2..=4)).map(one)).await;
+            }
+            Expiring => {
+                let life = Duration::from_millis(*self.world.pick(&[50, 400, 600_000]));
+                let key = expiring_key(key);
+                self.expiring.borrow_mut().insert(key.clone());
+                let call = *self.world.pick(&[Put, Put, Update, Metadata, Get, Get]);
+                Box::pin(self.call(call, index, &key, Some(life))).await;
+            }
+            Scan => self.scan().await,
+            Lull if self.world.random(..10) == 0 => self.world.begin_lull(),
+            Lull => {}
         }
     }
 
@@ -76,9 +147,12 @@ impl<'a> Workload<'a> {
         Visit { load, world, history, app: self.app(index), mode }
     }
 
-    /// Reads `key`, and the keys of Redis clients that are named after it.
+    /// Reads `key`, and the other keys that are named after it.
     pub async fn get(&self, index: usize, key: &str) -> Result<(), Error> {
         self.read(index, key).await?;
+        if self.expiring.borrow().contains(&expiring_key(key)) {
+            self.read(index, &expiring_key(key)).await?;
+        }
         self.visit(index, WriteMode::default()).read_back(key).await
     }
 
@@ -102,16 +176,44 @@ impl<'a> Workload<'a> {
         }
     }
 
-    async fn put(&self, index: usize, key: &str) {
+    async fn scan(&self) {
+        let (start, count) = (self.history.now(), *self.world.pick(&[2, 5, 1000]));
+        let (mut listed, mut next, mut failures) = (BTreeMap::<Bytes, usize>::new(), Some(0), 0);
+        while let Some(cursor) = next {
+            let index = self.world.random(..self.world.apps.borrow().len() as u64) as usize;
+            match self.app(index).client.scan(cursor, count).await {
+                Ok(page) => {
+                    next = Some(page.cursor).filter(|&cursor| cursor != 0);
+                    page.keys.into_iter().for_each(|key| *listed.entry(key).or_default() += 1);
+                }
+                Err(_) if failures < SCAN_FAILURES => failures += 1,
+                Err(_) => return,
+            }
+        }
+        let end = self.history.now();
+        for key in self.keys.iter().chain(&self.long_keys) {
+            let times = listed.get(key.as_bytes()).copied().unwrap_or(0);
+            self.history.record_glimpse(key, start..end, Glimpse::Listed(times));
+        }
+    }
+
+    async fn put(&self, index: usize, key: &str, life: Option<Duration>) {
         self.last_put.update(|number| number + 1);
         let (number, mode, app) =
             (self.last_put.get(), *self.world.pick(&self.modes), self.app(index));
         let cookie = Cookie(CallId(number as u64, 0));
-        let put =
-            app.client.put_with(key, value_of(number), PutOptions::new().mode(mode).cookie(cookie));
+        let options = PutOptions::new().mode(mode).cookie(cookie);
+        let options = life.map_or(options, |life| options.expire_after(life));
         let outcome = async {
-            let crashed = Error::Unknown { reason: "the application crashed".into(), cookie };
-            app.process.dead.run_until_cancelled(put).await.unwrap_or(Err(crashed))
+            let (start, put) = (self.history.now(), app.client.put_with(key, value_of(number), options));
+            let outcome = app.process.dead.run_until_cancelled(put).await;
+            if let Some(life) = life {
+                self.history.record_expiry(number, start, life);
+            }
+            if let Some(Err(Error::Unknown { .. })) = outcome {
+                self.history.record_failed_put(key, number);
+            }
+            outcome.unwrap_or(Err(Error::Unknown { reason: "the application crashed".into(), cookie }))
         };
         self.write(index, key, Some(number), mode, outcome).await;
     }
@@ -125,14 +227,18 @@ impl<'a> Workload<'a> {
     }
 
     /// Swaps, deletes, or does either only if the key is absent, or only if it is not.
-    async fn update(&self, index: usize, key: &str) {
+    async fn update(&self, index: usize, key: &str, life: Option<Duration>) {
         self.last_put.update(|number| number + 1);
         let new = Some(self.last_put.get()).filter(|_| self.world.random(..4) > 0);
         let (app, condition) =
             (self.app(index), *self.world.pick(&[None, None, Some(true), Some(false)]));
         let function = move |old: Option<&Bytes>| {
             let applies = condition.is_none_or(|present| present == old.is_some());
-            let update = new.map_or(Update::Delete, |number| Update::Put(value_of(number).into()));
+            let update = match (new.map(|number| value_of(number).into()), life) {
+                (Some(value), Some(life)) => Update::PutFor(value, life),
+                (Some(value), None) => Update::Put(value),
+                (None, _) => Update::Delete,
+            };
             (if applies { update } else { Update::Keep }, (old.map(|old| number_of(old)), applies))
         };
         let start = self.history.now();
@@ -143,6 +249,9 @@ impl<'a> Workload<'a> {
             })
         };
         let outcome = app.process.dead.run_until_cancelled(app.client.update(key, function)).await;
+        if let Some((number, life)) = new.zip(life) {
+            self.history.record_expiry(number, start, life);
+        }
         let (event, end) = match outcome.unwrap_or_else(crashed) {
             Ok((old, true)) => (Event::Swapped(old, new), self.history.now()),
             Ok((old, false)) => (Event::Read(old), self.history.now()),
@@ -177,6 +286,7 @@ impl<'a> Workload<'a> {
     /// When the write was settled, if it was.
     async fn settle(&self, index: usize, key: &str, cookie: Cookie) -> i64 {
         for _ in 0..self.world.random(..=SETTLE_ATTEMPTS as u64) {
+            self.world.until_lull_ends().await;
             let start = self.history.now();
             if let Ok(value) = self.app(index).client.get_settled(key, cookie).await {
                 self.history.record(
@@ -192,12 +302,16 @@ impl<'a> Workload<'a> {
     }
 }
 
+fn expiring_key(name: &str) -> String {
+    format!("expiring:{name}")
+}
+
 /// A value whose length tells its number too, so that a read of the head can be checked.
 fn value_of(number: usize) -> Vec<u8> {
     vec![number as u8; number]
 }
 
 /// A mangled value gets a number that was never written.
-fn number_of(value: &[u8]) -> usize {
+pub fn number_of(value: &[u8]) -> usize {
     if value == value_of(value.len()) { value.len() } else { usize::MAX }
 }

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::failure::{AskError, Failure, TimedOut};
 use super::holders::Holders;
@@ -119,6 +119,10 @@ pub struct World {
     pub holders: Holders,
     /// Held by a fault that no other of its kind may join.
     pub upheaval: tokio::sync::Mutex<()>,
+    /// How far a fault may have led any client astray about the cluster's clock.
+    pub clock_error: Cell<Duration>,
+    /// The workload begins no call before this.
+    lull_ends: Cell<Instant>,
     random: RefCell<fastrand::Rng>,
     started: Instant,
 }
@@ -161,6 +165,8 @@ impl World {
             host_driver: RefCell::default(),
             holders: Holders::default(),
             upheaval: Default::default(),
+            clock_error: Cell::default(),
+            lull_ends: Cell::new(started),
             random: random.into(),
             started,
         })
@@ -172,6 +178,28 @@ impl World {
 
     pub fn pick<'a, T>(&self, items: &'a [T]) -> &'a T {
         &items[self.random(..items.len() as u64) as usize]
+    }
+
+    pub fn pick_installed(&self) -> &Machine {
+        let installed: Vec<_> = self.machines.iter().filter(|machine| machine.installed.get()).collect();
+        self.pick::<&Machine>(&installed)
+    }
+
+    /// Randomness for a closure that cannot borrow the world.
+    pub fn fork_random(&self) -> fastrand::Rng {
+        self.random.borrow_mut().fork()
+    }
+
+    /// Keeps the workload quiet for about as long as a purge takes, or a late write.
+    pub fn begin_lull(&self) {
+        let length = Duration::from_millis(self.random(300..2500));
+        self.lull_ends.update(|ends| ends.max(Instant::now() + length));
+    }
+
+    pub async fn until_lull_ends(&self) {
+        while Instant::now() < self.lull_ends.get() {
+            sleep_until(self.lull_ends.get()).await;
+        }
     }
 
     /// Lets a random number of milliseconds pass.

@@ -2,22 +2,30 @@
 //! To add one, write it and list it in [`FAULTS`].
 
 mod actors;
+mod moments;
+mod requests;
 mod reshaping;
 
 use std::time::Duration;
 
-use futures_util::future::LocalBoxFuture;
+use futures_util::future::{LocalBoxFuture, join_all};
 
 use self::actors::sick_actor;
+use self::moments::{crash_at_handoff, stall_at_fence, stall_at_handoff, stall_at_purge};
+use self::requests::{dlib_crash_in_mid_commit, lagging_brick, late_replies, late_upkeep, late_writes, scattered_writes, stale_clients, stale_node};
 use self::reshaping::{
-    add_brick, full_disk, rebalance, remove_brick, replace_a_live_brick, rot, wipe,
+    add_brick, full_disk, rebalance, rebuild_beside_a_laggard, remove_brick, replace_a_live_brick, rot, wipe,
 };
 use super::network::Weather;
-use super::world::World;
+use super::world::{Machine, SimClock, World};
 use crate::protocol::recovery::{self, Order};
-use crate::storage::memory::Behaviour;
+use crate::storage::memory::{Behaviour, ServiceTimes};
 
 const YEAR_MS: i64 = 365 * 24 * 3600 * 1000;
+/// The most that a single request is held back.
+const LATE_MS: u64 = 2000;
+/// No beacon's round trip takes longer.
+const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(30);
 
 pub struct Fault {
     pub name: &'static str,
@@ -34,29 +42,50 @@ pub static FAULTS: &[Fault] = faults![
     storm,
     partition,
     one_way_cut,
+    late_writes,
+    late_replies,
+    late_upkeep,
+    lagging_brick,
+    scattered_writes,
+    stale_clients,
+    stale_node,
     brick_crash,
     machine_crash,
     power_cut,
     stalled_disk,
+    busy_disk,
     failed_sync,
+    stall_at_fence,
+    stall_at_handoff,
+    stall_at_purge,
+    crash_at_handoff,
     dlib_crash_in_mid_write,
-    clock_jump,
+    dlib_crash_in_mid_commit,
+    node_clock_jump,
+    app_clock_jump,
     sick_brick,
     sick_actor,
     slow_start,
     operator_restart,
+    rival_restarts,
     add_brick,
     remove_brick,
     rebalance,
     full_disk,
     wipe,
     replace_a_live_brick,
+    rebuild_beside_a_laggard,
     rot,
 ];
 
 /// From shorter than a call to longer than its time-out.
 async fn last_a_while(world: &World) {
     world.pause(..*world.pick(&[30, 300, 2500])).await;
+}
+
+/// Long enough for a move, a rebuild or a purge to fall within it.
+async fn last_long(world: &World) {
+    world.pause(500..3000).await;
 }
 
 async fn storm(world: &World) {
@@ -114,6 +143,16 @@ async fn stalled_disk(world: &World) {
     disk.behave(|disk| (disk.syncs_stalled, disk.reads_stalled) = (false, false));
 }
 
+/// What a read has found is a while on its way back, and a write may overtake it.
+async fn busy_disk(world: &World) {
+    let disk = world.pick_installed().disk.borrow().clone();
+    let read = [Duration::from_millis(world.random(1..20)), Duration::ZERO];
+    let times = ServiceTimes { version: read, value: read, write: Default::default() };
+    disk.behave(|disk| disk.service = Some(times));
+    last_long(world).await;
+    disk.behave(|disk| disk.service = None);
+}
+
 async fn failed_sync(world: &World) {
     let disk = world.pick(&world.machines).disk.borrow().clone();
     let fail = |on| disk.behave(|disk: &mut Behaviour| disk.fail_next_sync = on);
@@ -152,13 +191,36 @@ async fn operator_restart(world: &World) {
     let _ = world.order(world.pick(&world.machines), Order::Restart { force: false }).await;
 }
 
-async fn clock_jump(world: &World) {
-    let clock = match world.random(..2) {
-        0 => world.pick(&world.machines).clock.clone(),
-        _ => world.pick(&world.apps.borrow()).clock.clone(),
+/// All nodes are told at the same moment to restart their bricks, which are slow to start.
+async fn rival_restarts(world: &World) {
+    let restart = async |machine: &Machine| {
+        machine.restart_time.set(Duration::from_secs(1));
+        let _ = world.order(machine, Order::Restart { force: false }).await;
+        machine.restart_time.take();
     };
+    join_all(world.machines.iter().map(restart)).await;
+}
+
+/// A client that hears only this brick takes its clock for the cluster's.
+async fn node_clock_jump(world: &World) {
+    jump(world, &world.pick(&world.machines).clock, Duration::MAX).await;
+}
+
+/// A client goes by its own clock only as far as the bricks' beacons allow.
+async fn app_clock_jump(world: &World) {
+    let clock = world.pick(&world.apps.borrow()).clock.clone();
+    jump(world, &clock, LONGEST_ROUND_TRIP).await;
+}
+
+/// `worst_error` is how far any jump of `clock` can mislead a client.
+async fn jump(world: &World, clock: &SimClock, worst_error: Duration) {
     let jump_ms = world.pick(&[20, 900, 3_600_000, YEAR_MS]) * world.pick(&[1, -1]);
-    clock.skew_ms.update(|skew| skew + jump_ms);
+    let shift = |by_ms| {
+        clock.skew_ms.update(|skew| skew + by_ms);
+        let error = Duration::from_millis(clock.skew_ms.get().unsigned_abs()).min(worst_error);
+        world.clock_error.update(|so_far| so_far.max(error));
+    };
+    shift(jump_ms);
     last_a_while(world).await;
-    clock.skew_ms.update(|skew| skew - jump_ms);
+    shift(-jump_ms);
 }

@@ -3,7 +3,8 @@
 //! No store survives the loss of too many copies, so only one fault destroys data at a time, and
 //! only in a cluster that has recovered from the last.
 
-use super::last_a_while;
+use super::requests::keep_behind;
+use super::{last_a_while, last_long};
 use crate::protocol::upkeep::Reshape;
 use crate::protocol::{Key, Ledger};
 use crate::sim::world::{Machine, World, empty_disk, until};
@@ -42,12 +43,30 @@ pub async fn full_disk(world: &World) {
 }
 
 pub async fn wipe(world: &World) {
-    destroy(world, async |machine| {
-        machine.power_off();
-        world.pause(..100).await;
-        machine.power_off();
-        machine.disk.replace(empty_disk(&machine.name, world.random(..)));
-        let _ = world.power_on(machine).await;
+    destroy(world, async |machine| empty(world, machine).await).await;
+}
+
+async fn empty(world: &World, machine: &Machine) {
+    machine.power_off();
+    world.pause(..100).await;
+    machine.power_off();
+    machine.disk.replace(empty_disk(&machine.name, world.random(..)));
+    let _ = world.power_on(machine).await;
+}
+
+/// A disk is wiped while a second brick is down, and a third has missed the latest writes.
+pub async fn rebuild_beside_a_laggard(world: &World) {
+    destroy(world, async |wiped| {
+        let is_other = |other: &&Machine| other.installed.get() && other.name != wiped.name;
+        let mut others: Vec<_> = world.machines.iter().filter(is_other).collect();
+        world.fork_random().shuffle(&mut others);
+        let [laggard, absent, ..] = others[..] else { return };
+        let _behind = keep_behind(world, laggard.name.clone());
+        world.pause(100..1000).await;
+        absent.power_off();
+        empty(world, wiped).await;
+        last_long(world).await;
+        let _ = world.power_on(absent).await;
     })
     .await;
 }
@@ -93,9 +112,9 @@ pub async fn rot(world: &World) {
 
 async fn destroy(world: &World, harm: impl AsyncFnOnce(&Machine)) {
     let Some(_alone) = world.upheaval.try_lock().ok() else { return };
-    let machine = world.pick(&world.machines);
+    let machine = world.pick_installed();
     let survives = world.ledger().is_some_and(|ledger| ledger.quorum.fencing().is_some());
-    if survives && machine.installed.get() && is_sound(world) {
+    if survives && is_sound(world) {
         harm(machine).await;
         let _ = until("the cluster has recovered", async || is_sound(world)).await;
     }

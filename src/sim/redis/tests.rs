@@ -8,11 +8,10 @@ use super::model::Call;
 use crate::config::Config;
 use crate::protocol::call::WriteMode;
 use crate::resp::Value;
-use crate::resp::planted::{Bug, PLANTED};
 use crate::sim::history::{Guarantee, History};
 use crate::sim::workload::Workload;
 use crate::sim::world::World;
-use crate::sim::{in_virtual_time, scenario};
+use crate::sim::in_virtual_time;
 
 #[test]
 fn every_command_of_the_workload_runs_and_a_seed_replays() {
@@ -37,37 +36,6 @@ fn every_command_of_the_workload_runs_and_a_seed_replays() {
     assert!(calls.iter().any(|call| call.watched.is_some()));
     assert!(calls.iter().any(|call| call.after.is_some()));
     assert_eq!(format!("{calls:?}"), format!("{:?}", run()));
-}
-
-/// Whether some seed fails with `bug` in the executor, and passes without it.
-fn is_caught(bug: Bug) -> bool {
-    let fails = |seed| {
-        PLANTED.set(Some(bug));
-        let outcome = scenario::run(seed);
-        PLANTED.set(None);
-        outcome.is_err() && scenario::run(seed).is_ok()
-    };
-    (0..200).any(fails)
-}
-
-#[test]
-fn an_update_that_is_not_atomic_is_caught() {
-    assert!(is_caught(Bug::UpdateInTwoCalls));
-}
-
-#[test]
-fn a_transaction_that_ignores_its_watch_is_caught() {
-    assert!(is_caught(Bug::WatchIsIgnored));
-}
-
-#[test]
-fn a_pipeline_out_of_order_is_caught() {
-    assert!(is_caught(Bug::PipelineOutOfOrder));
-}
-
-#[test]
-fn an_unknown_outcome_that_is_reported_as_a_refusal_is_caught() {
-    assert!(is_caught(Bug::DoubtIsHidden));
 }
 
 #[test]

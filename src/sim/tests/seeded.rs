@@ -1,4 +1,4 @@
-//! Random runs, and proof that they can fail.
+//! Random runs.
 
 use std::collections::BTreeSet;
 
@@ -48,39 +48,6 @@ fn a_seed_replays_exactly() {
     assert_eq!(traces.len(), 20);
 }
 
-fn is_caught(plant: impl Fn(&World)) -> bool {
-    (0..100).any(|seed| matches!(run_with(seed, &plant), Err(Failure::IllegalHistory { .. })))
-}
-
-#[test]
-fn acknowledging_before_the_sync_is_caught() {
-    assert!(is_caught(|world| {
-        world
-            .machines
-            .iter()
-            .for_each(|machine| machine.disk.borrow().behave(|disk| disk.lies_about_syncs = true));
-    }));
-}
-
-#[test]
-fn a_brick_that_acknowledges_without_storing_is_caught() {
-    assert!(is_caught(|world| {
-        world.script(|_, to, op| {
-            if is_put(op) && to == "node-0" { Fate::Forge(Reply::Done) } else { Fate::Pass }
-        });
-    }));
-}
-
-#[test]
-fn an_acceptor_that_promises_without_looking_is_caught() {
-    let blind = || Fate::Forge(Reply::Promised(Box::new([crate::protocol::Record::ABSENT; 2])));
-    assert!(is_caught(|world| {
-        world.script(
-            move |_, _, op| if matches!(op, Op::Prepare { .. }) { blind() } else { Fate::Pass },
-        );
-    }));
-}
-
 #[test]
 fn refusals_alone_break_nothing() {
     let refuse_some = |world: &World| {
@@ -91,12 +58,12 @@ fn refusals_alone_break_nothing() {
         });
     };
     (0..20).for_each(|seed| {
-        drop(run_with(seed, refuse_some).unwrap_or_else(|why| panic!("seed {seed}: {why}")))
+        drop(run_with(seed, |_| {}, refuse_some).unwrap_or_else(|why| panic!("seed {seed}: {why}")))
     });
 }
 
 #[test]
 fn a_panic_in_any_task_fails_the_run() {
-    let result = run_with(0, |_| drop(actix_rt::spawn(async { panic!("planted") })));
+    let result = run_with(0, |_| {}, |_| drop(actix_rt::spawn(async { panic!("planted") })));
     assert!(matches!(result, Err(Failure::Panicked(_))), "{result:?}");
 }

@@ -30,7 +30,7 @@ fn a_copy_of_a_running_nodes_directory_is_not_used_and_says_why() {
                 assert_eq!(get(&world.gateway(node), &key.to_string()).await, None);
             }
         }
-        let own = world.machines[3].dlib().unwrap().peer(&world.machines[3].address()).unwrap();
+        let own = world.machines[3].view().unwrap().peer(&world.machines[3].address()).unwrap();
         let why = own.node().unwrap().beacon.trouble.clone().unwrap();
         assert!(why.contains("is a copy") && why.contains("node-0:1"), "{why}");
         assert_eq!(

@@ -2,7 +2,9 @@
 //!
 //! Each key is a register. A write that *may* take effect adds its value to the set of values that
 //! the register may hold; a read must find its value in that set. The keys of Redis clients
-//! follow the [`model`] of a Redis instead.
+//! follow the [`model`] of a Redis instead. A value that may have expired passes for an absent key.
+
+mod glimpses;
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
@@ -11,12 +13,16 @@ use std::ops::Range;
 use std::time::Duration;
 
 use porcupine_rs::{CheckResult, Model, Operation, check_operations_timeout};
+use tokio::time::Instant;
 
+pub use self::glimpses::Glimpse;
 use super::failure::Failure;
 use super::redis::model::{self, Call};
 use crate::protocol::call::WriteMode;
 
 const CHECK_TIMEOUT: Duration = Duration::from_secs(60);
+/// Expiry goes by whole milliseconds.
+const ROUNDING: Duration = Duration::from_millis(2);
 
 /// Each put writes a number of its own. `None` is a delete, or a key that is absent.
 pub type Content = Option<usize>;
@@ -30,6 +36,36 @@ pub enum Event {
     NotApplied(Content),
     /// An atomic update that found the first and left the second.
     Swapped(Content, Content),
+}
+
+impl Event {
+    /// What the key held for certain at some moment of the call.
+    fn shows(self) -> Option<Content> {
+        match self {
+            Event::Read(content) | Event::Acknowledged(content, _) | Event::Swapped(_, content) => {
+                Some(content)
+            }
+            Event::Unknown(..) | Event::NotApplied(_) => None,
+        }
+    }
+
+    /// What the call wrote, or may have.
+    fn writes(self) -> Option<Content> {
+        match self {
+            Event::Acknowledged(content, _)
+            | Event::Swapped(_, content)
+            | Event::Unknown(content, _) => Some(content),
+            Event::Read(_) | Event::NotApplied(_) => None,
+        }
+    }
+
+    /// What the call read, if it did.
+    fn found(self) -> Option<Content> {
+        match self {
+            Event::Read(content) | Event::Swapped(content, _) => Some(content),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -52,10 +88,17 @@ pub enum Guarantee {
 
 #[derive(Default)]
 pub struct History {
-    /// Stamps events. Virtual time would not do: many events share an instant.
-    counter: Cell<i64>,
+    /// Events are stamped with places in this list. Virtual time would not do: many share an instant.
+    instants: RefCell<Vec<Instant>>,
     entries: RefCell<Vec<Entry>>,
     redis_entries: RefCell<Vec<Entry<(Call, WriteMode)>>>,
+    glimpses: RefCell<Vec<Entry<Glimpse>>>,
+    /// The number of each, and when it returned.
+    failed_puts: RefCell<Vec<Entry<usize>>>,
+    /// For each value that expires, the earliest and the latest moment at which it is due to.
+    expiries: RefCell<BTreeMap<usize, Range<Instant>>>,
+    /// How far any client may have been wrong about the cluster's clock.
+    pub clock_error: Cell<Duration>,
 }
 
 impl History {
@@ -63,12 +106,45 @@ impl History {
     pub const NEVER: i64 = i64::MAX;
 
     pub fn now(&self) -> i64 {
-        self.counter.update(|counter| counter + 1);
-        self.counter.get()
+        let mut instants = self.instants.borrow_mut();
+        instants.push(Instant::now());
+        instants.len() as i64
+    }
+
+    fn instant(&self, stamp: i64) -> Instant {
+        self.instants.borrow()[stamp as usize - 1]
+    }
+
+    /// Records that a call from `start` until now has written `number`, to live for `span`.
+    pub fn record_expiry(&self, number: usize, start: i64, span: Duration) {
+        self.expiries.borrow_mut().insert(number, self.instant(start) + span..Instant::now() + span);
+    }
+
+    /// Whether `number` may have been live during `call`, and whether it may have been expired.
+    fn life(&self, number: usize, call: &Entry) -> (bool, bool) {
+        let Some(due) = self.expiries.borrow().get(&number).cloned() else { return (true, false) };
+        // One clock has set the expiry, and another judges it.
+        let margin = self.clock_error.get().saturating_add(ROUNDING).saturating_mul(2);
+        (
+            self.instant(call.start).saturating_duration_since(due.end) <= margin,
+            due.start.saturating_duration_since(self.instant(call.end)) <= margin,
+        )
+    }
+
+    /// What the register may have held for `call` to read what it did. `written` is all that it ever held.
+    fn explain(&self, call: &Entry, written: &[usize]) -> BTreeSet<Content> {
+        match call.event.found() {
+            Some(Some(number)) if self.life(number, call).0 => [Some(number)].into(),
+            Some(None) => {
+                let expired = written.iter().filter(|&&number| self.life(number, call).1);
+                expired.copied().map(Some).chain([None]).collect()
+            }
+            _ => BTreeSet::new(),
+        }
     }
 
     pub fn record(&self, key: &str, start: i64, end: i64, event: Event) {
-        self.entries.borrow_mut().push(Entry { key: key.into(), start, end, event });
+        self.entries.borrow_mut().push(Entry::new(key, start, end, event));
     }
 
     pub fn count(&self, matches: impl Fn(&Event) -> bool) -> usize {
@@ -77,8 +153,7 @@ impl History {
 
     /// Records a call of a Redis client, whose gateway puts in `mode`.
     pub fn record_redis(&self, key: &str, during: Range<i64>, call: Call, mode: WriteMode) {
-        let (key, Range { start, end }) = (key.into(), during);
-        self.redis_entries.borrow_mut().push(Entry { key, start, end, event: (call, mode) });
+        self.redis_entries.borrow_mut().push(Entry::new(key, during.start, during.end, (call, mode)));
     }
 
     #[cfg(test)]
@@ -87,33 +162,46 @@ impl History {
     }
 
     pub fn check(&self, guarantee: Guarantee) -> Result<(), Failure> {
-        check_each_key(&self.entries.borrow(), |entries| operations(entries, guarantee))?;
+        self.check_glimpses()?;
+        check_each_key(&self.entries.borrow(), |entries| operations(self, entries, guarantee))?;
         check_each_key(&self.redis_entries.borrow(), |entries| redis_operations(entries, guarantee))
     }
+}
+
+fn by_key<E>(entries: &[Entry<E>]) -> BTreeMap<&str, Vec<&Entry<E>>> {
+    let mut by_key: BTreeMap<&str, Vec<&Entry<E>>> = BTreeMap::new();
+    entries.iter().for_each(|entry| by_key.entry(&entry.key).or_default().push(entry));
+    by_key
+}
+
+/// A line for each, in the order of their starts.
+fn describe<E: Debug>(entries: &[&Entry<E>]) -> Vec<String> {
+    let mut entries = entries.to_vec();
+    entries.sort_by_key(|entry| entry.start);
+    entries.iter().map(|Entry { start, end, event, .. }| format!("{start}..{end} {event:?}")).collect()
 }
 
 fn check_each_key<E: Debug, M: Model>(
     entries: &[Entry<E>],
     operations: impl Fn(&[&Entry<E>]) -> Vec<Operation<M>>,
 ) -> Result<(), Failure> {
-    let mut by_key: BTreeMap<&str, Vec<&Entry<E>>> = BTreeMap::new();
-    entries.iter().for_each(|entry| by_key.entry(&entry.key).or_default().push(entry));
-    for (key, mut entries) in by_key {
+    for (key, entries) in by_key(entries) {
         let failure = match check_operations_timeout(&operations(&entries), CHECK_TIMEOUT) {
             CheckResult::Ok => continue,
             CheckResult::Illegal => |key, calls| Failure::IllegalHistory { key, calls },
             CheckResult::Unknown => |key, calls| Failure::UncheckedHistory { key, calls },
         };
-        entries.sort_by_key(|entry| entry.start);
-        let calls = entries
-            .iter()
-            .map(|Entry { start, end, event, .. }| format!("{start}..{end} {event:?}"));
-        return Err(failure(key.into(), calls.collect()));
+        return Err(failure(key.into(), describe(&entries)));
     }
     Ok(())
 }
 
 impl<E> Entry<E> {
+    /// A long key goes without the spaces that it is padded with.
+    fn new(key: &str, start: i64, end: i64, event: E) -> Entry<E> {
+        Entry { key: key.trim_ascii_end().into(), start, end, event }
+    }
+
     fn operation<M: Model>(&self, op: M::Op) -> Operation<M> {
         Operation {
             client_id: None,
@@ -145,38 +233,39 @@ fn redis_operations(
     copies.collect()
 }
 
-fn operations(entries: &[&Entry], guarantee: Guarantee) -> Vec<Operation<Register>> {
-    let was_read = |content| {
-        entries.iter().any(|entry| matches!(entry.event, Event::Read(seen) | Event::Swapped(seen, _) if seen == content))
-    };
+fn operations(history: &History, entries: &[&Entry], guarantee: Guarantee) -> Vec<Operation<Register>> {
+    let written: Vec<_> = entries.iter().filter_map(|entry| entry.event.writes()?).collect();
+    let found: Vec<_> = entries.iter().map(|entry| history.explain(entry, &written)).collect();
+    let all_found: BTreeSet<_> = found.iter().flatten().copied().collect();
     let mut operations = Vec::new();
-    for entry in entries {
+    for (entry, found) in entries.iter().zip(found) {
         let again = |mode| guarantee.repeats(mode);
         let (certain, content, possible) = match entry.event {
-            Event::Read(content) => (Some(Step::Read(content)), content, 0),
+            Event::Read(content) => (Some(Step::Read(found)), content, 0),
             Event::Acknowledged(content, mode) => {
                 (Some(Step::Write(content)), content, again(mode))
             }
-            Event::Swapped(old, new) => (Some(Step::Swap(old, new)), new, 0),
+            Event::Swapped(_, new) => (Some(Step::Swap(found, new)), new, 0),
             Event::Unknown(content, mode) => (None, content, 1 + again(mode)),
             Event::NotApplied(_) => continue,
         };
         // A possible write that nobody read explains nothing, and would only slow the search.
         let possible = std::iter::repeat_n(
             Step::MayWrite(content),
-            if was_read(content) { possible } else { 0 },
+            if all_found.contains(&content) { possible } else { 0 },
         );
         operations.extend(certain.into_iter().chain(possible).map(|op| entry.operation(op)));
     }
     operations
 }
 
-#[derive(Clone, Copy, Debug)]
+/// A step that reads has each content that would explain what it saw.
+#[derive(Clone, Debug)]
 enum Step {
-    Read(Content),
+    Read(BTreeSet<Content>),
     Write(Content),
     MayWrite(Content),
-    Swap(Content, Content),
+    Swap(BTreeSet<Content>, Content),
 }
 
 #[derive(Clone)]
@@ -193,8 +282,8 @@ impl Model for Register {
 
     fn step(state: &Self::State, step: &Step) -> (bool, Self::State) {
         match *step {
-            Step::Read(content) => (state.contains(&content), [content].into()),
-            Step::Swap(old, new) => (state.contains(&old), [new].into()),
+            Step::Read(ref found) => (!state.is_disjoint(found), state & found),
+            Step::Swap(ref found, new) => (!state.is_disjoint(found), [new].into()),
             Step::Write(content) => (true, [content].into()),
             Step::MayWrite(content) => (true, state.iter().copied().chain([content]).collect()),
         }
@@ -232,6 +321,21 @@ mod tests {
             &[&[(1, History::NEVER, Unknown(Some(1), SinglePhase))][..], &reads].concat()
         ));
         assert!(!legal(&[&[(1, 4, Unknown(Some(1), SinglePhase))][..], &reads].concat()));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_value_is_gone_once_it_has_expired_and_no_sooner() {
+        for (after_ms, content, is_legal) in
+            [(50, Some(1), true), (50, None, false), (150, Some(1), false), (150, None, true)]
+        {
+            let history = History::default();
+            let start = history.now();
+            history.record("k", start, history.now(), Acknowledged(Some(1), SinglePhase));
+            history.record_expiry(1, start, Duration::from_millis(100));
+            tokio::time::sleep(Duration::from_millis(after_ms)).await;
+            history.record("k", history.now(), history.now(), Read(content));
+            assert_eq!(history.check(Guarantee::AsDocumented).is_ok(), is_legal, "{after_ms} ms");
+        }
     }
 
     #[test]
