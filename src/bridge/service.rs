@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::pipe::{SendError, Sender};
 use super::{ClusterCell, End, Frame, PIPE_BYTES, ServerEnd};
+use crate::protocol::planted::Bug;
 use crate::protocol::{
     ClusterId, Format, Hello, Refusal, Reply, Request, Role, VALUE_CEILING_BYTES,
 };
@@ -81,7 +82,12 @@ impl Caller {
     pub fn admit(&self, id: u64, verdict: Result<(), Refusal>) -> Result<bool, Reply> {
         let first_copy = self.highest_seen.fetch_max(id, Ordering::Relaxed) < id;
         match verdict {
-            Ok(()) if id > self.highest_refused.load(Ordering::Relaxed) => Ok(first_copy),
+            Ok(())
+                if id > self.highest_refused.load(Ordering::Relaxed)
+                    || Bug::RefusedWriteLands.is_planted() =>
+            {
+                Ok(first_copy)
+            }
             Ok(()) => Err(Reply::Failed("the request arrived out of order".into())),
             Err(refusal) if first_copy => {
                 self.highest_refused.store(id, Ordering::Relaxed);

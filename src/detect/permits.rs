@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use crate::protocol::planted::Bug;
 use crate::protocol::{BrickId, Rgid};
 
 pub const LEASE: Duration = Duration::from_secs(10);
@@ -21,7 +22,9 @@ impl Permits {
     /// Grants or renews a lease, unless another brick has one on any of the same keys.
     pub fn grant(&mut self, holder: BrickId, ranges: Vec<Rgid>, now: Duration) -> bool {
         self.leases.retain(|&other, (until, _)| *until > now && other != holder);
-        let overlaps = |theirs: &Rgid| ranges.iter().any(|ours| ours.overlaps(*theirs));
+        let overlaps = |theirs: &Rgid| {
+            ranges.iter().any(|ours| ours.overlaps(*theirs)) && !Bug::PermitIsShared.is_planted()
+        };
         let free = self.leases.len() < MAX_LEASES
             && ranges.len() <= MAX_RANGES
             && !self.leases.values().flat_map(|(_, ranges)| ranges).any(overlaps);

@@ -1,5 +1,7 @@
 //! The cluster's clock: the median of its bricks' clocks. Expiry uses no other.
 
+use super::planted::Bug;
+
 /// One brick's wall clock, as offsets in microseconds from the observer's monotonic clock.
 /// The reading was taken somewhere within a round trip, so the true offset lies between the two.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,7 +21,11 @@ impl ClockSample {
     /// thus see no jitter from the network.
     fn read(self, monotonic_us: u64, own_wall_us: u64) -> u64 {
         let at = |offset| monotonic_us.saturating_add_signed(offset);
-        own_wall_us.clamp(at(self.low_us), at(self.high_us))
+        if Bug::ExpiryByOwnClock.is_planted() {
+            own_wall_us
+        } else {
+            own_wall_us.clamp(at(self.low_us), at(self.high_us))
+        }
     }
 }
 

@@ -23,6 +23,7 @@ mod map;
 pub mod member;
 mod message;
 pub mod plan;
+pub mod planted;
 mod quorum;
 mod read_tally;
 mod record;

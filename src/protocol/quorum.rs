@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::planted::Bug;
+
 const MAX_REPLICAS: u8 = 9;
 
 /// Which of a key's N copies.
@@ -103,7 +105,7 @@ impl Quorum {
     pub fn fencing(self) -> Option<usize> {
         let replicas = self.replicas();
         let needed = (replicas - self.write().min(self.read()) + 1).max(replicas / 2 + 1);
-        (needed < replicas).then_some(needed)
+        (needed < replicas).then_some(Bug::TooFewFences.one_short(needed))
     }
 
     pub fn slots(self) -> impl Iterator<Item = Slot> + Clone {

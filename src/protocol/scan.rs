@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::planted::Bug;
 use super::{Head, Key, Position, Table};
 
 /// A page ends once it has this much in keys.
@@ -48,7 +49,9 @@ pub struct Page {
 /// Merges the pages of distinct slots as far as all of them reach. A key gets its head if at least
 /// `agreeing` pages have its newest version, and otherwise `None`: it needs a repairing read.
 pub fn merge_pages(pages: Vec<Page>, agreeing: usize) -> (Vec<(Key, Option<Head>)>, Position) {
-    let through = pages.iter().map(|page| page.through).min().unwrap_or(Position::MAX);
+    let ends = pages.iter().map(|page| page.through);
+    let through = if Bug::ScanPassesShortPage.is_planted() { ends.max() } else { ends.min() }
+        .unwrap_or(Position::MAX);
     let mut newest: BTreeMap<Key, (Head, usize)> = BTreeMap::new();
     let entries = pages.into_iter().flat_map(|page| page.entries);
     for (key, head) in entries.filter(|(key, _)| key.position() <= through) {

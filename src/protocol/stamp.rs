@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::planted::Bug;
 use super::{Group, Refusal, Slot};
 
 /// Travels as an array, so its fields are frozen.
@@ -39,7 +40,7 @@ impl Stamp {
     pub fn check(&self, group: &Group) -> Result<(), Refusal> {
         let fits = group.slots().all(|(slot, seat)| match slot == self.slot {
             true => (seat.term.epoch, seat.term.moves) == (self.epoch(slot), self.moves),
-            false => seat.term.epoch <= self.epoch(slot),
+            false => seat.term.epoch <= self.epoch(slot) || Bug::FenceIsIgnored.is_planted(),
         });
         if fits { Ok(()) } else { Err(Refusal::WrongReplicaGroup) }
     }
@@ -47,5 +48,6 @@ impl Stamp {
     /// Whether the brick has every fence that the caller knows of, as a source of a rebuild must.
     pub fn is_known_to(&self, group: &Group) -> bool {
         group.slots().all(|(slot, seat)| seat.term.epoch >= self.epoch(slot))
+            || Bug::SourceWithoutFence.is_planted()
     }
 }

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::planted::Bug;
 use super::{Assignment, BrickId, Head, Holding, Key, Ledger, Position, Record, Rgid, Stamp, Term};
 
 /// What entitles a node to read a range of a brick.
@@ -103,7 +104,9 @@ pub struct Survey {
 
 /// The heads of several surveys side by side, as far as all of them reach.
 pub fn align(surveys: Vec<Survey>) -> (BTreeMap<Key, Vec<Head>>, Position) {
-    let through = surveys.iter().map(|survey| survey.through).min().unwrap_or(Position::MAX);
+    let ends = surveys.iter().map(|survey| survey.through);
+    let through = if Bug::CopyPassesShortPage.is_planted() { ends.max() } else { ends.min() }
+        .unwrap_or(Position::MAX);
     let (count, mut rows) = (surveys.len(), BTreeMap::new());
     for (column, survey) in surveys.into_iter().enumerate() {
         for (key, head) in survey.heads.into_iter().filter(|(key, _)| key.position() <= through) {

@@ -22,8 +22,6 @@ mod server;
 mod wire;
 
 pub use self::exec::Environment;
-#[cfg(test)]
-pub use self::exec::planted;
 pub use self::server::Gateway;
 #[cfg(any(test, fuzzing))]
 pub use self::wire::Decoder;

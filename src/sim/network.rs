@@ -285,9 +285,12 @@ impl Attachment {
         let (process, to, replies) = (self.clone(), to.host.clone(), Rc::new(middle.outgoing));
         let (network, late_replies) = (self.network.clone(), LateReplies::default());
         let late = late_replies.clone();
-        let hold = move |frame: &Frame<Reply>| Some(late.borrow_mut().remove(&frame.id).unwrap_or_default());
+        let hold = move |frame: &Frame<Reply>| {
+            Some(late.borrow_mut().remove(&frame.id).unwrap_or_default())
+        };
         actix_rt::spawn(network.clone().relay(back, service.incoming, replies.clone(), hold));
-        let inspect = move |frame: &Frame<Request>| process.inspect(&to, frame, &replies, &late_replies);
+        let inspect =
+            move |frame: &Frame<Request>| process.inspect(&to, frame, &replies, &late_replies);
         actix_rt::spawn(network.relay(there, middle.incoming, Rc::new(service.outgoing), inspect));
         Ok(client)
     }

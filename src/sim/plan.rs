@@ -43,7 +43,10 @@ impl Plan {
         let mut calls = PLAIN_CALLS.to_vec();
         let updates = *pick(random, &[0, 2, 6, 20]);
         calls.extend(std::iter::repeat_n(Call::Update, updates));
-        calls.extend(std::iter::repeat_n(Call::Redis, if updates > 0 { calls.len() / 4 } else { 0 }));
+        calls.extend(std::iter::repeat_n(
+            Call::Redis,
+            if updates > 0 { calls.len() / 4 } else { 0 },
+        ));
         let others = [Call::Burst, Call::Expiring, Call::Scan, Call::Lull];
         for call in others {
             calls.extend(std::iter::repeat_n(call, *pick(random, &[0, 0, 2])));

@@ -120,7 +120,7 @@ impl<'a> Workload<'a> {
             Redis => self.visit(index, *self.world.pick(&self.modes)).run(key).await,
             Burst => {
                 let calls = [Update, Update, Update, Put, Delete, Get];
- let one = |_| Box::pin(self.call(*self.world.pick(&calls), index, key, None));
+                let one = |_| Box::pin(self.call(*self.world.pick(&calls), index, key, None));
                 join_all((0..self.world.random(2..=4)).map(one)).await;
             }
             Expiring => {
@@ -205,7 +205,8 @@ impl<'a> Workload<'a> {
         let options = PutOptions::new().mode(mode).cookie(cookie);
         let options = life.map_or(options, |life| options.expire_after(life));
         let outcome = async {
-            let (start, put) = (self.history.now(), app.client.put_with(key, value_of(number), options));
+            let (start, put) =
+                (self.history.now(), app.client.put_with(key, value_of(number), options));
             let outcome = app.process.dead.run_until_cancelled(put).await;
             if let Some(life) = life {
                 self.history.record_expiry(number, start, life);
@@ -213,7 +214,8 @@ impl<'a> Workload<'a> {
             if let Some(Err(Error::Unknown { .. })) = outcome {
                 self.history.record_failed_put(key, number);
             }
-            outcome.unwrap_or(Err(Error::Unknown { reason: "the application crashed".into(), cookie }))
+            outcome
+                .unwrap_or(Err(Error::Unknown { reason: "the application crashed".into(), cookie }))
         };
         self.write(index, key, Some(number), mode, outcome).await;
     }

@@ -17,6 +17,7 @@ use crate::actors::{Clock, Host};
 use crate::bridge::{ClusterCell, Port, call_once};
 use crate::client::{self, Client};
 use crate::config::Config;
+use crate::protocol::planted::Bug;
 use crate::protocol::recovery::{Event, Order, Recovery};
 use crate::protocol::upkeep::Reshape;
 use crate::protocol::{Address, BrickId, Ledger, Reply, Request};
@@ -181,7 +182,8 @@ impl World {
     }
 
     pub fn pick_installed(&self) -> &Machine {
-        let installed: Vec<_> = self.machines.iter().filter(|machine| machine.installed.get()).collect();
+        let installed: Vec<_> =
+            self.machines.iter().filter(|machine| machine.installed.get()).collect();
         self.pick::<&Machine>(&installed)
     }
 
@@ -223,6 +225,7 @@ impl World {
         let process = self.network.attach(&machine.name);
         let (host, disk) = (self.host(&process, &machine.clock), machine.disk.borrow().clone());
         disk.watch(self.holders.watcher());
+        disk.behave(|disk| disk.lies_about_syncs |= Bug::ReplyBeforeSync.is_planted());
         let plan = NodePlan {
             name: machine.alias.as_ref().unwrap_or(&machine.name).clone(),
             address: machine.address(),

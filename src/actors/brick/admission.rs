@@ -6,6 +6,7 @@ use super::Brick;
 use super::commit::may_be_barred;
 use super::job::Job;
 use crate::bridge::Caller;
+use crate::protocol::planted::Bug;
 use crate::protocol::{Kind, Op, Refusal, Reply, Rgid, Stamp, WriteVerdict};
 
 impl Brick {
@@ -67,8 +68,12 @@ impl Brick {
                 if record.kind != Kind::Tombstone {
                     self.health.check_room()?;
                 }
-                place.check_floor(record.version.time)?;
+                if !Bug::PutBelowFloor.is_planted() {
+                    place.check_floor(record.version.time)?;
+                }
             }
+            Op::Write { .. } if Bug::RepairBelowFloor.is_planted() => {}
+            Op::Accept { .. } if Bug::BallotBelowFloor.is_planted() => {}
             // A promise that was purged must still hold against what it would have refused.
             Op::Prepare { ballot, .. } => place.check_floor(ballot.time.min(stamp.floor_us))?,
             Op::Accept { record, grows, .. } => {

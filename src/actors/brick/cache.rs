@@ -7,6 +7,7 @@ use bytes::Bytes;
 use lru::LruCache;
 
 use super::job::Job;
+use crate::protocol::planted::Bug;
 use crate::protocol::{Head, Key, Op, Record, Reply};
 
 const STRIPES: usize = 1024;
@@ -121,7 +122,9 @@ impl Cache {
 
     fn begin_write(&mut self, key: &Key) -> Option<Head> {
         self.stripe(key).writing += 1;
-        self.records.remove(key);
+        if !Bug::CacheKeepsOldValue.is_planted() {
+            self.records.remove(key);
+        }
         self.heads.remove(key)
     }
 
@@ -142,7 +145,9 @@ impl Cache {
 
     fn end_read(&mut self, key: &Key, head: Head, value: Option<&Bytes>, ticket: u64) {
         let stripe = self.stripe(key);
-        if stripe.writing == 0 && stripe.finished_writes == ticket {
+        if (stripe.writing == 0 && stripe.finished_writes == ticket)
+            || Bug::CacheTakesRacingRead.is_planted()
+        {
             // A copy, since the value may be a slice that keeps a larger buffer alive.
             self.insert(key, head, value, |value| Bytes::copy_from_slice(value));
         }

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use super::job::Job;
+use crate::protocol::planted::Bug;
 use crate::protocol::{
     AcceptedValue, Head, Key, KeyPart, Kind, Op, Record, Refusal, Reply, Version, WriteVerdict,
 };
@@ -112,6 +113,10 @@ impl<'a> Commit<'a> {
                 match record.version.judge(held, if call.is_some() { self.tolerance_us } else { 0 })
                 {
                     WriteVerdict::Acknowledge => return Ok(Reply::Done),
+                    WriteVerdict::Newer(_) if Bug::OlderWriteWins.is_planted() => record.clone(),
+                    WriteVerdict::Store if call.is_some() && Bug::PutIsNotStored.is_planted() => {
+                        return Ok(Reply::Done);
+                    }
                     WriteVerdict::Newer(version) => return Ok(Reply::Newer(version)),
                     WriteVerdict::Store => record.clone(),
                 }
@@ -124,16 +129,27 @@ impl<'a> Commit<'a> {
             }
             Op::Accept { record, .. } => {
                 match held.max(self.version(&key.with(KeyPart::Promise), None, work)?) {
+                    _ if held <= record.version && Bug::PromiseIsBroken.is_planted() => {
+                        record.clone()
+                    }
                     highest if highest > record.version => return Ok(Reply::Newer(highest)),
                     _ => record.clone(),
                 }
             }
-            Op::Mend { record, .. } if record.version >= held => record.clone(),
+            Op::Mend { record, .. }
+                if record.version >= held || Bug::MendTakesOlder.is_planted() =>
+            {
+                record.clone()
+            }
             Op::Mend { .. } => return Ok(Reply::Newer(held)),
-            Op::Purge { version, .. } if *version == held => match self.uncommitted(key, work)? {
-                Some(result) => return Ok(Reply::Newer(result)),
-                None => Record::ABSENT,
-            },
+            Op::Purge { version, .. }
+                if *version == held || Bug::PurgeOfNewerRecord.is_planted() =>
+            {
+                match self.uncommitted(key, work)? {
+                    Some(result) => return Ok(Reply::Newer(result)),
+                    None => Record::ABSENT,
+                }
+            }
             _ => return Ok(Reply::Done),
         };
         assert!(
@@ -174,13 +190,14 @@ impl<'a> Commit<'a> {
             return Ok(None);
         }
         let promise = self.version(&promised, None, work)?;
-        Ok((record.version < promise.bar()).then_some(promise))
+        Ok((record.version < promise.bar() && !Bug::PromiseBarsNothing.is_planted())
+            .then_some(promise))
     }
 
     /// The version of an accepted value's result, if the key's record is still older. That result
     /// may have been committed on another brick, so the accepted value must not be purged.
     fn uncommitted(&mut self, key: &Key, work: &mut f64) -> Result<Option<Version>, Unread> {
-        if !key.is(KeyPart::Accepted) {
+        if !key.is(KeyPart::Accepted) || Bug::PurgeOfUncommittedResult.is_planted() {
             return Ok(None);
         }
         let stored = match self.keys.get(key).and_then(|state| state.change) {

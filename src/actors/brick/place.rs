@@ -2,6 +2,7 @@
 
 use tokio::time::Instant;
 
+use crate::protocol::planted::Bug;
 use crate::protocol::upkeep::Pass;
 use crate::protocol::{
     BrickId, Format, Holding, Ledger, Membership, Position, Refusal, Rgid, Stamp,
@@ -52,12 +53,19 @@ impl Place {
     /// The RGID in which the brick votes on `position` for a caller with `stamp`.
     pub fn admit(&self, stamp: &Stamp, position: Position) -> Result<Rgid, Refusal> {
         let index = self.holdings.partition_point(|holding| holding.rgid.last() < position);
+        if Bug::GiverStillServes.is_planted()
+            && !self.holdings.iter().any(|h| h.rgid.contains(position))
+        {
+            return Ok(Rgid::ALL);
+        }
         let holding = (self.holdings.get(index))
             .filter(|holding| holding.slot == stamp.slot && holding.rgid.contains(position))
             .ok_or(Refusal::WrongReplicaGroup)?;
         stamp.check(self.ledger().group_at(position))?;
         let withdrawn = self.withdrawal.as_ref().map(|withdrawal| withdrawal.holding.rgid);
-        match withdrawn.filter(|withdrawn| withdrawn.overlaps(holding.rgid)) {
+        match withdrawn.filter(|withdrawn| {
+            withdrawn.overlaps(holding.rgid) && !Bug::WithdrawnRangeServes.is_planted()
+        }) {
             None => Ok(holding.rgid),
             Some(withdrawn) => {
                 let mut rest = holding.rgid.without(&[withdrawn]).into_iter();

@@ -17,6 +17,7 @@ use super::upkeep_worker::{Done, Task, UpkeepWorker};
 use super::worker::WorkerHandle;
 use super::{Brick, Stop};
 use crate::bridge::Caller;
+use crate::protocol::planted::Bug;
 use crate::protocol::upkeep::{Outcome, Upkeep};
 use crate::protocol::{BrickId, Holding, Membership, Refusal, Reply, Sealed, Seat, Term};
 use crate::storage::{Manifest, StorageError};
@@ -72,6 +73,18 @@ enum Answer {
     Ledger,
     /// This, and only when all earlier jobs are done too.
     AfterBarrier(Reply),
+    /// Only a planted bug answers so.
+    AtOnce(Reply),
+}
+
+impl Answer {
+    /// Without its barrier, if `bug` is planted.
+    fn unless(self, bug: Bug) -> Answer {
+        match self {
+            Answer::AfterBarrier(reply) if bug.is_planted() => Answer::AtOnce(reply),
+            answer => answer,
+        }
+    }
 }
 
 fn outcome(outcome: Outcome) -> Reply {
@@ -117,6 +130,7 @@ impl Brick {
                     .unwrap_or_else(|_| Err(StorageError::Io("its upkeep worker panicked".into())));
                 let (reply, barrier) = match (done.map(|done| brick.conclude(done, ctx)), answer) {
                     (Ok(reply), Answer::Result) => (reply, None),
+                    (Ok(_), Answer::AtOnce(reply)) => (reply, None),
                     (Ok(_), Answer::Ledger) => (brick.ledger(), None),
                     (Ok(_), Answer::AfterBarrier(reply)) => (reply, Some(brick.upkeep.barrier())),
                     (Err(error), _) => (brick.take_error(&error, vital, ctx), None),
@@ -168,7 +182,9 @@ impl Brick {
                 });
             }
             Done::Changed(keys, through) => {
-                keys.iter().for_each(|key| self.cache.forget(key));
+                keys.iter()
+                    .filter(|_| !Bug::CacheOutlivesMove.is_planted())
+                    .for_each(|key| self.cache.forget(key));
                 return outcome(Outcome::Number(through));
             }
             Done::Found(Some(position)) => return outcome(Outcome::Number(position)),
@@ -205,7 +221,10 @@ impl Brick {
             Upkeep::Join(ledger) | Upkeep::Merge(ledger) => {
                 let mut next = place.membership.clone();
                 next.ledger.merge(&ledger);
-                return Ok((self.save(next), Answer::AfterBarrier(Reply::Done)));
+                return Ok((
+                    self.save(next),
+                    Answer::AfterBarrier(Reply::Done).unless(Bug::FenceWithoutBarrier),
+                ));
             }
             Upkeep::Survey { pass, from, through, detail } => {
                 Task::Survey(from..=place.open(&pass, from)?.last().min(through.max(from)), detail)
@@ -216,7 +235,10 @@ impl Brick {
             }
             Upkeep::Withdraw { holding, term, taker } => {
                 self.withdraw(holding, term, taker, fresh_token)?;
-                return Ok((Task::Nothing, number(fresh_token)));
+                return Ok((
+                    Task::Nothing,
+                    number(fresh_token).unless(Bug::WithdrawalWithoutBarrier),
+                ));
             }
             Upkeep::Yield { token } => return Ok((self.give_up(token)?, Answer::Ledger)),
             Upkeep::Resume { taker } => {
@@ -274,12 +296,15 @@ impl Brick {
                     .find(|rgid| rgid.contains(from))
                     .ok_or_else(|| not_now("it needs those keys"))?;
                 place.intake.take_if(|intake| intake.rgid.overlaps(rgid));
-                Task::Sweep(from..=rgid.last().min(through.max(from)))
+                let last = rgid.last().min(through.max(from));
+                Task::Sweep(
+                    from..=if Bug::SweepPassesItsRange.is_planted() { u64::MAX } else { last },
+                )
             }
             Upkeep::RaiseFloor(time_us) => {
                 let mut next = place.membership.clone();
                 next.floor_us = next.floor_us.max(time_us).saturating_add(1);
-                let answer = number(next.floor_us);
+                let answer = number(next.floor_us).unless(Bug::FloorWithoutBarrier);
                 return Ok((self.save(next), answer));
             }
             Upkeep::ListDamaged => {

@@ -7,6 +7,7 @@ use std::collections::HashSet;
 use tokio::time::Instant;
 
 use crate::bridge::Caller;
+use crate::protocol::planted::Bug;
 use crate::protocol::{CallId, Refusal};
 
 pub const MAX_CALLS: usize = 16_384;
@@ -34,6 +35,10 @@ impl VoidedCalls {
             caller.hang_up();
             return Err(Refusal::Voided);
         }
-        if self.calls.contains(&call) { Err(Refusal::Voided) } else { Ok(()) }
+        if self.calls.contains(&call) && !Bug::VoidedWriteLands.is_planted() {
+            Err(Refusal::Voided)
+        } else {
+            Ok(())
+        }
     }
 }

@@ -20,6 +20,7 @@ use tokio::time::Instant;
 use super::commit::{Commit, Unread};
 use super::faults::Faults;
 use super::job::Job;
+use crate::protocol::planted::Bug;
 use crate::protocol::{
     Head, Key, KeyPart, Op, PAGE_BYTES, PAGE_CEILING_BYTES, Page, QueueKind, Record, Refusal,
     Reply, Rgid, ScanRange, VALUE_CEILING_BYTES, page_boundary,
@@ -143,6 +144,9 @@ impl Worker {
             Op::ReadVal(key) | Op::Settle { key, .. } => get(key).map(Reply::Record),
             Op::ReadTs(key) => self.storage.head(key).map(Reply::Head).map_err(Unread::of(key)),
             Op::Scan(range) => self.scan(range, job.rgid).map_err(|error| Unread(None, error)),
+            Op::Prepare { .. } if Bug::BlindPromise.is_planted() => {
+                Ok(promised(Record::ABSENT, Record::ABSENT))
+            }
             Op::Prepare { key, .. } => get(&key.with(KeyPart::Record))
                 .and_then(|record| Ok(promised(record, get(&key.with(KeyPart::Accepted))?))),
             _ => Ok(Reply::Refused(Refusal::Unsupported)),
@@ -198,7 +202,9 @@ impl Worker {
         };
         if commit.priority().is_some() {
             self.storage.ready(Access::Sync).await;
-            self.storage.sync()?;
+            self.storage.sync().or_else(|error| {
+                if Bug::FailedSyncIsIgnored.is_planted() { Ok(()) } else { Err(error) }
+            })?;
         }
         let finish = |(mut job, reply): (Job, Reply)| {
             job.head = job.op.changes().and_then(|key| commit.head(key));

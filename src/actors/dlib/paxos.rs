@@ -16,6 +16,7 @@ use super::batch::{Settle, Stage, Waiter};
 use super::round::{Halt, Round};
 use crate::protocol::call::Error;
 use crate::protocol::format::Feature;
+use crate::protocol::planted::Bug;
 use crate::protocol::{
     AcceptedValue, Draft, Key, KeyPart, Kind, Op, Record, Reply, SizeLimits, SlotSet,
     VALUE_CEILING_BYTES, Version,
@@ -85,10 +86,13 @@ impl<'a> Proposal<'a> {
     ) -> Result<Outcomes, Stop> {
         let Promises { mut accepted, record, holders, floor_us } =
             self.prepare(round, ballot).await?;
-        let is_pending = accepted.result.version > record.version;
+        let is_pending =
+            accepted.result.version > record.version && !Bug::PendingResultIsIgnored.is_planted();
         let base = if is_pending { accepted.result.clone() } else { record };
         // The quorum acknowledges no put below this any more, so a result may skip to it.
-        let bar = if round.view().is_enabled(Feature::LiftedUpdates) {
+        let bar = if round.view().is_enabled(Feature::LiftedUpdates)
+            && !Bug::ResultIsNotLifted.is_planted()
+        {
             ballot.bar()
         } else {
             Version::ZERO
@@ -96,11 +100,16 @@ impl<'a> Proposal<'a> {
         // An absent key stands for any tombstone that the quorum has purged. The quorum refuses
         // every put below its lowest floor, so that is a bar too.
         let floor = Version {
-            time: if base.version == Version::ZERO { floor_us } else { 0 },
+            time: if base.version == Version::ZERO && !Bug::CreationBelowFloor.is_planted() {
+                floor_us
+            } else {
+                0
+            },
             ..Version::ZERO
         };
         let lifted = base.version.max(bar).max(floor);
-        let receipt = accepted.receipt(ballot.writer);
+        let receipt =
+            accepted.receipt(ballot.writer).filter(|_| !Bug::ReceiptIsIgnored.is_planted());
         let (result, outcomes) =
             match self.exposed.iter().position(|(ballot, _)| Some(*ballot) == receipt) {
                 // Another Dlib has built on an earlier attempt, but its value may not have been chosen yet.
@@ -110,7 +119,9 @@ impl<'a> Proposal<'a> {
                     let is_sure = |ballot: Version| {
                         accepted.would_remember(ballot) && ballot.time >= round.floor_us()
                     };
-                    if !self.exposed.iter().all(|&(ballot, _)| is_sure(ballot)) {
+                    if !self.exposed.iter().all(|&(ballot, _)| is_sure(ballot))
+                        && !Bug::PurgedReceiptIsTrusted.is_planted()
+                    {
                         return Err(Stop::Forgotten);
                     }
                     let (result, outcomes) = self
@@ -160,13 +171,17 @@ impl<'a> Proposal<'a> {
             self.exposed.pop();
         }
         stored?;
-        self.commit(round, &result, SlotSet::default()).await?;
+        if !Bug::ResultIsNotCommitted.is_planted() {
+            self.commit(round, &result, SlotSet::default()).await?;
+        }
         Ok(self.exposed.swap_remove(attempt).1)
     }
 
     async fn prepare(&self, round: &mut Round<'_>, ballot: Version) -> Result<Promises, Stop> {
-        let (op, needed) =
-            (Op::Prepare { key: self.key.with(KeyPart::Promise), ballot }, round.quorum.write());
+        let (op, needed) = (
+            Op::Prepare { key: self.key.with(KeyPart::Promise), ballot },
+            Bug::SmallPrepareQuorum.one_short(round.quorum.write()),
+        );
         let mut shown = Vec::with_capacity(needed);
         // One higher ballot ends the attempt, since the vote that could make up for it may be a dead brick's.
         let hear = |slot, reply| match reply {
@@ -224,7 +239,8 @@ impl<'a> Proposal<'a> {
                 outcomes.push(Err(too_late()));
                 continue;
             }
-            let current: &Record = result.as_ref().unwrap_or(base);
+            let current: &Record =
+                result.as_ref().filter(|_| !Bug::BatchSharesBase.is_planted()).unwrap_or(base);
             let time = round.time()?;
             let draft = Draft::new(current.head(), current.value.clone(), time, limits.value_bytes);
             let before = current.version.max(lifted);
@@ -258,7 +274,8 @@ impl<'a> Proposal<'a> {
             Reply::Newer(higher) => Break(higher),
             reply => Continue(reply == Reply::Done),
         };
-        match round.broadcast_until(op, SlotSet::default(), round.quorum.write(), hear).await? {
+        let needed = Bug::SmallAcceptQuorum.one_short(round.quorum.write());
+        match round.broadcast_until(op, SlotSet::default(), needed, hear).await? {
             Some(higher) => Err(Stop::Preempted(higher)),
             None => Ok(()),
         }
@@ -273,6 +290,8 @@ impl<'a> Proposal<'a> {
     ) -> Result<bool, Halt> {
         if self.settles == Settle::AndLift {
             return Ok(false);
+        } else if Bug::BaseIsNotCommitted.is_planted() {
+            return Ok(true);
         }
         match self.commit(round, base, holders).await {
             Err(Halt::Barred) => Ok(false),

@@ -8,8 +8,9 @@ use super::round::{Halt, Round, Rounds};
 use super::update::Updater;
 use crate::actors::supervision::Publisher;
 use crate::protocol::call::Error;
+use crate::protocol::planted::Bug;
 use crate::protocol::{
-    Draft, Key, Op, QueueKind, Quorum, ReadTally, Reply, Slot, Traffic, Verdict,
+    Draft, Head, Key, Op, QueueKind, Quorum, ReadTally, Reply, Slot, Traffic, Verdict,
 };
 
 pub struct Reader {
@@ -66,13 +67,14 @@ pub fn draft(round: &Round<'_>, Verdict { head, value, .. }: Verdict) -> Result<
 /// Asks slots until some version is safe to return.
 async fn consult(round: &mut Round<'_>, key: &Key, wants_value: bool) -> Result<Verdict, Halt> {
     let quorum = round.quorum;
+    let needed = Bug::SmallReadQuorum.one_short(quorum.read());
     let order = round.by_latency();
-    let mut tally = ReadTally::new(quorum, quorum.read(), wants_value);
+    let mut tally = ReadTally::new(quorum, needed, wants_value);
     loop {
         let answered = tally.answered();
-        if answered.len() < quorum.read() {
+        if answered.len() < needed {
             let lacks_value = tally.lacks_value();
-            round.hedge(&order, answered, quorum.read(), |value_is_coming| {
+            round.hedge(&order, answered, needed, |value_is_coming| {
                 if lacks_value && !value_is_coming {
                     Op::ReadVal(key.clone())
                 } else {
@@ -87,7 +89,7 @@ async fn consult(round: &mut Round<'_>, key: &Key, wants_value: bool) -> Result<
                 .into_iter()
                 .find(|&slot| round.ask(slot, || Op::ReadVal(key.clone())));
         }
-        let Some((slot, reply)) = round.next(answered, quorum.read(), true).await? else {
+        let Some((slot, reply)) = round.next(answered, needed, true).await? else {
             continue;
         };
         if let Reply::Head(head) = &reply {
@@ -113,7 +115,14 @@ async fn repair(round: &mut Round<'_>, key: &Key, verdict: Verdict) -> Result<Ve
     let Verdict { head, value, holders } = &verdict;
     let needed = round.quorum.write();
     assert!(value.is_some() || holders.len() >= needed, "a version off its quorum needs a repair");
-    if let Some(value) = value.as_ref().filter(|_| holders.len() < needed) {
+    if let Some(value) =
+        value.as_ref().filter(|_| holders.len() < needed && !Bug::NoReadRepair.is_planted())
+    {
+        let head = if Bug::RepairDropsExpiry.is_planted() {
+            Head { expires_at_ms: None, ..*head }
+        } else {
+            *head
+        };
         let repair =
             Op::Write { key: key.clone(), record: head.with_value(value.clone()), call: None };
         let holds = |_, reply| matches!(reply, Reply::Done | Reply::Newer(_));

@@ -16,6 +16,7 @@ use crate::actors::beacon::{ClusterView, Peer, RequestError, Unreachable};
 use crate::actors::supervision::Responder;
 use crate::bridge::{LinkError, Pending};
 use crate::protocol::call::Error;
+use crate::protocol::planted::Bug;
 use crate::protocol::{
     BrickId, ClusterTime, Ledger, Op, Position, QueueKind, Quorum, Refusal, Reply, Request, Slot,
     SlotSet, Stamp, Version,
@@ -188,7 +189,7 @@ impl<'a> Round<'a> {
                     .map(|seat| seat.term)
                     .collect::<Vec<_>>()
             };
-            if terms(&ledger) != terms(&self.ledger) {
+            if terms(&ledger) != terms(&self.ledger) && !Bug::VotesOutliveTerm.is_planted() {
                 halt = Some(Halt::Outdated);
             }
             self.ledger = ledger;

@@ -6,6 +6,7 @@ use super::deadline::Deadline;
 use super::read::Reader;
 use super::round::Round;
 use crate::protocol::call::Error;
+use crate::protocol::planted::Bug;
 use crate::protocol::{Key, Kind, Op, Position, Quorum, Reply, ScanRange, SlotSet, merge_pages};
 
 const CONCURRENT_REPAIRS: usize = 32;
@@ -51,7 +52,8 @@ async fn scan_page(
     keys: &mut Vec<Listed>,
 ) -> Result<Position, Error> {
     let mut round = Round::begin(&reader.rounds, range.from, deadline, Quorum::serving).await?;
-    let (needed, order) = (round.quorum.serving(), round.by_latency());
+    let (needed, order) =
+        (Bug::SmallScanQuorum.one_short(round.quorum.serving()), round.by_latency());
     let gather = async |round: &mut Round<'_>| {
         let (mut answered, mut pages) = (SlotSet::default(), Vec::new());
         while answered.len() < needed {

@@ -5,6 +5,7 @@ use super::deadline::Deadline;
 use super::read::{Reader, count, draft};
 use super::round::{Halt, Round};
 use crate::protocol::call::Error;
+use crate::protocol::planted::Bug;
 use crate::protocol::{CallId, Draft, Head, Key, KeyPart, Op, Quorum, ReadTally, Reply, SlotSet};
 
 /// Reads from all N slots, voiding `call` on each, and commits the newest version. If the key has
@@ -19,7 +20,7 @@ pub async fn get_settled(
         let mut round =
             Round::begin(&reader.rounds, key.position(), deadline, Quorum::replicas).await?;
         let read = async |round: &mut Round<'_>| {
-            let all = round.quorum.replicas();
+            let all = Bug::SettleSkipsASlot.one_short(round.quorum.replicas());
             let mut tally = ReadTally::new(round.quorum, all, true);
             let op = Op::Settle { key: key.clone(), call };
             let accept =
@@ -60,5 +61,5 @@ async fn has_ballots(round: &mut Round<'_>, key: &Key) -> Result<bool, Halt> {
             )
             .await?;
     }
-    Ok(found)
+    Ok(found && !Bug::SettleSkipsUpdates.is_planted())
 }

@@ -10,6 +10,7 @@ use super::deadline::Deadline;
 use super::round::{Halt, Round, Rounds};
 use super::versions::Versions;
 use crate::protocol::call::{Cookie, Error, WriteMode};
+use crate::protocol::planted::Bug;
 use crate::protocol::{
     BAR_LAG, CallId, ClusterTime, Head, Key, Kind, Op, Quorum, Record, Reply, SlotSet, Version,
 };
@@ -85,10 +86,16 @@ impl Writer {
             round.is_first_round = true;
             send(round, op, |reply| first.note(reply)).await?;
             round.is_first_round = false;
-            if !first.is_enough(round.barred_by()) {
+            if !(first.is_enough(round.barred_by())
+                || first.sent.is_some() && Bug::NoSecondRound.is_planted())
+            {
                 // Whatever is newer still began during this call, so it may be ordered after it.
-                let version =
-                    self.versions.above(first.newest.version.max(round.barred_by()), round)?;
+                let seen = if Bug::SecondRoundTrustsClock.is_planted() {
+                    Version::ZERO
+                } else {
+                    first.newest.version
+                };
+                let version = self.versions.above(seen.max(round.barred_by()), round)?;
                 let second = write(round, version);
                 send(round, second, |reply| matches!(reply, Reply::Done | Reply::Newer(_))).await?;
             }
@@ -96,6 +103,7 @@ impl Writer {
         };
         round.until_current(rounds).await.map_err(|error| match round.exposed_writes {
             0 => error,
+            _ if Bug::ExposedPutIsDenied.is_planted() => error,
             _ => Error::Unknown { reason: error.to_string(), cookie: Cookie(call) },
         })
     }
@@ -109,7 +117,7 @@ async fn send(
     mut is_vote: impl FnMut(Reply) -> bool,
 ) -> Result<(), Halt> {
     loop {
-        let needed = round.quorum.write();
+        let needed = Bug::SmallWriteQuorum.one_short(round.quorum.write());
         match round
             .broadcast(op.clone(), SlotSet::default(), needed, |_, reply| is_vote(reply))
             .await

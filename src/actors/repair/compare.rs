@@ -11,6 +11,7 @@ use super::tools::{Tools, WINDOW};
 use crate::actors::beacon::RequestError;
 use crate::actors::dlib::Settle;
 use crate::actors::replica::{BrickError, Pace, RECORD_BYTES, Replica, UpkeepError};
+use crate::protocol::planted::Bug;
 use crate::protocol::upkeep::{Detail, Survey, align};
 use crate::protocol::{Head, Key, KeyPart, Kind, Op, Position, Record, Refusal};
 
@@ -100,11 +101,9 @@ impl<'a> Comparison<'a> {
             .position(|replica| replica.brick == me.brick)
             .ok_or(PageError::NotServed)?;
         let purges = place == 0
-            && tools
-                .own
-                .view
-                .ledger()
-                .is_some_and(|ledger| ledger.quorum.replicas() == replicas.len());
+            && tools.own.view.ledger().is_some_and(|ledger| {
+                Bug::PurgeWithoutASlot.one_short(ledger.quorum.replicas()) <= replicas.len()
+            });
         replicas.swap(0, place);
         let (own, others) = (&replicas[0], &replicas[1..]);
         if others.is_empty() && !purges {
@@ -120,14 +119,16 @@ impl<'a> Comparison<'a> {
             page.heads
                 .binary_search_by(|(other, _)| other.cmp(&key.with(KeyPart::Accepted)))
                 .is_ok()
+                && !Bug::TombstoneBeforeAcceptedValue.is_planted()
         };
         everywhere.retain(|(key, _)| !(key.is(KeyPart::Record) && has_accepted_value(key)));
         if !Replica::agree(others, from, &Survey { heads: Vec::new(), ..page }).await? {
             let rows;
             (rows, through) = align(Replica::list(&replicas, from, through).await?);
             let is_everywhere = |(key, dead): &(Key, _)| {
-                rows.get(key).is_some_and(|heads| heads.iter().all(|head| head == dead))
-                    && !(key.is(KeyPart::Record) && rows.contains_key(&key.with(KeyPart::Accepted)))
+                rows.get(key).is_some_and(|heads| {
+                    heads.iter().all(|head| head == dead) || Bug::PurgeOfWhatSomeLack.is_planted()
+                }) && !(key.is(KeyPart::Record) && rows.contains_key(&key.with(KeyPart::Accepted)))
             };
             everywhere.retain(is_everywhere);
             let (now_us, young_us) = (

@@ -11,6 +11,7 @@ use futures_util::future::try_join_all;
 use super::tools::{Tools, WINDOW};
 use crate::actors::dlib::Settle;
 use crate::actors::replica::{BrickError, Pace, RECORD_BYTES, Replica};
+use crate::protocol::planted::Bug;
 use crate::protocol::upkeep::{Pass, Upkeep};
 use crate::protocol::{Head, Key, KeyPart, Op, Reply, Rgid, Version, version_time};
 
@@ -99,7 +100,12 @@ impl<'a> Purger<'a> {
         let mut pace = Pace::new();
         for window in dead.chunks(WINDOW) {
             let updated = with_accepted_values(&replicas, window).await?;
-            let window: Vec<_> = window.iter().filter(|(key, _)| !updated.contains(key)).collect();
+            let window: Vec<_> = window
+                .iter()
+                .filter(|(key, _)| {
+                    !updated.contains(key) || Bug::TombstoneBeforeAcceptedValue.is_planted()
+                })
+                .collect();
             let purges = replicas.iter().flat_map(|replica| {
                 window.iter().map(|(key, version)| {
                     replica.call(Op::Purge { key: key.clone(), version: *version })

@@ -9,6 +9,7 @@ use super::blocked::Blocked;
 use super::messages::Copied;
 use super::tools::Tools;
 use crate::actors::replica::{HEAD_BYTES, Pace, RECORD_BYTES, Replica};
+use crate::protocol::planted::Bug;
 use crate::protocol::upkeep::{Detail, Pass, Upkeep, align};
 use crate::protocol::{Assignment, Head, Key, Position, Record, Rgid, Version};
 
@@ -104,7 +105,9 @@ impl<'a> Intake<'a> {
             if own == newest.version || (sources.keeps_own && own > newest.version) {
                 continue;
             } else if newest.version == Version::ZERO {
-                extra.push((key, Record::ABSENT));
+                extra.extend(
+                    (!Bug::CopyKeepsLeftovers.is_planted()).then_some((key, Record::ABSENT)),
+                );
                 continue;
             }
             bytes += u64::from(newest.value_bytes) + RECORD_BYTES;
@@ -162,9 +165,8 @@ impl<'a> Intake<'a> {
 
     /// Records on the own brick that it has all it needs to start `assignment`.
     pub async fn seal(&self, assignment: Assignment) -> Result<(), Blocked> {
-        self.own
-            .ask(Upkeep::Seal { token: self.token, assignment, floor_us: self.floor_us })
-            .await?;
+        let floor_us = if Bug::FloorIsNotCopied.is_planted() { 0 } else { self.floor_us };
+        self.own.ask(Upkeep::Seal { token: self.token, assignment, floor_us }).await?;
         Ok(())
     }
 }
@@ -203,5 +205,10 @@ async fn fetch(
 }
 
 fn newest(heads: &[Head]) -> Head {
-    heads.iter().copied().max_by_key(|head| head.version).unwrap_or(Head::ABSENT)
+    let beats = |a: &Head, b: &Head| (a.version >= b.version) != Bug::CopyTakesOldest.is_planted();
+    heads
+        .iter()
+        .copied()
+        .reduce(|best, head| if beats(&head, &best) { head } else { best })
+        .unwrap_or(Head::ABSENT)
 }

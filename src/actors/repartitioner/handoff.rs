@@ -12,6 +12,7 @@ use super::copy::Intake;
 use super::tools::Tools;
 use crate::actors::beacon::Peer;
 use crate::actors::replica::Replica;
+use crate::protocol::planted::Bug;
 use crate::protocol::upkeep::{Pass, Upkeep};
 use crate::protocol::{Assignment, Beacon, Holding, Reply, Rgid, Sealed, Seat};
 
@@ -49,7 +50,9 @@ pub async fn take_piece(tools: &Tools, holding: Holding, seat: &Seat) -> Result<
         let withdraw = Upkeep::Withdraw { holding: piece, term: seat.term, taker: me };
         let token = giver.number(withdraw).await?;
         giver.pass = Pass::Token(token);
-        intake.copy_from(&giver, || None).await?;
+        if !Bug::NoSecondCopy.is_planted() {
+            intake.copy_from(&giver, || None).await?;
+        }
         intake.seal(Assignment { holding: piece, term: seat.term.handed_over() }).await?;
         Ok::<_, Blocked>(giver.ask(Upkeep::Yield { token }).await?)
     };
@@ -87,7 +90,10 @@ pub async fn take_piece(tools: &Tools, holding: Holding, seat: &Seat) -> Result<
 pub async fn settle(tools: &Tools, own: &Replica, sealed: Sealed) -> Result<(), Blocked> {
     let Assignment { holding, term } = sealed.assignment;
     let ledger = tools.own.ledger()?;
-    if let Some((_, seat)) = ledger.seats(holding).find(|(_, seat)| seat.term < term) {
+    if let Some((_, seat)) = ledger
+        .seats(holding)
+        .find(|(_, seat)| seat.term < term && !Bug::UnsealWithoutAsking.is_planted())
+    {
         let in_doubt = |cause| Blocked::HandoffInDoubt {
             giver: ledger.name(seat.brick).into(),
             cause: Box::new(cause),

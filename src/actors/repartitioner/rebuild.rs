@@ -9,6 +9,7 @@ use super::copy::{Intake, Sources};
 use super::damage::{Span, first_span};
 use super::messages::{Bookmark, RebuildAdvanced};
 use super::tools::{Survivors, Tools};
+use crate::protocol::planted::Bug;
 use crate::protocol::{Assignment, BrickId, Holding, Ledger, Position, Seat, Slot};
 
 pub struct Rebuild<'a> {
@@ -82,7 +83,12 @@ impl Rebuild<'_> {
         let (ledger, rgid, sources) = check()?;
         let mut claimed = ledger.as_ref().clone();
         claimed.edit(Holding { rgid, ..holding }, |seat| {
-            *seat = Seat::new(seat.term.claimed_by(self.me), self.me)
+            let term = if Bug::ClaimKeepsEpoch.is_planted() {
+                seat.term.handed_over()
+            } else {
+                seat.term.claimed_by(self.me)
+            };
+            *seat = Seat::new(term, self.me)
         });
         own.publish(&claimed).await?;
         own.view.spread_ledger(&sources.replicas).await;
@@ -111,7 +117,10 @@ impl Rebuild<'_> {
         let is_ours = |ledger: &Ledger| {
             ledger.seats(holding).all(|(_, seat)| (seat.term, seat.brick) == (term, self.me))
         };
-        let intake = self.copy(assignment, bookmark, is_ours, Blocked::SeatClaimed).await?;
+        let intake = match Bug::NoCopyBehindFence.is_planted() {
+            true => Intake::begin(self.tools, holding.rgid).await?,
+            false => self.copy(assignment, bookmark, is_ours, Blocked::SeatClaimed).await?,
+        };
         // The brick must not vote without the fences that its sources had.
         if own.view.spread_ledger(&[own.replica()?.0]).await == 0 {
             return Err(Blocked::OwnBrickSilent);

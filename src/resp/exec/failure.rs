@@ -1,8 +1,8 @@
 //! Why a command has no ordinary reply.
 
-use super::planted::Bug;
 use crate::config::Size;
 use crate::protocol::call;
+use crate::protocol::planted::Bug;
 use crate::resp::wire::Refusal;
 use crate::resp::{commands, lua};
 

@@ -14,7 +14,6 @@ mod introspection;
 mod job;
 mod memory;
 mod part;
-pub mod planted;
 mod pool;
 mod queue;
 mod session;

@@ -4,9 +4,9 @@ use std::cell::Cell;
 
 use bytes::Bytes;
 
-use super::planted::Bug;
 use crate::client::Client;
 use crate::protocol::call::Error;
+use crate::protocol::planted::Bug;
 use crate::protocol::{Draft, Version};
 
 pub struct Watch {

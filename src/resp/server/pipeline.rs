@@ -12,8 +12,8 @@ use tokio_util::sync::CancellationToken;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::output::Output;
+use crate::protocol::planted::Bug;
 use crate::resp::commands;
-use crate::resp::exec::planted::Bug;
 use crate::resp::exec::{self, Allowance, Flow, Plan, Session};
 use crate::resp::wire::{Footprint, Protocol, Value};
 

@@ -12,9 +12,13 @@ use futures_util::future::{LocalBoxFuture, join_all};
 
 use self::actors::sick_actor;
 use self::moments::{crash_at_handoff, stall_at_fence, stall_at_handoff, stall_at_purge};
-use self::requests::{dlib_crash_in_mid_commit, lagging_brick, late_replies, late_upkeep, late_writes, scattered_writes, stale_clients, stale_node};
+use self::requests::{
+    dlib_crash_in_mid_commit, failed_puts, lagging_brick, late_replies, late_upkeep, late_writes,
+    scattered_writes, stale_clients, stale_node,
+};
 use self::reshaping::{
-    add_brick, full_disk, rebalance, rebuild_beside_a_laggard, remove_brick, replace_a_live_brick, rot, wipe,
+    add_brick, full_disk, rebalance, rebuild_beside_a_laggard, remove_brick, replace_a_live_brick,
+    rot, wipe,
 };
 use super::network::Weather;
 use super::world::{Machine, SimClock, World};
@@ -47,6 +51,7 @@ pub static FAULTS: &[Fault] = faults![
     late_upkeep,
     lagging_brick,
     scattered_writes,
+    failed_puts,
     stale_clients,
     stale_node,
     brick_crash,

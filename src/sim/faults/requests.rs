@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use tokio::sync::mpsc;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{LATE_MS, last_long};
@@ -130,4 +130,23 @@ pub async fn dlib_crash_in_mid_commit(world: &World) {
         world.begin_lull();
         world.until_lull_ends().await;
     }
+}
+
+/// Puts reach one brick only, and so fail. That brick then drops out of sight while the keys are
+/// written again, and returns with what it has.
+pub async fn failed_puts(world: &World) {
+    let holder = world.pick_installed().name.clone();
+    let host = holder.clone();
+    let hidden = world.network.intercept(move |_, to, request| match request {
+        Request::Data(_, Op::Write { call: Some(_), .. }) if to == host => Fate::Pass,
+        Request::Data(_, Op::Write { call: Some(_), .. }) => lost(),
+        Request::Data(..) if to == host => lost(),
+        Request::Upkeep(_, step) if to == host && matches!(**step, Upkeep::Fetch { .. }) => lost(),
+        _ => Fate::Pass,
+    });
+    sleep(world.config.client.timeout).await;
+    last_long(world).await;
+    let _away = world.partition(&[holder]);
+    drop(hidden);
+    last_long(world).await;
 }

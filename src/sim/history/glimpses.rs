@@ -58,7 +58,9 @@ impl History {
             if !is_possible {
                 let (key, calls) = (key.clone(), describe(calls));
                 return Err(match *event {
-                    Glimpse::OnQuorum(found) => Failure::StaleQuorum { key, at: *start, found, calls },
+                    Glimpse::OnQuorum(found) => {
+                        Failure::StaleQuorum { key, at: *start, found, calls }
+                    }
                     Glimpse::Listed(times) => {
                         Failure::WrongScan { key, during: *start..*end, times, calls }
                     }
@@ -72,16 +74,19 @@ impl History {
     pub fn check_failed_puts(&self) -> Result<(), Failure> {
         let entries = self.entries.borrow();
         let calls_by_key = by_key(&entries);
-        for &Entry { ref key, end: failed_at, event: number, .. } in self.failed_puts.borrow().iter() {
+        for &Entry { ref key, end: failed_at, event: number, .. } in
+            self.failed_puts.borrow().iter()
+        {
             let calls = calls_by_key.get(key.as_str()).map_or(&[][..], Vec::as_slice);
             let later_writes = calls.iter().filter(|call| {
                 call.start > failed_at
                     && matches!(call.event, Event::Acknowledged(..) | Event::Swapped(..))
             });
             let Some(outranked_at) = later_writes.map(|call| call.end).min() else { continue };
-            if calls.iter().any(|call| {
-                call.start > outranked_at && call.event.found() == Some(Some(number))
-            }) {
+            if calls
+                .iter()
+                .any(|call| call.start > outranked_at && call.event.found() == Some(Some(number)))
+            {
                 return Err(Failure::Undone { key: key.clone(), number, calls: describe(calls) });
             }
         }

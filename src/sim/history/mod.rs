@@ -117,7 +117,9 @@ impl History {
 
     /// Records that a call from `start` until now has written `number`, to live for `span`.
     pub fn record_expiry(&self, number: usize, start: i64, span: Duration) {
-        self.expiries.borrow_mut().insert(number, self.instant(start) + span..Instant::now() + span);
+        self.expiries
+            .borrow_mut()
+            .insert(number, self.instant(start) + span..Instant::now() + span);
     }
 
     /// Whether `number` may have been live during `call`, and whether it may have been expired.
@@ -153,7 +155,12 @@ impl History {
 
     /// Records a call of a Redis client, whose gateway puts in `mode`.
     pub fn record_redis(&self, key: &str, during: Range<i64>, call: Call, mode: WriteMode) {
-        self.redis_entries.borrow_mut().push(Entry::new(key, during.start, during.end, (call, mode)));
+        self.redis_entries.borrow_mut().push(Entry::new(
+            key,
+            during.start,
+            during.end,
+            (call, mode),
+        ));
     }
 
     #[cfg(test)]
@@ -178,7 +185,10 @@ fn by_key<E>(entries: &[Entry<E>]) -> BTreeMap<&str, Vec<&Entry<E>>> {
 fn describe<E: Debug>(entries: &[&Entry<E>]) -> Vec<String> {
     let mut entries = entries.to_vec();
     entries.sort_by_key(|entry| entry.start);
-    entries.iter().map(|Entry { start, end, event, .. }| format!("{start}..{end} {event:?}")).collect()
+    entries
+        .iter()
+        .map(|Entry { start, end, event, .. }| format!("{start}..{end} {event:?}"))
+        .collect()
 }
 
 fn check_each_key<E: Debug, M: Model>(
@@ -233,7 +243,11 @@ fn redis_operations(
     copies.collect()
 }
 
-fn operations(history: &History, entries: &[&Entry], guarantee: Guarantee) -> Vec<Operation<Register>> {
+fn operations(
+    history: &History,
+    entries: &[&Entry],
+    guarantee: Guarantee,
+) -> Vec<Operation<Register>> {
     let written: Vec<_> = entries.iter().filter_map(|entry| entry.event.writes()?).collect();
     let found: Vec<_> = entries.iter().map(|entry| history.explain(entry, &written)).collect();
     let all_found: BTreeSet<_> = found.iter().flatten().copied().collect();

@@ -9,9 +9,9 @@ use crate::config::Config;
 use crate::protocol::call::WriteMode;
 use crate::resp::Value;
 use crate::sim::history::{Guarantee, History};
+use crate::sim::in_virtual_time;
 use crate::sim::workload::Workload;
 use crate::sim::world::World;
-use crate::sim::in_virtual_time;
 
 #[test]
 fn every_command_of_the_workload_runs_and_a_seed_replays() {

@@ -6,6 +6,7 @@ mod founding;
 mod moves;
 mod operator_faults;
 mod paper_figures;
+mod planted;
 mod protocol;
 mod rebuilds;
 mod recovery;

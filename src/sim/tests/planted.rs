@@ -1,0 +1,239 @@
+//! Proof that the seeded runs can fail: each planted [`Bug`] is caught.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Instant;
+
+use super::*;
+use crate::config::Size;
+use crate::protocol::planted::{ALL_BUGS, Bug, PLANTED};
+use crate::sim::failure::Failure;
+use crate::sim::faults::FAULTS;
+use crate::sim::plan::Plan;
+use crate::sim::scenario::{Report, run_with};
+use crate::sim::workload::Call::{self, *};
+use crate::sim::workload::PLAIN_CALLS;
+
+const MAX_SEEDS: u64 = 400;
+
+/// The runs in which a bug is looked for. All else is left to their seeds.
+#[derive(Clone, Copy)]
+struct Recipe {
+    /// Their names. All are at work at once.
+    faults: &'static str,
+    calls: &'static [Call],
+    replicas: u8,
+    keys: usize,
+    callers_per_app: usize,
+    calls_per_caller: usize,
+    most_pause_ms: u64,
+    timeout_ms: u64,
+    /// Repair, and so purging, is this frequent.
+    repair_ms: u64,
+    fills_pages: bool,
+    must_serve: bool,
+}
+
+const PLAIN: Recipe = Recipe {
+    faults: "",
+    calls: &PLAIN_CALLS,
+    replicas: 3,
+    keys: 12,
+    callers_per_app: 2,
+    calls_per_caller: 25,
+    most_pause_ms: 150,
+    timeout_ms: 3000,
+    repair_ms: 2000,
+    fills_pages: false,
+    must_serve: false,
+};
+/// Many outcomes are unknown.
+const HASTY: Recipe = Recipe { timeout_ms: 150, ..PLAIN };
+const UPDATING: Recipe = Recipe { calls: &[Update, Update, Update, Put, Get], keys: 3, ..PLAIN };
+const PURGING: Recipe = Recipe { calls: &[Put, Delete, Get], repair_ms: 60, ..PLAIN };
+const PURGING_UPDATES: Recipe = Recipe { calls: &[Burst, Update, Delete, Get, Lull], ..PURGING };
+/// With one copy, no other makes up for what a handoff loses.
+const MOVING: Recipe =
+    Recipe { replicas: 1, calls: &[Put, Put, Get], calls_per_caller: 40, ..PLAIN };
+const REBUILDING: Recipe = Recipe { calls: &[Put], keys: 40, calls_per_caller: 40, ..PLAIN };
+const REDIS: Recipe =
+    Recipe { calls: &[Redis], keys: 2, callers_per_app: 1, most_pause_ms: 20, ..PLAIN };
+
+fn recipe(bug: Bug) -> Recipe {
+    use Bug::*;
+    let (recipe, faults) = match bug {
+        SmallWriteQuorum | NoReadRepair => (Recipe { keys: 3, ..PLAIN }, "late_writes"),
+        SmallReadQuorum | OlderWriteWins => (PLAIN, "late_writes scattered_writes"),
+        NoSecondRound | SecondRoundTrustsClock => (Recipe { keys: 2, ..PLAIN }, "app_clock_jump"),
+        ExposedPutIsDenied | SettleSkipsASlot | VoidedWriteLands => (HASTY, "late_writes"),
+        RefusedWriteLands => (Recipe { replicas: 1, ..HASTY }, "storm full_disk"),
+        SettleSkipsUpdates => (Recipe { calls: &[Update, Get], ..HASTY }, "late_writes"),
+        SmallScanQuorum => (Recipe { calls: &[Put, Delete, Scan], ..PLAIN }, "scattered_writes"),
+        ScanPassesShortPage => {
+            (Recipe { calls: &[Put, Put, Scan], keys: 40, ..PLAIN }, "scattered_writes")
+        }
+        ExpiryByOwnClock => (Recipe { calls: &[Expiring], keys: 3, ..PLAIN }, "app_clock_jump"),
+        RepairDropsExpiry => (Recipe { calls: &[Expiring], ..PLAIN }, "lagging_brick late_writes"),
+
+        PutIsNotStored | CacheKeepsOldValue => (PLAIN, ""),
+        ReplyBeforeSync => (PLAIN, "power_cut"),
+        FailedSyncIsIgnored => (PLAIN, "failed_sync scattered_writes"),
+        CacheTakesRacingRead => {
+            (Recipe { replicas: 1, keys: 2, most_pause_ms: 20, ..PLAIN }, "busy_disk")
+        }
+        CacheOutlivesMove => (Recipe { calls: &PLAIN_CALLS, ..MOVING }, "add_brick remove_brick"),
+        MendTakesOlder => (Recipe { keys: 4, ..PLAIN }, "rot late_writes"),
+
+        SmallPrepareQuorum
+        | SmallAcceptQuorum
+        | BlindPromise
+        | PromiseIsBroken
+        | PendingResultIsIgnored
+        | ReceiptIsIgnored
+        | ResultIsNotCommitted
+        | BaseIsNotCommitted => (UPDATING, "late_writes"),
+        PurgedReceiptIsTrusted => (Recipe { calls: &[Update], ..PURGING }, "late_replies"),
+        BatchSharesBase => (Recipe { calls: &[Burst], ..PLAIN }, ""),
+        ResultIsNotLifted => (Recipe { calls: &[Put, Update, Get], ..PLAIN }, "failed_puts"),
+        PromiseBarsNothing => (Recipe { calls: &[Put, Update, Get], ..PLAIN }, "late_writes"),
+
+        PurgeOfWhatSomeLack => (PURGING, "lagging_brick"),
+        PurgeWithoutASlot => (PURGING, "machine_crash"),
+        PurgeOfNewerRecord | PutBelowFloor | RepairBelowFloor => (PURGING, "late_writes"),
+        BallotBelowFloor | CreationBelowFloor | TombstoneBeforeAcceptedValue => {
+            (PURGING_UPDATES, "late_writes")
+        }
+        FloorWithoutBarrier => (PURGING_UPDATES, "late_writes stall_at_purge"),
+        PurgeOfUncommittedResult => (PURGING_UPDATES, "late_writes dlib_crash_in_mid_commit"),
+
+        WithdrawnRangeServes | NoSecondCopy => (MOVING, "add_brick remove_brick late_upkeep"),
+        WithdrawalWithoutBarrier => (MOVING, "add_brick remove_brick stall_at_handoff"),
+        CopyKeepsLeftovers => {
+            (Recipe { replicas: 1, ..PURGING }, "add_brick remove_brick late_upkeep")
+        }
+        CopyPassesShortPage => (Recipe { fills_pages: true, ..MOVING }, "remove_brick"),
+        FloorIsNotCopied => {
+            (Recipe { replicas: 1, keys: 4, ..PURGING }, "add_brick remove_brick late_replies")
+        }
+        UnsealWithoutAsking => (MOVING, "add_brick remove_brick crash_at_handoff"),
+        GiverStillServes => (MOVING, "add_brick remove_brick late_writes"),
+        SweepPassesItsRange => (MOVING, "add_brick"),
+
+        ClaimKeepsEpoch | FenceIsIgnored => {
+            (REBUILDING, "replace_a_live_brick stale_clients scattered_writes")
+        }
+        FenceWithoutBarrier => {
+            (REBUILDING, "replace_a_live_brick stale_clients scattered_writes stall_at_fence")
+        }
+        SourceWithoutFence => {
+            (REBUILDING, "replace_a_live_brick stale_clients scattered_writes stale_node")
+        }
+        TooFewFences => (REBUILDING, "rebuild_beside_a_laggard"),
+        NoCopyBehindFence => (REBUILDING, "replace_a_live_brick scattered_writes"),
+        CopyTakesOldest => (REBUILDING, "wipe scattered_writes"),
+        VotesOutliveTerm => (REBUILDING, "wipe late_writes scattered_writes"),
+        PermitIsShared => (Recipe { must_serve: true, timeout_ms: 600, ..PLAIN }, "rival_restarts"),
+
+        UpdateInTwoCalls | WatchIsIgnored | PipelineOutOfOrder => (REDIS, ""),
+        DoubtIsHidden => (Recipe { timeout_ms: 150, ..REDIS }, "late_replies"),
+    };
+    Recipe { faults, ..recipe }
+}
+
+impl Recipe {
+    fn apply(self, plan: &mut Plan) {
+        let mut config = Config::default();
+        config.cluster.replicas = Some(self.replicas);
+        config.cluster.beacon_period = Duration::from_millis(200);
+        config.client.timeout = Duration::from_millis(self.timeout_ms);
+        config.repair.interval = Duration::from_millis(self.repair_ms);
+        config.repair.purge_after = config.repair.interval / 2;
+        // A piece for about every fourth key.
+        config.repair.piece = Size(4 << 10);
+        let nemesis = |name| vec![FAULTS.iter().find(|fault| fault.name == name).expect(name)];
+        *plan = Plan {
+            bricks: self.replicas.max(2).into(),
+            config,
+            strikes_founding: false,
+            nemeses: self.faults.split_whitespace().map(nemesis).collect(),
+            calls: self.calls.to_vec(),
+            modes: plan.modes.clone(),
+            keys: self.keys,
+            fills_pages: false,
+            callers_per_app: self.callers_per_app,
+            calls_per_caller: self.calls_per_caller,
+            most_pause_ms: self.most_pause_ms,
+            audit_period: Duration::from_millis(25),
+            must_serve: self.must_serve,
+        };
+        if self.fills_pages {
+            plan.fill_pages();
+        }
+    }
+}
+
+fn run(bug: Bug, seed: u64, is_planted: bool) -> Result<Report, Failure> {
+    PLANTED.set(is_planted.then_some(bug));
+    let outcome = run_with(seed, |plan| recipe(bug).apply(plan), |_| {});
+    PLANTED.set(None);
+    outcome
+}
+
+/// The name of the check that has failed, if it is one of safety.
+fn check_of(failure: &Failure) -> Option<&'static str> {
+    match failure {
+        Failure::IllegalHistory { .. } => Some("a history"),
+        Failure::StaleQuorum { .. } => Some("an audit of the disks"),
+        Failure::WrongScan { .. } => Some("a scan"),
+        Failure::Undone { .. } => Some("a failed put that undid a write"),
+        Failure::Unserved { .. } => Some("a lost quorum"),
+        Failure::TwoHolders(_) => Some("two holders of a slot"),
+        Failure::Panicked(_) => Some("an assertion"),
+        Failure::Unhealthy { .. } => Some("a cluster that does not heal"),
+        _ => None,
+    }
+}
+
+/// Looks for a seed that fails with `bug`, and passes without it.
+fn is_caught(bug: Bug) -> bool {
+    let began = Instant::now();
+    let catch = |seed| Some((seed, check_of(&run(bug, seed, true).err()?)?));
+    let Some((seed, check)) = (0..MAX_SEEDS).find_map(catch) else {
+        println!("{bug:?} is NOT caught in {MAX_SEEDS} seeds");
+        return false;
+    };
+    let (name, seconds) = (format!("{bug:?}"), began.elapsed().as_secs_f64());
+    println!("{name:30} caught after {:3} seeds, {seconds:4.1} s, by {check}", seed + 1);
+    run(bug, seed, false)
+        .inspect_err(|why| println!("but that seed fails without {bug:?} too: {why}"))
+        .is_ok()
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn every_planted_bug_is_caught() {
+    let only = std::env::var("PLANTED").unwrap_or_default();
+    let bugs: Vec<_> = ALL_BUGS.iter().filter(|bug| format!("{bug:?}").contains(&only)).collect();
+    assert!(!bugs.is_empty(), "no bug has {only} in its name");
+    let next = AtomicUsize::new(0);
+    let search = || {
+        let turns = std::iter::from_fn(|| bugs.get(next.fetch_add(1, Ordering::Relaxed)));
+        turns.filter(|&&&bug| !is_caught(bug)).collect::<Vec<_>>()
+    };
+    let missed: Vec<_> = std::thread::scope(|scope| {
+        let threads = std::thread::available_parallelism().map_or(1, usize::from);
+        let threads: Vec<_> = (0..threads).map(|_| scope.spawn(search)).collect();
+        threads.into_iter().flat_map(|thread| thread.join().unwrap()).collect()
+    });
+    assert!(missed.is_empty(), "not caught: {missed:?}");
+    println!("all {} are caught", bugs.len());
+}
+
+/// One for each kind of check, so that a plain `cargo test` shows that none has gone blind.
+#[test]
+fn each_check_catches_a_planted_bug() {
+    use Bug::*;
+    for bug in [ReplyBeforeSync, BlindPromise, SmallScanQuorum, ExpiryByOwnClock, UpdateInTwoCalls]
+    {
+        assert!(is_caught(bug));
+    }
+}
