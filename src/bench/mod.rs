@@ -17,8 +17,9 @@ use futures_util::future::{join_all, try_join_all};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use self::checker::Checker;
+use self::report::Recorder;
 pub use self::report::Report;
-use self::report::{Call, Recorder};
+use self::workload::Call;
 pub use self::workload::Workload;
 
 /// A client whose call has failed does not spin.

@@ -8,20 +8,10 @@ use hdrhistogram::Histogram;
 use serde::Serialize;
 use tokio::time::Instant;
 
-use super::Workload;
+use super::workload::{Call, Workload};
 
 const STEP: Duration = Duration::from_millis(250);
 const MAX_EXAMPLES: usize = 5;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Call {
-    Read,
-    Write,
-    ReadModifyWrite,
-    /// Failed, or due and never sent.
-    Failed,
-}
 
 #[derive(Serialize)]
 pub struct Report {

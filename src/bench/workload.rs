@@ -9,7 +9,16 @@ use rand_distr::Zipf;
 use serde::Serialize;
 
 use super::checker::MIN_VALUE_BYTES;
-use super::report::Call;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Call {
+    Read,
+    Write,
+    ReadModifyWrite,
+    /// Failed, or due and never sent.
+    Failed,
+}
 
 /// YCSB's.
 const ZIPF_EXPONENT: f64 = 0.99;
