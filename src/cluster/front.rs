@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use super::fatal;
 use super::site::{PortKind, Site, load_credentials};
 use super::{ClusterError, demo, serve};
-use crate::actors::node::NodeHandle;
+use crate::actors::node::{Admin, NodeHandle};
 use crate::config::{Config, Limits};
 use crate::http::{Console, DemoCounts, Scope};
 use crate::os::StopSignals;
@@ -24,6 +24,7 @@ const DRAIN: Duration = Duration::from_secs(1);
 const RESERVED_FILES: u64 = 256;
 /// More would only wait for the Dlib.
 const MAX_USUAL_THREADS: usize = 4;
+const INCIDENT_PERIOD: Duration = Duration::from_millis(250);
 
 pub struct Front {
     pub credentials: Credentials,
@@ -84,6 +85,7 @@ impl Front {
         };
         let stopping = CancellationToken::new();
         let threads = config.gateway_threads.unwrap_or_else(threads_for_spare_cores);
+        let reporting = record_incidents(gateway.clone(), node.admin());
         let serving =
             fatal::spawn_vital("gateway", gateway.serve(clients, threads, stopping.clone()));
         fatal::spawn_vital(
@@ -93,10 +95,19 @@ impl Front {
         tokio::select! {
             () = signals.received() => {}
             () = run => {}
+            () = reporting => {}
         }
         demo.iter().for_each(|counts| serve::announce(&demo::summary(counts.get())));
         stopping.cancel();
         let _ = tokio::time::timeout(DRAIN, serving).await;
+    }
+}
+
+/// Makes an event of each client that the gateway drops.
+async fn record_incidents(gateway: Arc<Gateway>, node: Admin) {
+    loop {
+        tokio::time::sleep(INCIDENT_PERIOD).await;
+        gateway.take_incidents().iter().for_each(|incident| node.record("client", incident));
     }
 }
 

@@ -2,6 +2,8 @@
 
 use crate::support::{Redis, Sandbox, Server, assert_has, encode, http, until};
 
+const PASSWORD: &str = "a-long-enough-password";
+
 fn up_with(sandbox: &Sandbox, limits: &[(&str, &str)]) -> Server {
     let variables = limits.iter().map(|(name, value)| (format!("DSTORE_LIMITS_{name}"), value));
     Server::spawn(sandbox.server("up").envs(variables)).ready()
@@ -13,6 +15,10 @@ fn until_reported(sandbox: &Sandbox, cluster: &Server, client: &Redis, limit: &s
     let address = format!("at {}: ", client.0.get_ref().local_addr().unwrap());
     until(&format!("the log names {limit} and the client"), || {
         cluster.log().lines().any(|line| line.contains(&address) && line.contains(words))
+    });
+    until("the events name the client", || {
+        let events = sandbox.command("events").env("DSTORE_PASSWORD", PASSWORD).output().unwrap();
+        String::from_utf8_lossy(&events.stdout).contains(&address)
     });
     let metrics = http(sandbox.port, "GET /metrics", &[]).1;
     let counts = |line: &str| line.contains("redis_dropped_clients_total") && line.contains(limit);
@@ -112,8 +118,7 @@ fn output_is_bounded_yet_a_client_that_reads_gets_every_reply() {
 #[test]
 fn a_client_that_is_dropped_before_its_login_is_reported_with_the_cause() {
     let sandbox = Sandbox::new();
-    let settings =
-        [("DSTORE_PASSWORD", "a-long-enough-password"), ("DSTORE_LIMITS_LOGIN_TIME", "2s")];
+    let settings = [("DSTORE_PASSWORD", PASSWORD), ("DSTORE_LIMITS_LOGIN_TIME", "2s")];
     let cluster = Server::spawn(sandbox.server("up").envs(settings)).ready();
     let cases = [
         (String::new(), "login_time", "limits.login_time"),

@@ -89,6 +89,11 @@ impl Admin {
         self.events.all(&self.own.view).await
     }
 
+    /// Records an event about this node.
+    pub fn record(&self, kind: &'static str, detail: impl ToString) {
+        self.events.record(self.name(), kind, detail);
+    }
+
     pub fn counters(&self) -> Vec<Counters> {
         let counters = |(name, peer): (String, Rc<Peer>)| {
             let (node, brick) = (peer.node(), peer.brick());

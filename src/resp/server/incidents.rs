@@ -110,9 +110,7 @@ impl Incidents {
             if record.kept.len() == MAX_KEPT {
                 record.kept.pop_front();
             }
-            record.kept.push_back(incident.clone());
-            drop(record);
-            tracing::warn!("{incident}");
+            record.kept.push_back(incident);
         }
     }
 

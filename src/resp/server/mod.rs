@@ -112,7 +112,6 @@ impl Gateway {
     }
 
     /// The clients that were dropped since the last call. Of a flood, only a few are kept.
-    #[allow(dead_code)]
     pub fn take_incidents(&self) -> Vec<Incident> {
         self.incidents.take()
     }
