@@ -30,7 +30,7 @@ use self::messages::*;
 pub use self::peer::{Peer, RequestError, Unreachable};
 use self::snapshot::{Snapshot, Wanted};
 pub use self::status::unfilled;
-pub use self::view::{ClusterView, TRUSTED_SKEW_US};
+pub use self::view::ClusterView;
 use self::watched::{Change, Watched};
 use super::Host;
 use super::supervision::{Publisher, Recurring, Scope, Supervisor, Tick, supervised};

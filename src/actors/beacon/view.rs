@@ -18,8 +18,7 @@ use crate::protocol::{
     SizeLimits, Slot, VALUE_CEILING_BYTES,
 };
 
-/// A clock that is further than this from the cluster's is reported, and not used for versions.
-/// Any clock is safe, but a wild one would cost other writers a second round for long.
+/// A clock that is further than this from the cluster's is reported.
 pub const TRUSTED_SKEW_US: u64 = 1_000_000;
 
 /// Read-only: to change anything, it sends the beacon actor a message.

@@ -3,12 +3,14 @@
 use std::cell::RefCell;
 
 use super::round::Round;
-use crate::actors::beacon::TRUSTED_SKEW_US;
 use crate::protocol::call::Error;
-use crate::protocol::{HybridClock, Version, version_time};
+use crate::protocol::{BAR_LAG, HybridClock, Version, version_time};
 
 /// Each purge raises a floor by at least 1, and a version must stay above it.
 const FLOOR_MARGIN_US: u64 = 1000;
+/// A clock that is further than this from the cluster's is not used. Any clock is safe, but two
+/// that are a bar's lag apart would have the updates of one bar the puts of the other.
+const USABLE_SKEW_US: u64 = BAR_LAG.as_micros() as u64 * 2 / 5;
 
 pub struct Versions(RefCell<HybridClock>);
 
@@ -21,7 +23,7 @@ impl Versions {
     pub fn above(&self, seen: Version, round: &Round<'_>) -> Result<Version, Error> {
         let (own_us, cluster_us) = (round.view().host.wall_us(), round.time()?.early_us);
         let now_us =
-            if own_us.abs_diff(cluster_us) <= TRUSTED_SKEW_US { own_us } else { cluster_us };
+            if own_us.abs_diff(cluster_us) <= USABLE_SKEW_US { own_us } else { cluster_us };
         let floor =
             Version { time: round.floor_us().saturating_add(FLOOR_MARGIN_US), ..Version::ZERO };
         let version =
