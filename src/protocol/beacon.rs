@@ -144,6 +144,9 @@ pub struct NodeBeacon {
     /// Differs for each start of a node, which its process id need not.
     #[serde(default)]
     pub instance: u64,
+    /// Of two nodes with one brick, the one that started later has the copy.
+    #[serde(default)]
+    pub uptime_ms: u64,
     /// Its release.
     #[serde(default)]
     pub version: Option<String>,

@@ -212,6 +212,14 @@ impl Peer {
         Some(self.brick()?.beacon.brick == other.brick()?.beacon.brick)
     }
 
+    /// How long its node has run. Zero if it has not said.
+    pub fn uptime(&self) -> Duration {
+        let told = self.node().filter(|seen| seen.beacon.uptime_ms > 0);
+        told.map_or(Duration::ZERO, |seen| {
+            Duration::from_millis(seen.beacon.uptime_ms) + seen.asked.elapsed()
+        })
+    }
+
     /// The brick that the ledger puts at this address.
     pub fn expected(&self) -> Option<BrickId> {
         self.read(|state| Some(state.expected.as_ref()?.0))

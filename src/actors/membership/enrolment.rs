@@ -84,6 +84,10 @@ impl Enrolment {
         };
         match recorded.is_original_of(&own) {
             Some(false) => Ok(()),
+            // The copy could not reach this node when it started, and took the address.
+            Some(true) if !recorded.uptime().is_zero() && own.uptime() > recorded.uptime() => {
+                Ok(())
+            }
             Some(true) => Err(Waiting::Copy(recorded.address.clone())),
             None => Err(Waiting::FormerSelf),
         }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use actix::{AsyncContext, Context, Handler};
 use tokio::sync::Semaphore;
+use tokio::time::Instant;
 
 use super::admin::Admin;
 use crate::actors::detector::{ConfirmSlow, Detector};
@@ -46,6 +47,7 @@ pub struct Router {
     node: Admin,
     actors: Actors,
     instance: u64,
+    started: Instant,
     /// Until it has been opened.
     port: Option<Port>,
     status_calls: Arc<Semaphore>,
@@ -61,6 +63,7 @@ impl Router {
             node: node.clone(),
             actors: actors.clone(),
             instance,
+            started: Instant::now(),
             port: Some(port.clone()),
             status_calls: Arc::new(Semaphore::new(MAX_STATUS_CALLS)),
         });
@@ -157,6 +160,7 @@ impl Router {
         NodeBeacon {
             name: plan.name.clone(),
             instance: self.instance,
+            uptime_ms: self.started.elapsed().as_millis() as u64,
             pid: std::process::id(),
             version: Some(env!("CARGO_PKG_VERSION").into()),
             brick_port: plan.brick_port,

@@ -4,8 +4,9 @@ use super::super::*;
 use crate::sim::world::empty_disk;
 use crate::storage::Storage;
 
-#[test]
-fn a_copy_of_a_running_nodes_directory_is_not_used_and_says_why() {
+/// Runs `experiment` with a copy of node-0's disk in the fourth machine, which is still off. The
+/// copy has the keys 0 to 99, which the cluster has since deleted and purged.
+fn with_a_copy(experiment: impl AsyncFnOnce(&World)) {
     let mut config = brisk();
     (config.repair.interval, config.repair.purge_after) =
         (Duration::from_millis(200), Duration::from_millis(200));
@@ -24,19 +25,49 @@ fn a_copy_of_a_running_nodes_directory_is_not_used_and_says_why() {
         }
         until("they are purged", async || original.totals().records == 0).await.unwrap();
         world.machines[3].disk.replace(copy);
+        experiment(&world).await;
+    };
+    crate::sim::in_virtual_time(run).unwrap();
+}
+
+/// What a node's own beacon says of its trouble.
+fn trouble(world: &World, node: usize) -> String {
+    let machine = &world.machines[node];
+    let own = machine.view().unwrap().peer(&machine.address()).unwrap();
+    own.node().unwrap().beacon.trouble.clone().unwrap_or_default()
+}
+
+async fn address_of_node_0(world: &World) -> String {
+    brick(&world.gateway(1), "node-0").await.address
+}
+
+#[test]
+fn a_copy_of_a_running_nodes_directory_is_not_used_and_says_why() {
+    with_a_copy(async |world| {
         world.install(&world.machines[3]).await.unwrap();
         for node in [3, 1, 3, 2, 0] {
             for key in 0..100 {
                 assert_eq!(get(&world.gateway(node), &key.to_string()).await, None);
             }
         }
-        let own = world.machines[3].view().unwrap().peer(&world.machines[3].address()).unwrap();
-        let why = own.node().unwrap().beacon.trouble.clone().unwrap();
+        let why = trouble(world, 3);
         assert!(why.contains("is a copy") && why.contains("node-0:1"), "{why}");
-        assert_eq!(
-            brick(&world.gateway(1), "node-0").await.address,
-            world.machines[0].address().to_string()
-        );
-    };
-    crate::sim::in_virtual_time(run).unwrap();
+        assert_eq!(address_of_node_0(world).await, world.machines[0].address().to_string());
+    });
+}
+
+#[test]
+fn a_copy_that_starts_out_of_the_originals_reach_is_still_the_one_refused() {
+    with_a_copy(async |world| {
+        let (original, copy) = (&world.machines[0].name, &world.machines[3].name);
+        let cuts = [world.network.cut(copy, original), world.network.cut(original, copy)];
+        world.install(&world.machines[3]).await.unwrap();
+        pass(2000).await;
+        drop(cuts);
+        until("the copy is refused", async || trouble(world, 3).contains("is a copy"))
+            .await
+            .unwrap();
+        assert_eq!(trouble(world, 0), "");
+        assert_eq!(address_of_node_0(world).await, world.machines[0].address().to_string());
+    });
 }
