@@ -118,6 +118,9 @@ pub struct Beacon {
     pub pid: u32,
     #[serde(default)]
     pub statistics: Statistics,
+    /// Its ledger has the format from which a promise bars older puts.
+    #[serde(default)]
+    pub bars: bool,
 }
 
 /// What one Dlib has seen of one brick. It goes with each request for that brick's beacon.

@@ -155,6 +155,11 @@ impl Peer {
         self.read(|state| state.floor_us)
     }
 
+    /// Whether its brick has shown that its promises bar puts. A brick never stops doing so.
+    pub fn bars(&self) -> bool {
+        self.read(|state| state.brick.last.as_ref().is_some_and(|seen| seen.beacon.bars))
+    }
+
     /// Its node's name, or its address if that is not known.
     pub fn name(&self) -> String {
         let from_node = || Some(self.node()?.beacon.name.clone());

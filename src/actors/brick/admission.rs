@@ -6,10 +6,17 @@ use super::Brick;
 use super::commit::may_be_barred;
 use super::job::Job;
 use crate::bridge::Caller;
+use crate::protocol::format::Feature;
 use crate::protocol::planted::Bug;
 use crate::protocol::{Kind, Op, Refusal, Reply, Rgid, Stamp, WriteVerdict};
 
 impl Brick {
+    /// Whether promises bar puts. The Dlibs of an older format would not know the refusal.
+    pub(super) fn bars(&self) -> bool {
+        let since = Feature::LiftedUpdates.since();
+        self.place.as_ref().is_some_and(|place| place.ledger().format >= since)
+    }
+
     pub(super) fn serve_data(
         &mut self,
         caller: &Arc<Caller>,
@@ -17,6 +24,7 @@ impl Brick {
         stamp: &Stamp,
         op: Op,
     ) -> Option<Reply> {
+        let heeds_bars = self.bars();
         let admitted = self.check(caller, stamp, &op);
         let cached = admitted.is_ok().then(|| self.answer_from_cache(&op)).flatten();
         let work = if cached.is_some() { 0.0 } else { 1.0 };
@@ -44,7 +52,7 @@ impl Brick {
                 }
                 let cohort = self.upkeep.cohort.clone();
                 let mut job = Job::new(caller.clone(), id, rgid, op, work, cohort);
-                job.is_first_copy = is_first_copy;
+                (job.is_first_copy, job.heeds_bars) = (is_first_copy, heeds_bars);
                 queue.push(job);
                 None
             }
@@ -101,7 +109,7 @@ impl Brick {
                 match record.version.judge(self.cache.head(key)?.version, tolerance_us) {
                     WriteVerdict::Store => None,
                     // Whether a promise bars it is not in the cache.
-                    _ if may_be_barred(op, &self.storage.totals()) => None,
+                    _ if self.bars() && may_be_barred(op, &self.storage.totals()) => None,
                     WriteVerdict::Acknowledge => Some(Reply::Done),
                     WriteVerdict::Newer(version) => Some(Reply::Newer(version)),
                 }

@@ -92,7 +92,9 @@ impl<'a> Commit<'a> {
         let Job { op, work, .. } = job;
         let Some(key) = op.changes() else { return Ok(Reply::Done) };
         let held = self.version(key, job.head, work)?;
-        if let Some(promise) = self.barring_promise(op, held, work)? {
+        if job.heeds_bars
+            && let Some(promise) = self.barring_promise(op, held, work)?
+        {
             let refusal = Refusal::Barred(promise.max(held));
             // An earlier copy of a put's frame may have been stored before the promise was made.
             let may_have_landed =

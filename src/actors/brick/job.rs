@@ -27,6 +27,8 @@ pub struct Job {
     pub work: f64,
     /// No other copy of its frame can have come before it, so it may still be refused.
     pub is_first_copy: bool,
+    /// A promise may bar it.
+    pub heeds_bars: bool,
     /// A key that it could not read.
     pub damaged: Option<Key>,
     _cohort: Cohort,
@@ -51,6 +53,7 @@ impl Job {
             admitted: Instant::now(),
             work,
             is_first_copy: false,
+            heeds_bars: false,
             damaged: None,
             _cohort,
         }

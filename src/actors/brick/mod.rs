@@ -245,6 +245,7 @@ impl Brick {
             keys: totals.keys,
             limits: self.limits,
             pid: std::process::id(),
+            bars: self.bars(),
         }
     }
 

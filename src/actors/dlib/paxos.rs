@@ -15,7 +15,6 @@ use tokio::time::Instant;
 use super::batch::{Settle, Stage, Waiter};
 use super::round::{Halt, Round};
 use crate::protocol::call::Error;
-use crate::protocol::format::Feature;
 use crate::protocol::planted::Bug;
 use crate::protocol::{
     AcceptedValue, Draft, Key, KeyPart, Kind, Op, Record, Reply, SizeLimits, SlotSet,
@@ -61,6 +60,8 @@ struct Promises {
     holders: SlotSet,
     /// The lowest floor among them.
     floor_us: u64,
+    /// Each of them bars the puts below the ballot's bar.
+    bars: bool,
 }
 
 impl<'a> Proposal<'a> {
@@ -84,19 +85,14 @@ impl<'a> Proposal<'a> {
         ballot: Version,
         batch: &[Waiter],
     ) -> Result<Outcomes, Stop> {
-        let Promises { mut accepted, record, holders, floor_us } =
+        let Promises { mut accepted, record, holders, floor_us, bars } =
             self.prepare(round, ballot).await?;
         let is_pending =
             accepted.result.version > record.version && !Bug::PendingResultIsIgnored.is_planted();
         let base = if is_pending { accepted.result.clone() } else { record };
         // The quorum acknowledges no put below this any more, so a result may skip to it.
-        let bar = if round.view().is_enabled(Feature::LiftedUpdates)
-            && !Bug::ResultIsNotLifted.is_planted()
-        {
-            ballot.bar()
-        } else {
-            Version::ZERO
-        };
+        let bar =
+            if bars && !Bug::ResultIsNotLifted.is_planted() { ballot.bar() } else { Version::ZERO };
         // An absent key stands for any tombstone that the quorum has purged. The quorum refuses
         // every put below its lowest floor, so that is a bar too.
         let floor = Version {
@@ -212,7 +208,8 @@ impl<'a> Proposal<'a> {
             .map(|&(slot, _)| slot)
             .collect();
         let floor_us = shown.iter().map(|&(slot, _)| round.floor_of(slot)).min().unwrap_or(0);
-        Ok(Promises { accepted, record, holders, floor_us })
+        let bars = shown.iter().all(|&(slot, _)| round.bars(slot));
+        Ok(Promises { accepted, record, holders, floor_us, bars })
     }
 
     /// Runs the updates in order. Returns the record that they leave, if any changed it. Its

@@ -24,6 +24,9 @@ use crate::protocol::{
 
 const FIRST_RETRY: Duration = Duration::from_millis(4);
 const LAST_RETRY: Duration = Duration::from_millis(64);
+/// A barred repair ends the round only when its retries have come to this, since the other slots
+/// may yet make a quorum.
+const BARRED_RETRY: Duration = Duration::from_millis(32);
 /// An unanswered request is sent again after this share of the time-out.
 const RESEND_DIVISOR: u32 = 4;
 /// A read is late after this many times its brick's recent latency, within the bounds below
@@ -84,6 +87,8 @@ struct SlotState {
     trouble: Option<Box<RequestError>>,
     /// Its holder's floor when the round started.
     floor_us: u64,
+    /// By then its holder had shown that its promises bar puts.
+    bars: bool,
 }
 
 pub struct Round<'a> {
@@ -159,8 +164,9 @@ impl<'a> Round<'a> {
 
     fn start(&mut self) {
         let state = |slot| {
-            let floor_us = self.holder(slot).map_or(0, |peer| self.known_floor(&peer));
-            SlotState { due: self.now, retry: FIRST_RETRY, trouble: None, floor_us }
+            let (floor_us, bars) =
+                self.holder(slot).map_or((0, false), |peer| (self.known_floor(&peer), peer.bars()));
+            SlotState { due: self.now, retry: FIRST_RETRY, trouble: None, floor_us, bars }
         };
         self.slots = self.quorum.slots().map(state).collect();
     }
@@ -206,6 +212,10 @@ impl<'a> Round<'a> {
 
     pub fn floor_of(&self, slot: Slot) -> u64 {
         self.slots[slot.index()].floor_us
+    }
+
+    pub fn bars(&self, slot: Slot) -> bool {
+        self.slots[slot.index()].bars
     }
 
     /// The highest floor of any slot. A new version must be above it.
@@ -421,7 +431,11 @@ impl<'a> Round<'a> {
                         let is_news = floor_us > self.slots[ask.slot.index()].floor_us;
                         self.halt = (is_news && may_start_over).then_some(Halt::Outdated);
                     }
-                    Refusal::Barred(_) if !ask.is_put => self.halt = Some(Halt::Barred),
+                    Refusal::Barred(_)
+                        if !ask.is_put && self.slots[ask.slot.index()].retry >= BARRED_RETRY =>
+                    {
+                        self.halt = Some(Halt::Barred)
+                    }
                     Refusal::Barred(version) => {
                         self.barred_by = self.barred_by.max(version);
                         if self.is_first_round {

@@ -13,7 +13,7 @@ use crate::actors::dlib::Settle;
 use crate::actors::replica::{BrickError, Pace, RECORD_BYTES, Replica, UpkeepError};
 use crate::protocol::planted::Bug;
 use crate::protocol::upkeep::{Detail, Survey, align};
-use crate::protocol::{Head, Key, KeyPart, Kind, Op, Position, Record, Refusal};
+use crate::protocol::{Head, Key, KeyPart, Kind, Op, Position, Record, Refusal, Reply, Version};
 
 /// Comparing takes one part in this many of the time. A busy brick answers later, and so rests longer.
 const DUTY_DIVISOR: u32 = 25;
@@ -218,12 +218,26 @@ impl<'a> Comparison<'a> {
     }
 }
 
-/// Writes `record` to the node's own brick. If a promise bars it there, an update decides the key.
+/// Writes `record` to the node's own brick. If a promise bars it there, an update decides the key,
+/// unless a write quorum has the record: every update has then seen it.
 async fn store(tools: &Tools, own: &Replica, key: Key, record: Record) -> Result<(), BrickError> {
-    let outcome = own.call(Op::Write { key: key.clone(), record, call: None }).await.map(drop);
-    let is_barred = matches!(
-        &outcome,
-        Err(BrickError { cause: RequestError::Refused(Refusal::Barred(_)), .. })
-    );
-    if is_barred && tools.settle(key, Settle::AndLift).await { Ok(()) } else { outcome }
+    let write = Op::Write { key: key.clone(), record: record.clone(), call: None };
+    match own.call(write).await {
+        Err(barred @ BrickError { cause: RequestError::Refused(Refusal::Barred(_)), .. }) => {
+            if is_on_a_quorum(tools, &key, record.version).await {
+                return own.call(Op::Mend { key, record }).await.map(drop);
+            }
+            if tools.settle(key, Settle::AndLift).await { Ok(()) } else { Err(barred) }
+        }
+        outcome => outcome.map(drop),
+    }
+}
+
+async fn is_on_a_quorum(tools: &Tools, key: &Key, version: Version) -> bool {
+    let view = &tools.own.view;
+    let (_, replicas) = view.replicas(key.position());
+    let replies = join_all(replicas.iter().map(|replica| replica.call(Op::ReadTs(key.clone()))));
+    let holds = |reply: &&Reply| matches!(reply, Reply::Head(head) if head.version == version);
+    let holders = replies.await.iter().flatten().filter(holds).count();
+    view.ledger().is_some_and(|ledger| holders >= ledger.quorum.write())
 }

@@ -1,7 +1,7 @@
 //! A put that failed, and lies on one brick, must not undo what is acknowledged after it.
 
 use super::super::*;
-use crate::protocol::{Refusal, Reply};
+use crate::protocol::{Format, Refusal, Reply, Request};
 use crate::{Bytes, PutOptions, Update, WriteMode};
 
 fn add_one(old: Option<&Bytes>) -> (Update, ()) {
@@ -54,33 +54,90 @@ fn a_failed_put_undoes_no_later_delete_or_count() {
     }
 }
 
+/// Leaves `v` on node-0 and node-1, and on all three a promise that is much newer.
+async fn promise_after_a_missed_put(world: &World, client: &Client) {
+    world.script(|_, to, op| {
+        let is_write = matches!(op, Op::Write { .. });
+        if is_write && to == "node-2" { Fate::Drop } else { Fate::Pass }
+    });
+    client.put("k", "v").await.unwrap();
+    pass(700).await;
+    client.update("k", |_| (Update::Keep, ())).await.unwrap();
+}
+
+/// Waits until node-2 has `v`, and says whether it has it as the put wrote it.
+async fn is_repaired_as_it_was(world: &World) -> bool {
+    until("node-2 has it", async || world.stored("k")[2] == "v").await.unwrap();
+    world.machines[2].disk.borrow().peek(&Key::of("k")).unwrap().version.is_of_put()
+}
+
 #[test]
 fn a_key_stays_readable_and_is_repaired_although_a_promise_bars_its_value() {
     for is_read in [true, false] {
         with_three(async |world| {
             let [client] = world.clients([0]).await;
-            world.script(|_, to, op| {
-                let is_write = matches!(op, Op::Write { .. });
-                if is_write && to == "node-2" { Fate::Drop } else { Fate::Pass }
-            });
-            client.put("k", "v").await.unwrap();
-            pass(700).await;
-            client.update("k", |_| (Update::Keep, ())).await.unwrap();
+            promise_after_a_missed_put(&world, &client).await;
+            world.machines[0].power_off();
             world.end_script();
             if is_read {
-                world.machines[0].power_off();
                 assert_eq!(get(&client, "k").await.as_deref(), Some("v"));
             }
-            until("node-2 has it", async || world.stored("k")[2] == "v").await.unwrap();
+            assert!(!is_repaired_as_it_was(&world).await);
         });
     }
 }
 
+/// A value may be too large for an update, which would have to store it as an accepted value.
 #[test]
-fn a_put_from_a_slow_clock_gets_past_the_bar_of_an_update() {
+fn a_barred_value_that_a_quorum_holds_is_read_and_repaired_without_an_update() {
+    with_three(async |world| {
+        let [client] = world.clients([0]).await;
+        promise_after_a_missed_put(&world, &client).await;
+        world.script(|_, _, op| match op {
+            Op::Accept { .. } => Fate::Forge(Reply::Refused(Refusal::Invalid("too large".into()))),
+            _ => Fate::Pass,
+        });
+        for _ in 0..20 {
+            assert_eq!(get(&client, "k").await.as_deref(), Some("v"));
+        }
+        assert!(is_repaired_as_it_was(&world).await);
+    });
+}
+
+/// The nodes of an older release could not get past a bar.
+#[test]
+fn nothing_is_barred_or_lifted_until_the_bricks_have_format_2() {
+    let run = async {
+        let world = World::new(1, 3, 0, Config::default());
+        let _held_back = world.network.intercept(|_, _, request| match request {
+            Request::Upkeep(..) if request.needs() > Format::V1 => Fate::Drop,
+            _ => Fate::Pass,
+        });
+        world.power_on_all().await.unwrap();
+        let [client] = world.clients([0]).await;
+        promise_after_a_missed_put(&world, &client).await;
+        world.machines[0].power_off();
+        world.end_script();
+        assert_eq!(get(&client, "k").await.as_deref(), Some("v"));
+        assert!(is_repaired_as_it_was(&world).await);
+        let version = || world.machines[1].disk.borrow().peek(&Key::of("k")).unwrap().version;
+        let before = version();
+        world.gateway(1).update("k", take).await.unwrap();
+        assert_eq!(version(), before.next_step());
+    };
+    crate::sim::in_virtual_time(run).unwrap();
+}
+
+#[test]
+fn puts_from_a_slow_clock_get_past_the_bars_of_updates() {
     for mode in [WriteMode::SinglePhase, WriteMode::Linearizable] {
         with_three(async |world| {
-            let [quick, slow] = world.clients([400, -400]).await;
+            let [quick, slow] = world.clients([900, -900]).await;
+            // Only two slots bar, so a put that meets the bar has landed on the third.
+            world.script(|_, to, op| match op {
+                Op::Prepare { .. } if to == "node-2" => Fate::Drop,
+                _ => Fate::Pass,
+            });
             quick.update("k", |_| (Update::Keep, ())).await.unwrap();
             slow.put_with("k", "7", PutOptions::new().mode(mode)).await.unwrap();
             quick.update("k", add_one).await.unwrap();
