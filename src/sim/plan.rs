@@ -15,6 +15,8 @@ pub struct Plan {
     /// How many machines found the cluster.
     pub bricks: usize,
     pub config: Config,
+    /// The disks run the real storage engine, which takes longer than their map.
+    pub has_real_engine: bool,
     /// Faults begin before the cluster has formed.
     pub strikes_founding: bool,
     /// Each strikes with one of its faults after the other.
@@ -55,6 +57,7 @@ impl Plan {
         let mut plan = Plan {
             bricks,
             config,
+            has_real_engine: random.u8(..6) == 0,
             strikes_founding: random.u8(..4) == 0,
             nemeses: vec![faults; NEMESES],
             calls,

@@ -51,6 +51,11 @@ pub(super) fn run_with(
     adjust(&mut plan);
     super::in_virtual_time(async {
         let world = World::new(random.u64(..), plan.bricks, SPARES, plan.config.clone());
+        if plan.has_real_engine {
+            for machine in &world.machines {
+                machine.disk.borrow().use_real_engine(world.random(..));
+            }
+        }
         tamper(&world);
         exercise(&world, &plan).await
     })?

@@ -150,9 +150,12 @@ impl MemoryDisk {
     /// Runs the real engine, on files that lose what was not synced. A crash then comes in the middle
     /// of a commit or of the compactor's work, so changes that were only staged may survive it.
     /// The disk must be empty, and must not lie about syncs.
-    #[cfg_attr(not(test), allow(dead_code, reason = "only tests may choose it"))]
     pub fn use_real_engine(&self, seed: u64) {
         self.state.lock().real = Some(SimulatedEngine::create(seed));
+    }
+
+    pub fn has_real_engine(&self) -> bool {
+        self.state.lock().real.is_some()
     }
 
     /// Opens the disk as after a power cut.

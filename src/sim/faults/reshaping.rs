@@ -50,7 +50,10 @@ async fn empty(world: &World, machine: &Machine) {
     machine.power_off();
     world.pause(..100).await;
     machine.power_off();
-    machine.disk.replace(empty_disk(&machine.name, world.random(..)));
+    let wiped = machine.disk.replace(empty_disk(&machine.name, world.random(..)));
+    if wiped.has_real_engine() {
+        machine.disk.borrow().use_real_engine(world.random(..));
+    }
     let _ = world.power_on(machine).await;
 }
 

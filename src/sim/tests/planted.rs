@@ -153,6 +153,7 @@ impl Recipe {
         *plan = Plan {
             bricks: self.replicas.max(2).into(),
             config,
+            has_real_engine: false,
             strikes_founding: false,
             nemeses: self.faults.split_whitespace().map(nemesis).collect(),
             calls: self.calls.to_vec(),
