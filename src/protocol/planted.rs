@@ -179,6 +179,14 @@ impl Bug {
         false
     }
 
+    /// Lets an assertion stand aside, so that a bug must be caught by what it does to users.
+    pub fn is_any_planted() -> bool {
+        #[cfg(test)]
+        return PLANTED.get().is_some();
+        #[cfg(not(test))]
+        false
+    }
+
     /// `count`, or one less if this bug is planted.
     pub fn one_short(self, count: usize) -> usize {
         count - usize::from(self.is_planted())

@@ -360,7 +360,10 @@ impl<'a> Round<'a> {
         needed: usize,
         mut accept: impl FnMut(Slot, Reply) -> ControlFlow<B, bool>,
     ) -> Result<Option<B>, Halt> {
-        assert!(needed >= self.quorum.write(), "fewer than a write quorum decide nothing");
+        assert!(
+            needed >= self.quorum.write() || Bug::is_any_planted(),
+            "fewer than a write quorum decide nothing"
+        );
         self.abandon_asks();
         self.now = Instant::now();
         self.slots.iter_mut().for_each(|slot| slot.due = self.now);
@@ -431,10 +434,10 @@ impl<'a> Round<'a> {
                         let is_news = floor_us > self.slots[ask.slot.index()].floor_us;
                         self.halt = (is_news && may_start_over).then_some(Halt::Outdated);
                     }
-                    Refusal::Barred(_)
-                        if !ask.is_put && self.slots[ask.slot.index()].retry >= BARRED_RETRY =>
-                    {
-                        self.halt = Some(Halt::Barred)
+                    Refusal::Barred(_) if !ask.is_put => {
+                        if self.slots[ask.slot.index()].retry >= BARRED_RETRY {
+                            self.halt = Some(Halt::Barred);
+                        }
                     }
                     Refusal::Barred(version) => {
                         self.barred_by = self.barred_by.max(version);

@@ -28,10 +28,11 @@ async fn requests_of<T>(world: &World, call: impl Future<Output = Result<T, Erro
 fn each_call_sends_what_the_protocol_says_and_no_more() {
     with_three(async |world| {
         world.network.weather.borrow_mut().delay_ms = 0..=0;
-        let [client, slow] = world.clients([0, -900]).await;
+        let [client, slow] = world.clients([0, -150]).await;
         assert_eq!(requests_of(&world, client.put("k", "v")).await, "put put put");
         assert_eq!(requests_of(&world, client.get("k")).await, "read ts");
         assert_eq!(requests_of(&world, client.metadata("k")).await, "ts ts");
+        world.put_everywhere(&client, "k", "v").await;
         assert_eq!(requests_of(&world, slow.put("k", "w")).await, "put put put put put put");
         let linearizable = PutOptions::new().mode(WriteMode::Linearizable);
         assert_eq!(
