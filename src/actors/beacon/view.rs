@@ -128,6 +128,8 @@ impl ClusterView {
                 peer.usable().is_ok(),
                 peer.brick_health().is_ok(),
                 peer.node_health().is_ok(),
+                // Rather than a copy of its directory.
+                peer.expected().is_some(),
             )
         });
         peers.into_iter().map(|peer| (peer.name(), peer)).collect()

@@ -67,7 +67,10 @@ fn a_copy_that_starts_out_of_the_originals_reach_is_still_the_one_refused() {
         until("the copy is refused", async || trouble(world, 3).contains("is a copy"))
             .await
             .unwrap();
+        let address = world.machines[0].address().to_string();
+        until("the original has its address", async || address_of_node_0(world).await == address)
+            .await
+            .unwrap();
         assert_eq!(trouble(world, 0), "");
-        assert_eq!(address_of_node_0(world).await, world.machines[0].address().to_string());
     });
 }
