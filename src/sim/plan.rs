@@ -109,7 +109,7 @@ fn draw_cluster(random: &mut fastrand::Rng) -> (usize, Config) {
     // A quick beacon lets the detector reach its verdicts within a run.
     config.cluster.beacon_period = Duration::from_millis([100, 500][random.usize(..2)]);
     config.recovery.warm_up = config.cluster.beacon_period;
-    config.recovery.max_restarts = random.usize(1..=10);
+    config.recovery.max_restarts = *pick(random, &[1, 1, 2, 10]);
     config.recovery.quarantine = Duration::from_secs(3);
     config.brick.put_workers = random.usize(1..=3);
     if random.u8(..3) == 0 {

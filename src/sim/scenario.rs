@@ -17,6 +17,7 @@ use super::workload::Workload;
 use super::world::{World, until};
 
 const APPS: usize = 4;
+const READ_BACK_RETRIES: usize = 2;
 const SPARES: usize = 2;
 /// An application's clock is off by up to this much from the start.
 const SKEW_MS: u64 = 30;
@@ -161,7 +162,14 @@ async fn read_back(world: &World, workload: &Workload<'_>) -> Result<(), Failure
     world.until_healthy().await?;
     for key in workload.keys.iter().chain(&workload.long_keys) {
         let failed = |error| Failure::Call { key: key.trim_end().into(), error };
-        workload.get(0, key).await.map_err(failed)?;
+        let mut read = workload.get(0, key).await;
+        // Background repair may fill a queue of one for longer than a hasty time-out.
+        for _ in 0..READ_BACK_RETRIES {
+            if read.is_err() {
+                read = workload.get(0, key).await;
+            }
+        }
+        read.map_err(failed)?;
     }
     Ok(())
 }

@@ -18,8 +18,8 @@ use crate::protocol::{CallId, KEY_CEILING_BYTES, PAGE_BYTES};
 const SETTLE_ATTEMPTS: usize = 3;
 /// A scan is given up once so many of its steps have failed.
 const SCAN_FAILURES: usize = 3;
-/// Enough for two pages and a half.
-const LONG_KEYS: usize = 5 * PAGE_BYTES / KEY_CEILING_BYTES / 2;
+/// Enough for several pages on each of two bricks.
+const LONG_KEYS: usize = 7 * PAGE_BYTES / KEY_CEILING_BYTES;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Call {

@@ -13,8 +13,8 @@ use futures_util::future::{LocalBoxFuture, join_all};
 use self::actors::sick_actor;
 use self::moments::{crash_at_handoff, stall_at_fence, stall_at_handoff, stall_at_purge};
 use self::requests::{
-    dlib_crash_in_mid_commit, failed_puts, lagging_brick, late_replies, late_upkeep, late_writes,
-    scattered_writes, stale_clients, stale_node,
+    dlib_crash_in_mid_commit, failed_puts, held_accepts, held_puts, lagging_brick, late_purges,
+    late_replies, late_upkeep, late_writes, scattered_writes, stale_clients, stale_node,
 };
 use self::reshaping::{
     add_brick, full_disk, rebalance, rebuild_beside_a_laggard, remove_brick, replace_a_live_brick,
@@ -49,6 +49,9 @@ pub static FAULTS: &[Fault] = faults![
     late_writes,
     late_replies,
     late_upkeep,
+    late_purges,
+    held_puts,
+    held_accepts,
     lagging_brick,
     scattered_writes,
     failed_puts,

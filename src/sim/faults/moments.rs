@@ -36,10 +36,18 @@ async fn stall_at(world: &World, is_step: fn(&Upkeep) -> bool) {
     let watch = world.network.intercept(move |_, to, request| match (request, disks.get(to)) {
         (Request::Upkeep(_, step), Some(disk)) if is_step(step) => {
             let stall = Duration::from_millis(random.u64(20..LONGEST_STALL_MS));
-            let disk = disk.clone();
-            disk.behave(|disk| disk.sync_time += stall);
+            // If it ends before the step arrives, the step's own sync overtakes the stalled ones.
+            let lasts = if random.bool() { 2 * stall } else { stall * 2 / 5 };
+            let (disk, mut is_stalled) = (disk.clone(), false);
+            disk.behave(|disk| {
+                is_stalled = disk.sync_time > Duration::from_millis(LONGEST_STALL_MS);
+                disk.sync_time += if is_stalled { Duration::ZERO } else { stall };
+            });
+            if is_stalled {
+                return Fate::Pass;
+            }
             actix_rt::spawn(async move {
-                sleep(2 * stall).await;
+                sleep(lasts).await;
                 disk.behave(|disk| disk.sync_time -= stall);
             });
             Fate::Delay(stall / 2)
@@ -48,7 +56,7 @@ async fn stall_at(world: &World, is_step: fn(&Upkeep) -> bool) {
     });
     last_long(world).await;
     drop(watch);
-    sleep(Duration::from_millis(2 * LONGEST_STALL_MS)).await;
+    sleep(Duration::from_millis(4 * LONGEST_STALL_MS)).await;
 }
 
 /// The giver or the taker loses power just before or after the step that decides a handoff.

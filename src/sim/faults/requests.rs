@@ -1,11 +1,12 @@
 //! Faults that single out one kind of request. The network's weather strikes all kinds alike, and
 //! so seldom leaves a write late or a copy behind while all else goes on.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::{LATE_MS, last_long};
 use crate::protocol::upkeep::Upkeep;
@@ -39,6 +40,53 @@ async fn delay_some(world: &World, matches: fn(&Request) -> bool, fate: fn(Durat
 /// Puts, repairs, purges, and both phases of atomic updates.
 pub async fn late_writes(world: &World) {
     delay_some(world, is_write, Fate::Delay).await;
+}
+
+/// For a while, every copy of some requests is held back, so that sending them again does not help.
+/// `pick` gives a request a number, by which half of them are chosen.
+async fn hold_some(world: &World, ms: Range<u64>, pick: fn(&Op) -> Option<u64>) {
+    let mut random = world.fork_random();
+    let _held = world.network.intercept(move |_, to, request| {
+        let Request::Data(_, op) = request else { return Fate::Pass };
+        let Some(number) = pick(op) else { return Fate::Pass };
+        let spares_this_slot = xxh3_64_with_seed(to.as_bytes(), number).is_multiple_of(6);
+        if xxh3_64(&number.to_le_bytes()).is_multiple_of(2) && !spares_this_slot {
+            Fate::Delay(Duration::from_millis(random.u64(ms.clone())))
+        } else {
+            Fate::Pass
+        }
+    });
+    last_long(world).await;
+}
+
+/// A put fails, and arrives after it has been settled.
+pub async fn held_puts(world: &World) {
+    hold_some(world, 200..LATE_MS / 2, |op| match op {
+        Op::Write { record, call: Some(_), .. } => Some(record.version.time),
+        _ => None,
+    })
+    .await;
+}
+
+/// The result of an update arrives after its key has been written again.
+pub async fn held_accepts(world: &World) {
+    hold_some(world, 100..300, |op| match op {
+        Op::Accept { record, .. } => Some(record.version.time),
+        _ => None,
+    })
+    .await;
+}
+
+/// One brick keeps for a while what the others have purged.
+pub async fn late_purges(world: &World) {
+    let (host, mut random) = (world.pick_installed().name.clone(), world.fork_random());
+    let _late = world.network.intercept(move |_, to, request| match request {
+        Request::Data(_, Op::Purge { .. }) if to == host => {
+            Fate::Delay(Duration::from_millis(random.u64(100..500)))
+        }
+        _ => Fate::Pass,
+    });
+    last_long(world).await;
 }
 
 /// A write has landed, and its sender does not know yet.

@@ -310,7 +310,7 @@ fn a_hundred_bricks_serve_with_modest_beacon_traffic() {
 }
 
 #[test]
-#[should_panic(expected = "two voting holders")]
+#[should_panic(expected = "TwoHolders")]
 fn a_taker_that_serves_before_its_giver_has_let_go_is_caught() {
     with_three(async |world| {
         let mut ledger = world.ledger().unwrap();

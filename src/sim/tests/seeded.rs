@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use tokio::time::Instant;
+
 use super::*;
 use crate::protocol::{Refusal, Reply};
 use crate::sim::failure::Failure;
@@ -52,8 +54,10 @@ fn a_seed_replays_exactly() {
 fn refusals_alone_break_nothing() {
     let refuse_some = |world: &World| {
         let mut random = fastrand::Rng::with_seed(3);
+        // A purge needs every slot at once, and so would take long to end among them.
+        let end = Instant::now() + Duration::from_secs(15);
         world.script(move |_, _, _| match random.u8(..5) {
-            0 => Fate::Forge(Reply::Refused(Refusal::WrongReplicaGroup)),
+            0 if Instant::now() < end => Fate::Forge(Reply::Refused(Refusal::WrongReplicaGroup)),
             _ => Fate::Pass,
         });
     };
