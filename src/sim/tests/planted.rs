@@ -1,15 +1,16 @@
-//! Proof that the seeded runs can fail: each planted [`Bug`] is caught.
+//! Proof that the simulator can fail: each planted [`Bug`] is caught.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
+use super::protocol::purges::*;
 use super::*;
 use crate::config::Size;
 use crate::protocol::planted::{ALL_BUGS, Bug, PLANTED};
 use crate::sim::failure::Failure;
 use crate::sim::faults::FAULTS;
 use crate::sim::plan::Plan;
-use crate::sim::scenario::{Report, run_with};
+use crate::sim::scenario::run_with;
 use crate::sim::workload::Call::{self, *};
 use crate::sim::workload::PLAIN_CALLS;
 
@@ -51,6 +52,7 @@ const HASTY: Recipe = Recipe { timeout_ms: 150, ..PLAIN };
 const UPDATING: Recipe = Recipe { calls: &[Update, Update, Update, Put, Get], keys: 3, ..PLAIN };
 const PURGING: Recipe = Recipe { calls: &[Put, Delete, Get], repair_ms: 60, ..PLAIN };
 const PURGING_UPDATES: Recipe = Recipe { calls: &[Burst, Update, Delete, Get, Lull], ..PURGING };
+const DELETING: Recipe = Recipe { calls: &[Update, Delete, Delete, Get], ..PURGING };
 /// With one copy, no other makes up for what a handoff loses.
 const MOVING: Recipe =
     Recipe { replicas: 1, calls: &[Put, Put, Get], calls_per_caller: 40, ..PLAIN };
@@ -58,14 +60,23 @@ const REBUILDING: Recipe = Recipe { calls: &[Put], keys: 40, calls_per_caller: 4
 const REDIS: Recipe =
     Recipe { calls: &[Redis], keys: 2, callers_per_app: 1, most_pause_ms: 20, ..PLAIN };
 
-fn recipe(bug: Bug) -> Recipe {
+enum Search {
+    Seeds(Recipe),
+    /// An experiment that passes without the bug.
+    Script(fn()),
+}
+
+fn search(bug: Bug) -> Search {
     use Bug::*;
     let (recipe, faults) = match bug {
         SmallWriteQuorum | NoReadRepair => (Recipe { keys: 3, ..PLAIN }, "late_writes"),
         SmallReadQuorum | OlderWriteWins => (PLAIN, "late_writes scattered_writes"),
         NoSecondRound | SecondRoundTrustsClock => (Recipe { keys: 2, ..PLAIN }, "app_clock_jump"),
-        ExposedPutIsDenied | SettleSkipsASlot | VoidedWriteLands => (HASTY, "late_writes"),
-        RefusedWriteLands => (Recipe { replicas: 1, ..HASTY }, "storm full_disk"),
+        ExposedPutIsDenied | SettleSkipsASlot | VoidedWriteLands => (HASTY, "held_puts"),
+        RefusedWriteLands => (
+            Recipe { replicas: 1, timeout_ms: 50, most_pause_ms: 40, ..REBUILDING },
+            "storm storm full_disk full_disk full_disk",
+        ),
         SettleSkipsUpdates => (Recipe { calls: &[Update, Get], ..HASTY }, "late_writes"),
         SmallScanQuorum => (Recipe { calls: &[Put, Delete, Scan], ..PLAIN }, "scattered_writes"),
         ScanPassesShortPage => {
@@ -99,11 +110,23 @@ fn recipe(bug: Bug) -> Recipe {
         PurgeOfWhatSomeLack => (PURGING, "lagging_brick"),
         PurgeWithoutASlot => (PURGING, "machine_crash"),
         PurgeOfNewerRecord | PutBelowFloor | RepairBelowFloor => (PURGING, "late_writes"),
-        BallotBelowFloor | CreationBelowFloor | TombstoneBeforeAcceptedValue => {
-            (PURGING_UPDATES, "late_writes")
+        TombstoneBeforeAcceptedValue => (PURGING_UPDATES, "late_writes"),
+        BallotBelowFloor => {
+            return Search::Script(
+                a_result_that_arrives_after_its_promise_was_purged_brings_nothing_back,
+            );
         }
-        FloorWithoutBarrier => (PURGING_UPDATES, "late_writes stall_at_purge"),
-        PurgeOfUncommittedResult => (PURGING_UPDATES, "late_writes dlib_crash_in_mid_commit"),
+        CreationBelowFloor => (DELETING, "late_purges"),
+        FloorWithoutBarrier => {
+            return Search::Script(
+                a_result_that_is_being_synced_as_the_floor_rises_brings_nothing_back,
+            );
+        }
+        PurgeOfUncommittedResult => {
+            return Search::Script(
+                a_result_that_was_committed_on_one_brick_is_built_on_after_a_purge,
+            );
+        }
 
         WithdrawnRangeServes | NoSecondCopy => (MOVING, "add_brick remove_brick late_upkeep"),
         WithdrawalWithoutBarrier => (MOVING, "add_brick remove_brick stall_at_handoff"),
@@ -112,11 +135,11 @@ fn recipe(bug: Bug) -> Recipe {
         }
         CopyPassesShortPage => (Recipe { fills_pages: true, ..MOVING }, "remove_brick"),
         FloorIsNotCopied => {
-            (Recipe { replicas: 1, keys: 4, ..PURGING }, "add_brick remove_brick late_replies")
+            return Search::Script(a_put_that_is_sent_again_to_a_new_holder_brings_nothing_back);
         }
         UnsealWithoutAsking => (MOVING, "add_brick remove_brick crash_at_handoff"),
         GiverStillServes => (MOVING, "add_brick remove_brick late_writes"),
-        SweepPassesItsRange => (MOVING, "add_brick"),
+        SweepPassesItsRange => (MOVING, "add_brick remove_brick"),
 
         ClaimKeepsEpoch | FenceIsIgnored => {
             (REBUILDING, "replace_a_live_brick stale_clients scattered_writes")
@@ -136,7 +159,7 @@ fn recipe(bug: Bug) -> Recipe {
         UpdateInTwoCalls | WatchIsIgnored | PipelineOutOfOrder => (REDIS, ""),
         DoubtIsHidden => (Recipe { timeout_ms: 150, ..REDIS }, "late_replies"),
     };
-    Recipe { faults, ..recipe }
+    Search::Seeds(Recipe { faults, ..recipe })
 }
 
 impl Recipe {
@@ -172,9 +195,9 @@ impl Recipe {
     }
 }
 
-fn run(bug: Bug, seed: u64, is_planted: bool) -> Result<Report, Failure> {
-    PLANTED.set(is_planted.then_some(bug));
-    let outcome = run_with(seed, |plan| recipe(bug).apply(plan), |_| {});
+fn planted<T>(bug: Bug, run: impl FnOnce() -> T) -> T {
+    PLANTED.set(Some(bug));
+    let outcome = run();
     PLANTED.set(None);
     outcome
 }
@@ -194,19 +217,27 @@ fn check_of(failure: &Failure) -> Option<&'static str> {
     }
 }
 
-/// Looks for a seed that fails with `bug`, and passes without it.
+/// Looks for a seed or a script that fails with `bug`, and passes without it.
 fn is_caught(bug: Bug) -> bool {
-    let began = Instant::now();
-    let catch = |seed| Some((seed, check_of(&run(bug, seed, true).err()?)?));
+    let (began, name) = (Instant::now(), format!("{bug:?}"));
+    let recipe = match search(bug) {
+        Search::Seeds(recipe) => recipe,
+        Search::Script(script) => {
+            script();
+            let fails = planted(bug, || std::panic::catch_unwind(script)).is_err();
+            println!("{name:30} {} by its script", if fails { "caught" } else { "is NOT caught" });
+            return fails;
+        }
+    };
+    let run = |seed| run_with(seed, |plan| recipe.apply(plan), |_| {});
+    let catch = |seed| Some((seed, check_of(&planted(bug, || run(seed)).err()?)?));
     let Some((seed, check)) = (0..MAX_SEEDS).find_map(catch) else {
-        println!("{bug:?} is NOT caught in {MAX_SEEDS} seeds");
+        println!("{name:30} is NOT caught in {MAX_SEEDS} seeds");
         return false;
     };
-    let (name, seconds) = (format!("{bug:?}"), began.elapsed().as_secs_f64());
+    let seconds = began.elapsed().as_secs_f64();
     println!("{name:30} caught after {:3} seeds, {seconds:4.1} s, by {check}", seed + 1);
-    run(bug, seed, false)
-        .inspect_err(|why| println!("but that seed fails without {bug:?} too: {why}"))
-        .is_ok()
+    run(seed).inspect_err(|why| println!("but that seed fails without {name} too: {why}")).is_ok()
 }
 
 #[test]
@@ -216,13 +247,13 @@ fn every_planted_bug_is_caught() {
     let bugs: Vec<_> = ALL_BUGS.iter().filter(|bug| format!("{bug:?}").contains(&only)).collect();
     assert!(!bugs.is_empty(), "no bug has {only} in its name");
     let next = AtomicUsize::new(0);
-    let search = || {
+    let take_turns = || {
         let turns = std::iter::from_fn(|| bugs.get(next.fetch_add(1, Ordering::Relaxed)));
         turns.filter(|&&&bug| !is_caught(bug)).collect::<Vec<_>>()
     };
     let missed: Vec<_> = std::thread::scope(|scope| {
         let threads = std::thread::available_parallelism().map_or(1, usize::from);
-        let threads: Vec<_> = (0..threads).map(|_| scope.spawn(search)).collect();
+        let threads: Vec<_> = (0..threads).map(|_| scope.spawn(take_turns)).collect();
         threads.into_iter().flat_map(|thread| thread.join().unwrap()).collect()
     });
     assert!(missed.is_empty(), "not caught: {missed:?}");

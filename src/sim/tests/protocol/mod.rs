@@ -3,6 +3,7 @@
 mod clock_steps;
 mod copies;
 mod lost_disks;
+pub mod purges;
 mod sick_disks;
 mod slow_links;
 mod stale_writes;
