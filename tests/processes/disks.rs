@@ -122,25 +122,25 @@ fn overwrite_ten_times_the_disk(disk_bytes: usize, value_bytes: usize) {
 }
 
 #[test]
-#[ignore = "needs root, to mount a tmpfs"]
+#[ignore = "SKIPPED: needs root, to mount a tmpfs; .ci/run runs it"]
 fn with_70_percent_live_values_of_100_bytes_are_overwritten_for_ever() {
     overwrite_ten_times_the_disk(24 * MB, 100);
 }
 
 #[test]
-#[ignore = "needs root, to mount a tmpfs"]
+#[ignore = "SKIPPED: needs root, to mount a tmpfs; .ci/run runs it"]
 fn with_70_percent_live_values_of_1_kib_are_overwritten_for_ever() {
     overwrite_ten_times_the_disk(24 * MB, 1024);
 }
 
 #[test]
-#[ignore = "needs root, to mount a tmpfs"]
+#[ignore = "SKIPPED: needs root, to mount a tmpfs; .ci/run runs it"]
 fn with_70_percent_live_values_of_50_kb_are_overwritten_for_ever() {
     overwrite_ten_times_the_disk(48 * MB, 50_000);
 }
 
 #[test]
-#[ignore = "needs root, to mount a tmpfs"]
+#[ignore = "SKIPPED: needs root, to mount a tmpfs; .ci/run runs it"]
 fn deleting_gives_room_back_on_disks_that_writes_have_filled() {
     let mut sandbox = sandbox();
     sandbox.variables.push(("DSTORE_CLIENT_TIMEOUT", "3s".into()));
@@ -162,7 +162,7 @@ fn deleting_gives_room_back_on_disks_that_writes_have_filled() {
 }
 
 #[test]
-#[ignore = "needs root, to mount a tmpfs"]
+#[ignore = "SKIPPED: needs root, to mount a tmpfs; .ci/run runs it"]
 fn with_no_byte_or_inode_free_reads_and_deletes_work_across_a_restart_and_writes_resume() {
     let shortages: [(_, fn(&Disk)); 3] =
         [("lsm", Disk::take_bytes), ("lsm", Disk::take_inodes), ("fixed", Disk::take_bytes)];
@@ -200,7 +200,7 @@ fn with_no_byte_or_inode_free_reads_and_deletes_work_across_a_restart_and_writes
 }
 
 #[test]
-#[ignore = "needs root, to mount a tmpfs"]
+#[ignore = "SKIPPED: needs root, to mount a tmpfs; .ci/run runs it"]
 fn a_write_that_fails_on_two_full_disks_leaves_its_key_readable() {
     let mut sandbox = sandbox();
     sandbox.variables.push(("DSTORE_CLIENT_TIMEOUT", "3s".into()));
@@ -216,7 +216,7 @@ fn a_write_that_fails_on_two_full_disks_leaves_its_key_readable() {
 }
 
 #[test]
-#[ignore = "needs root, to mount a tmpfs"]
+#[ignore = "SKIPPED: needs root, to mount a tmpfs; .ci/run runs it"]
 fn a_damaged_brick_is_rebuilt_on_a_disk_that_cannot_hold_its_data_twice() {
     let sandbox = sandbox();
     let disks = Disk::three(&sandbox, 32 * MB);
@@ -233,7 +233,7 @@ fn a_damaged_brick_is_rebuilt_on_a_disk_that_cannot_hold_its_data_twice() {
 }
 
 #[test]
-#[ignore = "needs root, to mount a tmpfs, and git with the history, to build the release"]
+#[ignore = "SKIPPED: needs root, to mount a tmpfs, and git with the history, to build the release; .ci/run runs it"]
 fn a_disk_that_format_1_has_wedged_is_migrated_through_kills_and_takes_writes_again() {
     let mut sandbox = sandbox();
     sandbox.variables.push(("DSTORE_CLIENT_TIMEOUT", "3s".into()));

@@ -87,9 +87,14 @@ fn a_wiped_or_damaged_node_refills_itself_and_a_lost_one_is_replaced() {
     let mut nodes = sandbox.three_nodes();
     sandbox.fill();
     sandbox.expect("add", 2, "dstore node --peers");
-    for (index, lost) in [(0, "n0"), (1, "n1/data/heads")] {
+    for index in [0, 1] {
         drop(nodes.remove(0));
-        std::fs::remove_dir_all(sandbox.path(lost)).unwrap();
+        if index == 0 {
+            std::fs::remove_dir_all(sandbox.path("n0")).unwrap();
+        } else {
+            std::fs::remove_file(sandbox.path("n1/data/catalog-0")).unwrap();
+            std::fs::remove_file(sandbox.path("n1/data/catalog-1")).unwrap();
+        }
         nodes.push(Server::spawn(&mut sandbox.node(index)).ready());
         until("it is rebuilt", || {
             let events = sandbox.outcome("events").1;
@@ -99,7 +104,7 @@ fn a_wiped_or_damaged_node_refills_itself_and_a_lost_one_is_replaced() {
         });
         sandbox.expect_filled();
     }
-    assert!(sandbox.path("n1/damaged-1/data/records").exists());
+    assert!(sandbox.path("n1/damaged-1/data/commits-0").exists());
 
     drop(nodes.remove(0));
     sandbox.expect("verify", 3, "n2");

@@ -164,7 +164,8 @@ fn redis_clients_and_http_get_tls_where_it_is_asked_for() {
         (400, "this port needs TLS; use https://\n".into())
     );
     let import = format!("import rediss://:{PASSWORD}@{} --dry-run --redis-ca", sandbox.address(0));
-    sandbox.expect(&format!("{import} public/ca.crt"), 0, "1 string and");
+    // It can tell that only once it has connected and logged in.
+    sandbox.expect(&format!("{import} public/ca.crt"), 2, "a node of this very cluster");
     sandbox.expect(&format!("{import} certs/ca.crt"), 2, "invalid peer certificate");
 }
 
