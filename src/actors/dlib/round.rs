@@ -435,9 +435,8 @@ impl<'a> Round<'a> {
                         self.halt = (is_news && may_start_over).then_some(Halt::Outdated);
                     }
                     Refusal::Barred(_) if !ask.is_put => {
-                        if self.slots[ask.slot.index()].retry >= BARRED_RETRY {
-                            self.halt = Some(Halt::Barred);
-                        }
+                        let has_waited = self.slots[ask.slot.index()].retry >= BARRED_RETRY;
+                        self.halt = has_waited.then_some(Halt::Barred);
                     }
                     Refusal::Barred(version) => {
                         self.barred_by = self.barred_by.max(version);
