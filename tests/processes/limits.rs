@@ -157,6 +157,24 @@ fn a_client_that_stalls_holds_up_only_large_commands_and_only_until_it_is_droppe
 }
 
 /// What the gateway holds for all its clients.
+#[test]
+fn the_writes_of_a_client_that_has_gone_run_and_its_reads_do_not() {
+    let sandbox = Sandbox::new();
+    let _cluster = up_with(&sandbox, &[("MAX_OUTPUT", "20MiB")]);
+    let (mut redis, mut gone) = (sandbox.redis(0), sandbox.redis(0));
+    assert_eq!(redis.call(&["SET", "k", &"v".repeat(1 << 20)]), "+OK");
+    gone.send("GET k\n".repeat(2000) + "SET last 1\n");
+    drop(gone);
+    let mut polls = 0;
+    until("the last has run", || {
+        polls += 1;
+        redis.run("GET last") == "1"
+    });
+    let traffic = || sandbox.status().bricks.remove(0).traffic;
+    until("the status has caught up", || traffic().put.ok == 2);
+    assert!(traffic().get.ok < 1000 + polls, "{:?}", traffic());
+}
+
 fn held_bytes(redis: &mut Redis) -> usize {
     let info = redis.run("INFO memory");
     info.lines().find_map(|line| line.strip_prefix("mem_clients_normal:")).unwrap().parse().unwrap()

@@ -1,6 +1,6 @@
 //! Moves one Redis client's bytes.
 //!
-//! Every command that was received runs, also if the client has gone without reading the replies.
+//! Every write that was received runs, also if the client has gone without reading the replies.
 
 use std::future::poll_fn;
 use std::io;
@@ -190,6 +190,7 @@ impl Connection {
         let written = self.poll_write(cx, socket).unwrap_or_else(|error| {
             tracing::debug!(%error, "a client takes no more replies");
             (self.output, self.unflushed, self.is_unwritable) = (Output::default(), false, true);
+            self.pipeline.is_unheard = true;
             self.flow.advance(0, 0);
             true
         });
