@@ -245,7 +245,9 @@ fn a_disk_that_format_1_has_wedged_is_migrated_through_kills_and_takes_writes_ag
     assert_has(&set(&mut sandbox.redis(0), &overwrites, 50_000).unwrap_err(), "disk is full");
     drop(node);
     // Less room is left than the live data takes.
-    fs::write(disk.0.join("other"), vec![1; 10 * MB]).unwrap();
+    disk.take_bytes();
+    let other = fs::File::options().write(true).open(disk.0.join("other")).unwrap();
+    other.set_len(other.metadata().unwrap().len().saturating_sub(20 * MB as u64)).unwrap();
 
     let (old, data) = (std::mem::replace(&mut sandbox.binary, new), disk.0.join("node-0/data"));
     for files in [15, 40, 80] {

@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::process::Command;
+use std::time::Duration;
 
 use dstore::Status;
 
@@ -107,8 +108,11 @@ fn a_node_sizes_itself_to_its_container_and_refuses_what_does_not_fit() {
         format!("*1000\r\n{}", format!("$60000\r\n{}\r\n", &largest[..60_000]).repeat(16));
     for (clients, bytes) in [(64, encode(&["GET", "a"]).repeat(200)), (700, unfinished)] {
         let mut stalled: Vec<_> = (0..clients).map(|_| cluster.connect()).collect();
-        // The node may drop them.
-        stalled.iter_mut().for_each(|redis| drop(redis.0.get_mut().write_all(bytes.as_bytes())));
+        for socket in stalled.iter_mut().map(|redis| redis.0.get_mut()) {
+            // The node may drop it, or take no more from it.
+            socket.set_write_timeout(Some(Duration::from_millis(20))).unwrap();
+            let _ = socket.write_all(bytes.as_bytes());
+        }
         cluster.expect_unharmed("stalled clients");
     }
 
