@@ -41,6 +41,8 @@ pub mod node;
 #[cfg(feature = "server")]
 mod orders;
 #[cfg(feature = "server")]
+mod planner;
+#[cfg(feature = "server")]
 mod repair;
 #[cfg(feature = "server")]
 mod repartitioner;

@@ -1,5 +1,7 @@
 //! How a detector or a restart actor gets something done to a brick: by an order to its own node.
 
+use crate::protocol::Address;
+use futures_util::future::LocalBoxFuture;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -7,6 +9,10 @@ use super::beacon::{ClusterView, Peer};
 use crate::bridge::ReplyTo;
 use crate::protocol::recovery::{Order, Recovery};
 use crate::protocol::{Refusal, Reply, Request};
+
+/// Runs an operator's command, given the name and the address of a node.
+pub type HostDriver =
+    Rc<dyn Fn(&str, &Address) -> LocalBoxFuture<'static, Result<(), Box<dyn std::error::Error>>>>;
 
 /// Longer than any order takes its brick's node.
 pub const ORDER_TIMEOUT: Duration = Duration::from_secs(40);

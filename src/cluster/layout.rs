@@ -105,7 +105,8 @@ fn find_nodes(config: &Config, dir: &Path) -> Result<(BTreeSet<usize>, usize), C
     };
     ledgers.for_each(|other| ledger.merge(other));
     let listed = |current| {
-        let members = ledger.members.iter().filter(|(id, _)| ledger.is_retired(**id) != current);
+        let members =
+            ledger.members.iter().filter(|(id, _)| ledger.why_retired(**id).is_some() != current);
         members.filter_map(|(_, member)| node_index(&member.name)).collect::<BTreeSet<_>>()
     };
     let (mut indices, retired) = (listed(true), listed(false));

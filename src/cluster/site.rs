@@ -169,6 +169,7 @@ impl Site {
             grower: None,
             recovery: config.recovery.clone(),
             host_driver: super::operator_command::driver(&config.recovery.restart_command),
+            grow_driver: super::operator_command::driver(&config.recovery.grow_command),
         };
         Ok((lock, plan))
     }
@@ -180,7 +181,16 @@ impl Site {
             Engine::Fixed => Scheme::Fixed { record_bytes: config.brick.record_size.0 },
         });
         let (new_id, cache_bytes) = (BrickId(entropy()), config.brick.block_cache.0 as u64);
-        DiskStorage::open(&self.dir, DiskSettings { name: &self.name, new_id, scheme, cache_bytes })
+        DiskStorage::open(
+            &self.dir,
+            DiskSettings {
+                name: &self.name,
+                new_id,
+                scheme,
+                cache_bytes,
+                keep_damaged: config.repair.keep_damaged,
+            },
+        )
     }
 }
 

@@ -33,6 +33,10 @@ pub struct RecoveryConfig {
     pub rejuvenate_after: Option<Duration>,
     #[serde(deserialize_with = "super::spelling::command")]
     pub restart_command: Vec<String>,
+    #[serde(deserialize_with = "super::spelling::command")]
+    pub grow_command: Vec<String>,
+    #[serde(with = "super::time::or_never")]
+    pub lost_after: Option<Duration>,
     #[serde(with = "super::time")]
     pub command_interval: Duration,
     #[serde(deserialize_with = "super::spelling::truth")]
@@ -50,6 +54,8 @@ impl Default for RecoveryConfig {
             quarantine: Duration::from_secs(240),
             rejuvenate_after: None,
             restart_command: Vec::new(),
+            grow_command: Vec::new(),
+            lost_after: Some(Duration::from_secs(600)),
             command_interval: Duration::from_secs(300),
             allow_faults: None,
         }
@@ -69,6 +75,7 @@ impl RecoveryConfig {
             ("restart_window", Some(self.restart_window)),
             ("quarantine", Some(self.quarantine)),
             ("rejuvenate_after", self.rejuvenate_after),
+            ("lost_after", self.lost_after),
             ("command_interval", Some(self.command_interval)),
         ];
         for (key, time) in times {

@@ -38,6 +38,30 @@ pub fn deserialize<'de, D: Deserializer<'de>, T: From<Duration> + Default>(
     }
 }
 
+/// For an `Option` of a `Duration` whose default is not `None`, which is then written `"never"`.
+pub mod or_never {
+    use std::time::Duration;
+
+    use serde::de::{Error, IntoDeserializer};
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub fn serialize<S: Serializer>(time: &Option<Duration>, to: S) -> Result<S::Ok, S::Error> {
+        match time {
+            Some(time) => super::serialize(time, to),
+            None => to.serialize_str("never"),
+        }
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Duration>, D::Error> {
+        let text = String::deserialize(from)
+            .map_err(|_| D::Error::custom(r#"expected a time such as "10m", or "never""#))?;
+        match text.trim().to_lowercase().as_str() {
+            "never" | "off" => Ok(None),
+            _ => super::deserialize(text.into_deserializer()),
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

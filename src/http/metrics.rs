@@ -278,6 +278,16 @@ pub async fn serve(console: web::Data<Console>) -> HttpResponse {
         "Copies of the keyspace yet to be moved or rebuilt.",
         status.moving,
     );
+    node.gauge(
+        "cluster_disk_fill_ratio",
+        "How full the fullest disk would be with the keys spread at their best.",
+        status.disk_fill,
+    );
+    node.gauge(
+        "cluster_overload_ratio",
+        "The share of the last minute in which the median brick could not keep up.",
+        status.overload,
+    );
     node.node(&console);
     for brick in &status.bricks {
         let mut sampler = Sampler(&mut families, vec![("brick", brick.name.clone())]);

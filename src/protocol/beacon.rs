@@ -121,6 +121,9 @@ pub struct Beacon {
     /// Its ledger has the format from which a promise bars older puts.
     #[serde(default)]
     pub bars: bool,
+    /// With less room than this it is full.
+    #[serde(default)]
+    pub min_free_bytes: u64,
 }
 
 /// What one Dlib has seen of one brick. It goes with each request for that brick's beacon.
@@ -179,6 +182,9 @@ pub struct NodeBeacon {
     pub anomaly_score: usize,
     #[serde(default)]
     pub anomaly_threshold: usize,
+    /// The share of the last minute in which its brick could not keep up.
+    #[serde(default)]
+    pub overload: f64,
     /// The bricks that it cannot use.
     #[serde(default)]
     pub unusable: Vec<String>,

@@ -42,12 +42,14 @@ pub enum Feature {
     ActorFaults,
     /// Updates outrank older puts, which needs every brick to bar those.
     LiftedUpdates,
+    /// The cluster makes plans by itself, which needs every node to know a brick that was given up.
+    Planning,
 }
 
 impl Feature {
     pub fn since(self) -> Format {
         match self {
-            Feature::ActorFaults | Feature::LiftedUpdates => Format::V2,
+            Feature::ActorFaults | Feature::LiftedUpdates | Feature::Planning => Format::V2,
         }
     }
 }
@@ -57,6 +59,7 @@ impl fmt::Display for Feature {
         f.write_str(match self {
             Feature::ActorFaults => "a fault in an actor",
             Feature::LiftedUpdates => "lifting an update above older puts",
+            Feature::Planning => "planning without an operator",
         })
     }
 }

@@ -190,6 +190,15 @@ impl Ledger {
         self.standing(brick) == Some(Standing::Active)
     }
 
+    pub fn active(&self) -> impl Iterator<Item = BrickId> {
+        self.members.iter().filter(|(_, member)| member.is_active()).map(|(&id, _)| id)
+    }
+
+    /// Whether the cluster has given it up by itself.
+    pub fn is_given_up(&self, brick: BrickId) -> bool {
+        self.standing(brick) == Some(Standing::Lost { replacement: Some(brick) })
+    }
+
     pub fn is_lost(&self, brick: BrickId) -> bool {
         matches!(self.standing(brick), Some(Standing::Lost { .. }))
     }
@@ -221,6 +230,7 @@ impl Ledger {
     /// Why a retired brick serves nothing.
     pub fn why_retired(&self, brick: BrickId) -> Option<String> {
         let why = match self.standing(brick).filter(|_| self.is_retired(brick))? {
+            _ if self.is_given_up(brick) => return None,
             Standing::Lost { replacement: Some(next) } if self.name(next) == self.name(brick) => {
                 "was replaced by a newer brick of the same name".into()
             }
@@ -268,6 +278,20 @@ impl Ledger {
         self.set_standing(brick, Standing::Lost { replacement });
         for holding in self.holdings_of(brick).collect::<Vec<_>>() {
             self.edit(holding, |seat| seat.successor.set(replacement));
+        }
+    }
+
+    /// Gives `brick` up with no operator's word. It is its own replacement, and so may return.
+    /// One that was being removed stays removed.
+    pub fn give_up(&mut self, brick: BrickId) {
+        self.lose(brick, self.is_active(brick).then_some(brick));
+    }
+
+    /// Takes back a brick that was given up. It keeps the seats that have not been claimed.
+    pub fn take_back(&mut self, brick: BrickId) {
+        self.set_standing(brick, Standing::Active);
+        for holding in self.holdings_of(brick).collect::<Vec<_>>() {
+            self.edit(holding, |seat| seat.successor.set(None));
         }
     }
 

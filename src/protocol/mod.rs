@@ -10,6 +10,7 @@ mod assignment;
 mod bar;
 mod beacon;
 pub mod call;
+pub mod capacity;
 mod cluster_clock;
 mod compat;
 mod draft;

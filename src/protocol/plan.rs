@@ -5,12 +5,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::capacity::Capacities;
 use super::ledger::MAX_GROUPS;
 use super::member::Standing;
 use super::{BrickId, Group, Holding, Ledger, Rgid, Seat, Slot};
 
 /// No plan cuts the keyspace finer than this.
 const MAX_PLAN_BITS: u8 = 24;
+const LEAST_WEIGHT: f64 = 1e-9;
 /// A brick is as loaded as the most loaded one if it has this much of its load.
 const NEAR_TIE: f64 = 0.6;
 
@@ -36,6 +38,9 @@ struct Draft<'a> {
     parts: Vec<Part>,
     /// The copies of the keyspace that each active brick will hold.
     shares: BTreeMap<BrickId, f64>,
+    /// What those should be in proportion to.
+    weights: BTreeMap<BrickId, f64>,
+    capacities: Capacities,
 }
 
 impl<'a> Draft<'a> {
@@ -57,11 +62,17 @@ impl<'a> Draft<'a> {
                 shares.entry(owner).and_modify(|share| *share += part.rgid.share());
             }
         }
-        Draft { ledger, parts, shares }
+        Draft {
+            ledger,
+            parts,
+            shares,
+            weights: ledger.weights(),
+            capacities: Capacities::default(),
+        }
     }
 
     fn weight(&self, brick: BrickId) -> f64 {
-        self.ledger.members.get(&brick).map_or(1.0, |member| member.weight())
+        self.weights.get(&brick).map_or(1.0, |weight| weight.max(LEAST_WEIGHT))
     }
 
     /// Halves the parts that pass `wanted` until they have `bits` bits.
@@ -93,7 +104,10 @@ impl<'a> Draft<'a> {
     /// The best other brick for a slot: in the emptiest zone, and then the least burdened.
     fn best_for(&self, index: usize, slot: usize) -> Option<BrickId> {
         let part = &self.parts[index];
-        let takers = self.shares.iter().filter(|(brick, _)| !part.owners.contains(brick));
+        let takers = self.shares.iter().filter(|&(&brick, share)| {
+            !part.owners.contains(&brick)
+                && self.capacities.has_room(brick, share + part.rgid.share())
+        });
         let cost = |(&brick, share): (&BrickId, &f64)| {
             (
                 self.crowding(part, slot, brick),
@@ -228,21 +242,36 @@ impl Ledger {
 
     /// This ledger, with a successor for each orphaned seat that can have one.
     pub fn with_orphans_adopted(&self) -> Ledger {
-        let mut draft = Draft::new(self);
+        self.with_orphans_adopted_within(&Capacities::default())
+    }
+
+    /// The same, among the bricks that have room.
+    pub fn with_orphans_adopted_within(&self, capacities: &Capacities) -> Ledger {
+        let mut draft = Draft { capacities: capacities.clone(), ..Draft::new(self) };
         draft.adopt_orphans();
         draft.finish(false)
     }
 
+    /// The weight of each active brick.
+    pub fn weights(&self) -> BTreeMap<BrickId, f64> {
+        self.active().map(|brick| (brick, self.members[&brick].weight())).collect()
+    }
+
+    /// The share of the keys that each active brick holds once all moves are made.
+    pub fn shares(&self) -> BTreeMap<BrickId, f64> {
+        Draft::new(self).shares
+    }
+
     /// This ledger, with successors that put each key's slots in different zones, and make shares
-    /// follow weights.
-    pub fn rebalanced(&self) -> Ledger {
-        let mut draft = Draft::new(self);
+    /// follow `weights`.
+    pub fn rebalanced_to(&self, weights: BTreeMap<BrickId, f64>) -> Ledger {
+        let mut draft = Draft { weights, ..Draft::new(self) };
         draft.adopt_orphans();
         draft.balance();
         draft.finish(false)
     }
 
-    /// Like [`rebalanced`](Self::rebalanced), but a cluster without data seats the successors at once.
+    /// Like [`rebalanced_to`](Self::rebalanced_to), but a cluster without data seats the successors at once.
     pub(super) fn balanced_at_once(&self) -> Ledger {
         let mut draft = Draft::new(self);
         draft.balance();
@@ -311,6 +340,12 @@ mod tests {
     use crate::protocol::Founding;
     use crate::protocol::founding::Founder;
     use crate::protocol::member::Member;
+
+    impl Ledger {
+        fn rebalanced(&self) -> Ledger {
+            self.rebalanced_to(self.weights())
+        }
+    }
 
     fn add(ledger: &mut Ledger, id: u64, zone: Option<&str>, weight: u32) {
         let Founder { name, brick, mut profile } = Founder::of(id);

@@ -43,6 +43,12 @@ pub struct Status {
     /// the first release answers.
     #[serde(default)]
     pub format: u32,
+    /// How full the fullest disk would be if the keys were spread as well as they can be, from 0 to 1.
+    #[serde(default)]
+    pub disk_fill: f64,
+    /// The share of the last minute in which the median brick could not keep up.
+    #[serde(default)]
+    pub overload: f64,
 }
 
 /// A slot that is on its way from one brick to another.

@@ -117,6 +117,7 @@ pub struct World {
     pub apps: RefCell<Vec<App>>,
     /// What nodes started from now on do about a silent host.
     pub host_driver: RefCell<Option<HostDriver>>,
+    pub grow_driver: RefCell<Option<HostDriver>>,
     pub holders: Holders,
     /// Held by a fault that no other of its kind may join.
     pub upheaval: tokio::sync::Mutex<()>,
@@ -164,6 +165,7 @@ impl World {
             machines,
             apps: RefCell::default(),
             host_driver: RefCell::default(),
+            grow_driver: RefCell::default(),
             holders: Holders::default(),
             upheaval: Default::default(),
             clock_error: Cell::default(),
@@ -243,6 +245,7 @@ impl World {
             grower: None,
             recovery: self.config.recovery.clone(),
             host_driver: self.host_driver.borrow().clone(),
+            grow_driver: self.grow_driver.borrow().clone(),
         };
         let (restart_time, first) =
             (machine.restart_time.clone(), Cell::new(Some(machine.first_start_time.get())));

@@ -4,6 +4,7 @@ use std::fs;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -35,6 +36,8 @@ pub struct DiskSettings<'a> {
     pub scheme: Option<Scheme>,
     /// Memory for the engine's indexes. Its memtables take up to three quarters as much again.
     pub cache_bytes: u64,
+    /// How long files that were set aside are kept, if not for ever.
+    pub keep_damaged: Option<Duration>,
 }
 
 /// What the next sync is to commit, and how the last one went.
@@ -50,6 +53,7 @@ pub struct DiskStorage {
     pub(super) commit_count: CommitCount,
     reserve: Arc<Reserve>,
     set_aside: Mutex<SetAside>,
+    keep_damaged: Option<Duration>,
     manifest: Mutex<Manifest>,
     totals: Mutex<Totals>,
     /// Held through a sync. No read takes it.
@@ -81,6 +85,7 @@ impl DiskStorage {
             commit_count,
             reserve,
             set_aside: Mutex::new(SetAside::find(dir)),
+            keep_damaged: settings.keep_damaged,
             manifest: Mutex::new(manifest),
             totals: Mutex::new(totals),
             pending: Mutex::new(Pending { changes: Vec::new(), last_sync: Ok(()) }),
@@ -106,6 +111,19 @@ impl DiskStorage {
             !set_aside.is_empty()
                 && self.manifest.lock().membership.as_ref().is_some_and(can_rebuild)
         })
+    }
+
+    /// Whether the brick has keys again, and no slot of the cluster is waiting for a rebuild from it.
+    fn is_rebuilt(&self) -> bool {
+        let manifest = self.manifest.lock();
+        let Some(member) = &manifest.membership else { return false };
+        let (ledger, held) = (&member.ledger, member.holdings());
+        let ranges: Vec<_> = held.iter().map(|holding| holding.rgid).collect();
+        let mut seats = ledger.groups().iter().flat_map(|group| &group.seats);
+        !held.is_empty()
+            && ledger.quorum.fencing().is_some()
+            && seats.all(|seat| !ledger.is_lost(seat.brick))
+            && ledger.holdings_of(manifest.brick).all(|seat| seat.rgid.without(&ranges).is_empty())
     }
 
     /// New data comes to a brick that was emptied only once a rebuild has found enough sound copies.
@@ -274,6 +292,9 @@ impl Storage for DiskStorage {
     }
 
     fn tidy(&self) -> Result<(), StorageError> {
+        if let Some(age) = self.keep_damaged.filter(|_| self.is_rebuilt()) {
+            salvage::delete_older(&self.dir, age);
+        }
         self.engine.tidy()
     }
 

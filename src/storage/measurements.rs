@@ -42,8 +42,13 @@ fn steady_overwrites() {
         (setting("KEYS", 320e3) as u64, setting("VALUE_BYTES", 1024.0) as usize);
     let overwrites = (keys as f64 * setting("PASSES", 3.0)) as u64;
     let (dir, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
-    let settings =
-        DiskSettings { name: "a", new_id: BrickId(1), scheme: None, cache_bytes: 32 << 20 };
+    let settings = DiskSettings {
+        name: "a",
+        new_id: BrickId(1),
+        scheme: None,
+        cache_bytes: 32 << 20,
+        keep_damaged: None,
+    };
     let storage = DiskStorage::open(dir.path(), settings).unwrap();
     let membership = Some(Membership::new(Founding::of(3).ledger(), BrickId(1)));
     storage.save_manifest(&Manifest { membership, ..storage.manifest() }).unwrap();

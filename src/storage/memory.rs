@@ -30,6 +30,8 @@ pub struct Behaviour {
     pub syncs_stalled: bool,
     /// The next sync fails and drops its bytes.
     pub fail_next_sync: bool,
+    /// What its keys and values may take, if that is not endless.
+    pub size_bytes: Option<u64>,
     /// There is no room for new data.
     pub full: bool,
     /// There is none even for changes of this priority. From `Deletion` on, nor for the manifest.
@@ -346,8 +348,10 @@ impl Storage for MemoryStorage {
     }
 
     fn space(&self) -> Result<(u64, u64), StorageError> {
-        let Behaviour { full, refuses, .. } = self.state()?.behaviour;
-        Ok((if full || refuses.is_some() { 0 } else { DISK_BYTES }, DISK_BYTES))
+        let Behaviour { full, refuses, size_bytes, .. } = self.state()?.behaviour;
+        let size_bytes = size_bytes.unwrap_or(DISK_BYTES);
+        let free_bytes = size_bytes.saturating_sub(self.totals().bytes);
+        Ok((if full || refuses.is_some() { 0 } else { free_bytes }, size_bytes))
     }
 
     fn tidy(&self) -> Result<(), StorageError> {

@@ -1,10 +1,11 @@
 //! Setting damaged files aside. They may be the last copy of something, so they are deleted only
-//! when the copies from other bricks need their room.
+//! when the copies from other bricks need their room, or long after those have come.
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use super::files::{Files, RealFiles};
 use super::reserve::Reserve;
@@ -73,6 +74,21 @@ pub fn set_aside(dir: &Path, why: &str, empty: Manifest) -> Result<Option<Ledger
     sync(&aside)?;
     sync(dir)?;
     Ok(old.and_then(|old| old.membership).map(|membership| membership.ledger))
+}
+
+/// Deletes each set that was put aside more than `age` ago. Its mark goes last.
+pub fn delete_older(dir: &Path, age: Duration) {
+    let is_old = |place: &PathBuf| {
+        let marked = fs::metadata(place.join(MARK_FILE)).and_then(|mark| mark.modified());
+        marked.is_ok_and(|at| at.elapsed().is_ok_and(|elapsed| elapsed >= age))
+    };
+    for place in places(dir).filter(is_old) {
+        let _ = fs::remove_dir_all(place.join(ENGINE_DIR));
+        match fs::remove_dir_all(&place) {
+            Ok(()) => tracing::info!("deleted {}, as repair.keep_damaged says", place.display()),
+            Err(error) => tracing::debug!("cannot delete {}: {error}", place.display()),
+        }
+    }
 }
 
 /// The records that have been set aside in a directory, the oldest first, with the room that they take.

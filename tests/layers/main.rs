@@ -23,6 +23,7 @@ const ROWS: &[&[&str]] = &[
         "actors/repartitioner",
         "actors/repair",
         "actors/membership",
+        "actors/planner",
         "client",
     ],
     &["actors/node"],

@@ -4,6 +4,7 @@
 //! What it learns, it publishes as a [`ClusterView`]: the paper's soft-state map, on which the Dlib
 //! and all other actors work. Each node and each Rust client has one beacon actor.
 
+mod capacity;
 mod formats;
 mod ledgers;
 mod messages;
@@ -25,6 +26,7 @@ use futures_util::future::join_all;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
+pub use self::capacity::shortage;
 use self::ledgers::Fetches;
 use self::messages::*;
 pub use self::peer::{Peer, RequestError, Unreachable};

@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use super::capacity::shortage;
 use super::peer::{Peer, Unreachable};
 use super::verdict::{manual_step, verdict};
 use super::view::{ClusterView, TRUSTED_SKEW_US};
@@ -35,7 +36,9 @@ impl ClusterView {
             peer.node_health().is_ok()
                 && node.as_ref().is_some_and(|seen| !seen.beacon.unusable.iter().any(is_listed))
         };
-        let status = Status {
+        let mut status = Status {
+            disk_fill: self.disk_fill(),
+            overload: self.overload(),
             verdict: String::new(),
             needs_person: manual_steps.chain(notes.iter().cloned()).collect(),
             moves: ledger.as_deref().map_or_else(Vec::new, moves),
@@ -53,6 +56,7 @@ impl ClusterView {
             table_keys: estimate_keys(named.values()),
             bricks,
         };
+        status.needs_person.extend(shortage(&status).map(|why| format!("{why}; add a brick")));
         let takes_writes =
             self.has_quorums(&[Rgid::ALL], |peer| peer.usable().is_ok() && !peer.is_full());
         Status { verdict: verdict(&status, takes_writes).into(), ..status }

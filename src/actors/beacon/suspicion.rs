@@ -20,6 +20,15 @@ impl ClusterView {
         named.filter(|(_, peer)| peer.usable().is_err()).map(|(name, _)| name).collect()
     }
 
+    /// Whether any node other than its own can use the brick `name`.
+    pub fn is_heard_by_any(&self, name: &str) -> bool {
+        let mut nodes = self.peers().into_iter().filter(|peer| peer.node_health().is_ok());
+        nodes.any(|peer| {
+            let Some(node) = peer.node().map(|seen| seen.beacon) else { return false };
+            node.name != name && !node.unusable.iter().any(|unusable| unusable == name)
+        })
+    }
+
     /// Whether the keys of `brick` have their quorums without it, for us and for every node that
     /// would have them with it. If its holdings are not known, all keys must.
     pub fn can_spare(&self, brick: &str) -> bool {

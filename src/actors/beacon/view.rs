@@ -171,7 +171,7 @@ impl ClusterView {
         let why = match (self.peer_of(brick).map(|peer| peer.usable()), self.holder(position, slot))
         {
             (Some(Ok(())), Some(_)) => return None,
-            _ if ledger.is_lost(brick) => "its data is lost".into(),
+            _ if ledger.is_lost(brick) && !ledger.is_given_up(brick) => "its data is lost".into(),
             (Some(Ok(())), None) => "it is copying those keys".into(),
             (Some(Err(why)), _) => why.to_string(),
             (None, _) => "it has not answered".into(),

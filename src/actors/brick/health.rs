@@ -14,7 +14,7 @@ const SMALL_DISK_PARTS: u64 = 50;
 #[derive(Default)]
 pub struct Health {
     min_free: Option<u64>,
-    needed_bytes: u64,
+    pub needed_bytes: u64,
     pub free_bytes: Option<u64>,
     damaged: BTreeSet<Key>,
     /// Damage that cannot be pinned on single keys, so that only a rebuild cures it.

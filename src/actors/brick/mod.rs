@@ -246,6 +246,7 @@ impl Brick {
             limits: self.limits,
             pid: std::process::id(),
             bars: self.bars(),
+            min_free_bytes: self.health.needed_bytes,
         }
     }
 

@@ -38,6 +38,8 @@ impl Enrolment {
         let is_last_of_name = namesakes.is_empty() && ledger.named(name).is_some();
         let may_succeed = match ledger.standing(me) {
             None | Some(Standing::Active) => true,
+            // While it can only call out, the others' rebuild must go on.
+            _ if ledger.is_given_up(me) => self.own.view.is_heard_by_any(name),
             // This brick's volume was missing for a while, and the empty brick that stood in took no seat.
             Some(Standing::Lost { replacement: Some(next) }) => {
                 is_namesake(next)
@@ -66,6 +68,10 @@ impl Enrolment {
                     (None, false) => "it is empty, and takes the place of its former self",
                 };
                 self.events.record(name, "joined", detail);
+            }
+            if ledger.is_given_up(me) {
+                ledger.take_back(me);
+                self.events.record(name, "joined", "it is back, after it was given up for lost");
             }
             ledger.set_standing(me, if is_leaving { Standing::Leaving } else { Standing::Active });
             namesakes.into_iter().for_each(|former| ledger.lose(former, Some(me)));

@@ -23,12 +23,12 @@ use super::events::EventLog;
 pub use super::launcher::{BrickDriver, InProcess, RunningBrick, StartError};
 use super::launcher::{Launcher, Shutdown};
 use super::membership::Membership;
-pub use super::orders::ORDER_TIMEOUT;
+pub use super::orders::{HostDriver, ORDER_TIMEOUT};
+use super::planner::Planner;
 use super::repair::Repairer;
 pub use super::repartitioner::Grower;
 use super::repartitioner::Repartitioner;
 use super::replica::OwnBrick;
-pub use super::restart::HostDriver;
 use super::restart::{Brick, Restarter};
 use super::supervision::{Mailbox, Responder, Supervisor};
 use crate::bridge::{ClusterCell, Port};
@@ -104,11 +104,13 @@ impl NodeHandle {
         );
         let admission =
             Membership::start(&supervisor, own.clone(), plan.membership(), events.clone());
+        let gauges = Planner::start(&supervisor, own.clone(), plan.planner(), events.clone());
         let (repartitioner, progress) = Repartitioner::start(
             &supervisor,
             own.clone(),
             plan.repair.clone(),
             events.clone(),
+            gauges.clone(),
             plan.grower.clone(),
         );
         let backlog = Repairer::start(
@@ -116,6 +118,7 @@ impl NodeHandle {
             own.clone(),
             plan.repair.clone(),
             events.clone(),
+            gauges.clone(),
             dlib.clone(),
         );
 
@@ -129,6 +132,7 @@ impl NodeHandle {
             judgement,
             progress,
             backlog,
+            gauges,
         };
         Router::start(admin.clone(), actors, port.clone());
         match timeout(FIRST_START_TIMEOUT, started).await {

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use crate::actors::membership;
+use crate::actors::orders::HostDriver;
 use crate::actors::repartitioner::Grower;
-use crate::actors::restart::HostDriver;
+use crate::actors::{membership, planner};
 use crate::config::{RecoveryConfig, RepairConfig};
 use crate::protocol::{Address, ClusterId, Quorum};
 
@@ -30,11 +30,18 @@ pub struct NodePlan {
     pub cluster: Option<ClusterId>,
     pub recovery: RecoveryConfig,
     pub repair: RepairConfig,
+    /// These run `restart_command` and `grow_command`.
     pub host_driver: Option<HostDriver>,
+    pub grow_driver: Option<HostDriver>,
     pub grower: Option<Grower>,
 }
 
 impl NodePlan {
+    pub(super) fn planner(&self) -> planner::Settings {
+        let NodePlan { recovery, repair, grow_driver: grow, .. } = self.clone();
+        planner::Settings { recovery, repair, grow }
+    }
+
     pub(super) fn membership(&self) -> membership::Settings {
         let NodePlan { peers, advertise, public_address, zone, weight, quorum, .. } = self.clone();
         membership::Settings { peers, advertise, public_address, zone, weight, quorum }

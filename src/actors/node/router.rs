@@ -12,6 +12,7 @@ use crate::actors::detector::{ConfirmSlow, Detector};
 use crate::actors::launcher::{BrickLife, Phase};
 use crate::actors::repair::Backlog;
 use crate::actors::repartitioner::{AcceptDataLoss, Progress, Repartitioner, Wish};
+use crate::actors::replica::Gauges;
 use crate::actors::restart::{
     EndQuarantine, InjectFault, Probe, RelayOrder, RestartNow, RestartSilent, Restarter, Suspect,
 };
@@ -40,6 +41,7 @@ pub struct Actors {
     pub judgement: Published<Judgement>,
     pub progress: Published<Progress>,
     pub backlog: Published<Backlog>,
+    pub gauges: Published<Gauges>,
 }
 
 pub struct Router {
@@ -179,6 +181,7 @@ impl Router {
             weight: plan.weight.unwrap_or(UNIT_WEIGHT),
             activity: actors.progress.read(Progress::activity),
             behind: backlog.behind,
+            overload: actors.gauges.get().overload,
             anomaly_score: actors.judgement.read(|judgement| judgement.anomalies.len()),
             trouble: life.trouble.or(admission.trouble),
             actors: names,

@@ -18,7 +18,7 @@ use self::messages::*;
 use self::tools::Tools;
 use super::dlib::Dlib;
 use super::events::Events;
-use super::replica::OwnBrick;
+use super::replica::{Gauges, OwnBrick};
 use super::supervision::{
     Mailbox, Published, Publisher, Recurring, Scope, Supervisor, Tick, supervised,
 };
@@ -60,6 +60,7 @@ impl Repairer {
         own: OwnBrick,
         settings: RepairConfig,
         events: Events,
+        gauges: Published<Gauges>,
         dlib: Mailbox<Dlib>,
     ) -> Published<Backlog> {
         let backlog = Publisher::<Backlog>::default();
@@ -69,6 +70,7 @@ impl Repairer {
                 own: own.clone(),
                 settings: settings.clone(),
                 events: events.clone(),
+                gauges: gauges.clone(),
                 dlib: dlib.clone(),
                 actor: scope.mailbox.clone(),
             },

@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::Repairer;
 use crate::actors::dlib::{Dlib, Settle, SettleUpdates};
 use crate::actors::events::Events;
-use crate::actors::replica::{OwnBrick, gentle_rate};
-use crate::actors::supervision::Mailbox;
+use crate::actors::replica::{Gauges, OwnBrick, gentle_rate};
+use crate::actors::supervision::{Mailbox, Published};
 use crate::config::RepairConfig;
 use crate::protocol::Key;
 
@@ -19,6 +19,7 @@ pub struct Tools {
     pub own: OwnBrick,
     pub settings: RepairConfig,
     pub events: Events,
+    pub gauges: Published<Gauges>,
     pub dlib: Mailbox<Dlib>,
     pub actor: Mailbox<Repairer>,
 }
@@ -30,7 +31,7 @@ impl Tools {
     }
 
     pub fn gentle_rate(&self) -> usize {
-        gentle_rate(&self.own.view, &self.settings)
+        gentle_rate(&self.own.view, &self.settings, self.gauges.get())
     }
 
     /// Has the Dlib finish the atomic updates of `key`, and says whether it did. If not, a later

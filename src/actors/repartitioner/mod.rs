@@ -30,7 +30,7 @@ use self::tools::{Survivors, Tools};
 pub use self::wishes::Grower;
 use super::beacon::unfilled;
 use super::events::Events;
-use super::replica::OwnBrick;
+use super::replica::{Gauges, OwnBrick};
 use super::supervision::{
     Mailbox, Published, Publisher, Recurring, Scope, Supervisor, Tick, supervised,
 };
@@ -68,6 +68,7 @@ impl Repartitioner {
         own: OwnBrick,
         settings: RepairConfig,
         events: Events,
+        gauges: Published<Gauges>,
         grower: Option<Grower>,
     ) -> (Mailbox<Repartitioner>, Published<Progress>) {
         let progress = Publisher::<Progress>::default();
@@ -77,6 +78,7 @@ impl Repartitioner {
                 own: own.clone(),
                 settings: settings.clone(),
                 events: events.clone(),
+                gauges: gauges.clone(),
                 actor: scope.mailbox.clone(),
             },
             grower: grower.clone(),

@@ -3,8 +3,8 @@
 use super::Repartitioner;
 use crate::actors::beacon::ClusterView;
 use crate::actors::events::Events;
-use crate::actors::replica::{OwnBrick, Permit, UpkeepError, gentle_rate};
-use crate::actors::supervision::Mailbox;
+use crate::actors::replica::{Gauges, OwnBrick, Permit, UpkeepError, gentle_rate};
+use crate::actors::supervision::{Mailbox, Published};
 use crate::config::RepairConfig;
 use crate::protocol::{BrickId, Holding, Rgid};
 
@@ -13,6 +13,7 @@ pub struct Tools {
     pub own: OwnBrick,
     pub settings: RepairConfig,
     pub events: Events,
+    pub gauges: Published<Gauges>,
     pub actor: Mailbox<Repartitioner>,
 }
 
@@ -23,7 +24,7 @@ impl Tools {
     }
 
     pub fn gentle_rate(&self) -> usize {
-        gentle_rate(&self.own.view, &self.settings)
+        gentle_rate(&self.own.view, &self.settings, self.gauges.get())
     }
 
     /// A permit for a move of the brick `me`, during which the brick `absent` leaves `rgid`.

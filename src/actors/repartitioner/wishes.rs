@@ -83,7 +83,13 @@ pub async fn grant(
             (old, format!("an operator replaces it with {new}"))
         }
         Reshape::Rebalance => {
-            ledger = ledger.rebalanced();
+            let capacities = if tools.settings.relieve_disks {
+                tools.own.view.capacities()
+            } else {
+                Default::default()
+            };
+            ledger = ledger
+                .rebalanced_to(capacities.targets(&ledger.weights(), ledger.quorum.replicas()));
             ("*".into(), "an operator asked for a rebalance".to_owned())
         }
     };

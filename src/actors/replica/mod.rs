@@ -13,7 +13,9 @@ use futures_util::future::try_join_all;
 use tokio::time::{Instant, sleep};
 
 pub use self::own::OwnBrick;
-pub use self::pace::{HEAD_BYTES, Pace, RECORD_BYTES, busiest, gentle_rate};
+pub use self::pace::{
+    FIRST_COPY_RATE, Gauges, HEAD_BYTES, Pace, RECORD_BYTES, busiest, gentle_rate,
+};
 pub use self::permit::Permit;
 use super::beacon::{ClusterView, Peer, RequestError, Unreachable};
 use super::supervision::{NoAnswer, Responder};

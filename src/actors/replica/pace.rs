@@ -11,6 +11,8 @@ use crate::config::RepairConfig;
 pub const RECORD_BYTES: u64 = 256;
 /// The same for listing its head.
 pub const HEAD_BYTES: u64 = 16;
+/// Bytes a second, until the clients' latency has shown what it allows.
+pub const FIRST_COPY_RATE: usize = 4 << 20;
 /// With fewer requests a second than this to any brick, a cluster has room to spare.
 const BUSY_REQUESTS: f64 = 200.0;
 /// A task that slept for very long at a time would be taken for stalled.
@@ -41,12 +43,21 @@ pub fn busiest(view: &ClusterView) -> f64 {
     live.filter_map(|peer| Some(peer.brick()?.beacon.load.requests_per_second)).fold(0.0, f64::max)
 }
 
+/// What the planner measures for the other actors of its node.
+#[derive(Clone, Copy, Default)]
+pub struct Gauges {
+    /// The bytes a second that copies can take without slowing the clients.
+    pub copy_rate: Option<usize>,
+    /// The share of the last minute in which the node's brick could not keep up.
+    pub overload: f64,
+}
+
 /// Bytes a second for work that can wait.
-pub fn gentle_rate(view: &ClusterView, settings: &RepairConfig) -> usize {
-    let rate = if busiest(view) > BUSY_REQUESTS {
-        settings.move_rate
+pub fn gentle_rate(view: &ClusterView, settings: &RepairConfig, gauges: Gauges) -> usize {
+    let set = settings.move_rate.map(|rate| rate.0);
+    if busiest(view) > BUSY_REQUESTS {
+        set.or(gauges.copy_rate).unwrap_or(FIRST_COPY_RATE)
     } else {
-        settings.rebuild_rate.max(settings.move_rate)
-    };
-    rate.0
+        settings.rebuild_rate.0.max(set.unwrap_or(0))
+    }
 }

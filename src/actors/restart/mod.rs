@@ -8,11 +8,9 @@ mod reboot;
 mod weigh;
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
 use std::time::Duration;
 
 use actix::{Context, Handler};
-use futures_util::future::LocalBoxFuture;
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
@@ -21,17 +19,13 @@ pub use self::reboot::Brick;
 use self::reboot::NotNow;
 use super::events::Events;
 use super::launcher::{Freeze, Phase};
-use super::orders::{self, Evidence, ORDER_TIMEOUT, RebootSlow};
+use super::orders::{self, Evidence, HostDriver, ORDER_TIMEOUT, RebootSlow};
 use super::supervision::{Mailbox, Scope, Supervisor, Tick, supervised};
 use crate::config::RecoveryConfig;
 use crate::protocol::recovery::{Cause, Fault, ProbeResult};
-use crate::protocol::{Address, Refusal, Reply, Request};
+use crate::protocol::{Refusal, Reply, Request};
 
 const FAULT_TIMEOUT: Duration = Duration::from_secs(2);
-
-/// Restarts the host of a silent node, given its name and address.
-pub type HostDriver =
-    Rc<dyn Fn(&str, &Address) -> LocalBoxFuture<'static, Result<(), Box<dyn std::error::Error>>>>;
 
 pub struct Restarter {
     scope: Scope<Restarter>,

@@ -244,7 +244,7 @@ fn if_another_brick_fails_the_giver_comes_back_until_the_move_can_go_on() {
 #[test]
 fn a_copy_is_throttled_shows_its_progress_and_resumes() {
     let mut config = Config::default();
-    (config.repair.move_rate, config.repair.rebuild_rate) = (Size(1 << 20), Size(1 << 20));
+    (config.repair.move_rate, config.repair.rebuild_rate) = (Some(Size(1 << 20)), Size(1 << 20));
     config.repair.piece = Size(4 << 20);
     with_spares(1, 3, 1, config, async |world| {
         let client = world.gateway(0);

@@ -25,7 +25,7 @@ fn purging_quickly() -> Config {
 #[test]
 fn a_brick_catches_up_on_keys_that_nobody_reads_while_clients_go_on() {
     let mut config = Config::default();
-    (config.repair.move_rate, config.repair.rebuild_rate) = (Size(1 << 20), Size(1 << 20));
+    (config.repair.move_rate, config.repair.rebuild_rate) = (Some(Size(1 << 20)), Size(1 << 20));
     with_cluster(3, config, async |world| {
         world.machines[2].power_off();
         world.fill(7000).await;

@@ -48,7 +48,7 @@ impl Directory {
         let (new_id, scheme) = (BrickId(new_id), Some(self.1));
         DiskStorage::open(
             self.0.path(),
-            DiskSettings { name: "a", new_id, scheme, cache_bytes: 1 << 20 },
+            DiskSettings { name: "a", new_id, scheme, cache_bytes: 1 << 20, keep_damaged: None },
         )
     }
 }

@@ -220,7 +220,13 @@ fn a_directory_with_stray_files_migrates_at_its_start_and_then_says_format_2() {
     fs::write(old.dir().join("records/blobs/.keep"), "mine").unwrap();
     fs::create_dir(old.dir().join("heads/tables/77")).unwrap();
     for _ in 0..2 {
-        let settings = DiskSettings { name: "a", new_id: BrickId(2), scheme: None, cache_bytes: 0 };
+        let settings = DiskSettings {
+            name: "a",
+            new_id: BrickId(2),
+            scheme: None,
+            cache_bytes: 0,
+            keep_damaged: None,
+        };
         let storage = DiskStorage::open(old.root.path(), settings).unwrap();
         assert_eq!((storage.manifest().brick, storage.totals()), (BrickId(1), old.totals));
         assert!(old.records.iter().all(|(key, record)| storage.get(key).as_ref() == Ok(record)));

@@ -8,7 +8,7 @@ use crate::protocol::recovery::Order;
 #[test]
 fn a_volume_that_comes_back_while_its_stand_in_copies_serves_at_once() {
     let mut config = Config::default();
-    (config.repair.rebuild_rate, config.repair.move_rate) = (Size(64 << 10), Size(64 << 10));
+    (config.repair.rebuild_rate, config.repair.move_rate) = (Size(64 << 10), Some(Size(64 << 10)));
     with_cluster(3, config, async |world| {
         world.fill(3000).await;
         let volume = wipe(&world, 0).await;

@@ -1,0 +1,177 @@
+//! The planner actor: does what would otherwise be left to an operator.
+//!
+//! It gives up the hosts that stay silent ([`losses`]), evens the shares out ([`balance`]), and has
+//! a brick added when the cluster is short. Its plans are edits of the ledger, which the
+//! repartitioners carry out. It also sets the [`pace`] of its node's copies.
+
+mod balance;
+mod losses;
+mod overload;
+mod pace;
+
+use actix::{Context, Handler};
+use tokio::time::Instant;
+
+use self::balance::Balance;
+use self::losses::Losses;
+use self::overload::Overload;
+use self::pace::Pacer;
+use super::beacon::{ClusterView, shortage};
+use super::events::Events;
+use super::orders::HostDriver;
+use super::replica::{Gauges, OwnBrick};
+use super::supervision::{Published, Publisher, Scope, Supervisor, Tick, supervised};
+use crate::config::{RecoveryConfig, RepairConfig};
+use crate::protocol::format::Feature;
+use crate::protocol::{BrickId, Ledger};
+
+/// The planner looks at the whole cluster once in so many beacon periods.
+const REVIEW_PERIODS: u32 = 4;
+
+#[derive(Clone)]
+pub struct Settings {
+    pub recovery: RecoveryConfig,
+    pub repair: RepairConfig,
+    /// Runs `grow_command`.
+    pub grow: Option<HostDriver>,
+}
+
+pub struct Planner {
+    scope: Scope<Planner>,
+    own: OwnBrick,
+    settings: Settings,
+    events: Events,
+    gauges: Publisher<Gauges>,
+    overload: Overload,
+    pacer: Pacer,
+    losses: Losses,
+    balance: Balance,
+    next_review: Instant,
+    /// Since when the cluster has been short, and when `grow_command` last ran.
+    short_since: Option<Instant>,
+    grown_at: Option<Instant>,
+}
+
+/// An edit of the ledger, and the event that tells of it.
+struct Plan {
+    ledger: Ledger,
+    brick: String,
+    kind: &'static str,
+    why: String,
+}
+
+/// Time to look at the whole cluster.
+#[derive(Clone)]
+struct Review;
+
+supervised!(Planner, "planner", [Review]);
+
+impl Planner {
+    pub fn start(
+        supervisor: &Supervisor,
+        own: OwnBrick,
+        settings: Settings,
+        events: Events,
+    ) -> Published<Gauges> {
+        let gauges = Publisher::<Gauges>::default();
+        let published = gauges.reader();
+        supervisor.start(move |scope| Planner {
+            scope,
+            own: own.clone(),
+            settings: settings.clone(),
+            events: events.clone(),
+            gauges: gauges.clone(),
+            overload: Overload::default(),
+            pacer: Pacer::new(settings.repair.rebuild_rate.0),
+            losses: Losses::default(),
+            balance: Balance::default(),
+            next_review: Instant::now(),
+            short_since: None,
+            grown_at: None,
+        });
+        published
+    }
+
+    /// Runs the operator's command, once the shortage has lasted and the last brick has been taken in.
+    fn grow(&mut self, ledger: &Ledger) {
+        let Some(driver) = &self.settings.grow else { return };
+        let is_growing =
+            ledger.moves().next().is_some() || ledger.active().any(|id| ledger.is_newcomer(id));
+        let Some(why) = shortage(&self.own.view.status()).filter(|_| !is_growing) else {
+            self.short_since = None;
+            return;
+        };
+        let interval = self.settings.recovery.command_interval;
+        // Another node may have had the turn before, and run it just now.
+        let has_lasted =
+            self.short_since.get_or_insert_with(Instant::now).elapsed() >= interval / 5;
+        let me = ledger.named(&self.own.name).and_then(|me| ledger.members.get(&me));
+        let (true, Some(me)) =
+            (has_lasted && self.grown_at.is_none_or(|at| at.elapsed() >= interval), me)
+        else {
+            return;
+        };
+        self.grown_at = Some(Instant::now());
+        self.events.record("*", "command", format!("{why}; running recovery.grow_command"));
+        let (events, running) = (self.events.clone(), driver(&me.name, &me.profile.get().address));
+        self.scope.spawn(async move {
+            if let Err(why) = running.await {
+                events.record("*", "failed", format!("recovery.grow_command: {why}"));
+            }
+        });
+    }
+}
+
+/// Whether the node and the brick of a member both answer.
+fn answers(view: &ClusterView, brick: BrickId) -> bool {
+    view.peer_of(brick).is_some_and(|peer| peer.usable().is_ok() && peer.node_health().is_ok())
+}
+
+/// Measures the own brick's load.
+impl Handler<Tick> for Planner {
+    type Result = ();
+
+    fn handle(&mut self, _: Tick, _: &mut Context<Self>) {
+        if let Ok((_, beacon)) = self.own.replica() {
+            let overload = self.overload.observe(&beacon.statistics);
+            self.gauges.update(|gauges| gauges.overload = overload);
+        }
+        if Instant::now() >= self.next_review {
+            self.next_review = Instant::now() + self.own.beacon_period * REVIEW_PERIODS;
+            self.scope.mailbox.tell(Review);
+        }
+    }
+}
+
+/// Every node keeps its timers, but only the first that answers makes plans, and only while it hears
+/// most members. Two that both take it for their turn do no harm, since plans merge.
+impl Handler<Review> for Planner {
+    type Result = ();
+
+    fn handle(&mut self, _: Review, _: &mut Context<Self>) {
+        let view = self.own.view.clone();
+        let (Some(ledger), Ok((me, _))) = (view.ledger(), self.own.replica()) else { return };
+        let rate = self.pacer.adjust(&view, &ledger);
+        self.gauges.update(|gauges| gauges.copy_rate = Some(rate));
+
+        let heard: Vec<_> = ledger.active().filter(|&brick| answers(&view, brick)).collect();
+        if 2 * heard.len() <= ledger.active().count() || !view.is_enabled(Feature::Planning) {
+            (self.losses, self.balance, self.short_since) = Default::default();
+            return;
+        }
+        self.losses.observe(&view, &ledger);
+        self.balance.observe(&view, &ledger);
+        if heard.first() != Some(&me.brick) {
+            self.short_since = None;
+            return;
+        }
+        self.grow(&ledger);
+        let Settings { recovery, repair, .. } = &self.settings;
+        let loss = recovery.lost_after.and_then(|after| self.losses.plan(&view, &ledger, after));
+        if let Some(plan) = loss.or_else(|| self.balance.plan(&view, &ledger, repair)) {
+            self.events.record(&plan.brick, plan.kind, plan.why);
+            let own = self.own.clone();
+            self.scope.spawn(async move { drop(own.publish(&plan.ledger).await) });
+        }
+    }
+}
