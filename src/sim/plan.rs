@@ -124,5 +124,8 @@ fn draw_cluster(random: &mut fastrand::Rng) -> (usize, Config) {
     config.repair.interval = Duration::from_millis(repair_ms);
     config.repair.purge_after = Duration::from_millis(repair_ms / 2);
     config.repair.piece = Size([1 << 10, 1 << 20][random.usize(..2)]);
+    // Often so soon that the planner's moves meet the faults.
+    config.recovery.lost_after = *pick(random, &[None, Some(Duration::from_millis(300))]);
+    config.repair.rebalance_after = *pick(random, &[None, Some(Duration::from_millis(300))]);
     (bricks, config)
 }

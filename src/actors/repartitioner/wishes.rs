@@ -106,7 +106,11 @@ pub async fn grant(
 }
 
 fn find(ledger: &Ledger, name: &str) -> Result<BrickId, Impossible> {
-    ledger.named(name).ok_or_else(|| {
+    let given_up = || {
+        let mut members = ledger.members.keys().copied();
+        members.find(|&brick| ledger.is_given_up(brick) && ledger.name(brick) == name)
+    };
+    ledger.named(name).or_else(given_up).ok_or_else(|| {
         let current = ledger.members.iter().filter(|(id, _)| !ledger.is_retired(**id));
         let mut names: Vec<_> = current.map(|(_, member)| member.name.as_str()).collect();
         names.sort_by_key(|name| name_order(name));

@@ -6,6 +6,7 @@ mod founding;
 mod moves;
 mod operator_faults;
 mod paper_figures;
+mod planner;
 mod planted;
 mod protocol;
 mod rebuilds;

@@ -30,6 +30,7 @@ fn random_faults_never_break_the_guarantee() {
         "mended",
         "damaged",
         "purged",
+        "lost",
     ] {
         assert!(reports.iter().any(|report| report.events.contains_key(kind)), "{kind}");
     }
