@@ -104,8 +104,12 @@ pub async fn find(
     stopped: CancellationToken,
 ) -> Result<(Client, ClusterView), Error> {
     let (network, beacon_period) = (Rc::new(TcpNetwork(credentials)), DEFAULT_BEACON_PERIOD);
-    let settings =
-        Settings { seeds: seeds.clone(), cluster: ClusterCell::default(), beacon_period };
+    let settings = Settings {
+        seeds: seeds.clone(),
+        cluster: ClusterCell::default(),
+        beacon_period,
+        is_node: false,
+    };
     let (client, view) = start(Host::real(network.clone()), settings, stopped);
     let denial = async |seed: &Address| {
         tokio::time::sleep(GRACE).await;

@@ -8,6 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::actors::ActorStatus;
+use super::starts::{Mark, Starts};
 use super::status::Activity;
 use super::{Address, BrickId, ClusterId, Holding, Key, Kind, Sealed, Statistics, TABLES, Traffic};
 
@@ -121,6 +122,11 @@ pub struct Beacon {
     /// Its ledger has the format from which a promise bars older puts.
     #[serde(default)]
     pub bars: bool,
+    /// Its last starts, and the commits that it has synced.
+    #[serde(default)]
+    pub starts: Starts,
+    #[serde(default)]
+    pub commits: u64,
     /// With less room than this it is full.
     #[serde(default)]
     pub min_free_bytes: u64,
@@ -185,6 +191,9 @@ pub struct NodeBeacon {
     /// The share of the last minute in which its brick could not keep up.
     #[serde(default)]
     pub overload: f64,
+    /// How far each brick that it cannot use had come when it was last heard.
+    #[serde(default)]
+    pub marks: Vec<(BrickId, Mark)>,
     /// The bricks that it cannot use.
     #[serde(default)]
     pub unusable: Vec<String>,

@@ -34,6 +34,7 @@ mod rgid;
 mod scan;
 mod secret;
 mod stamp;
+pub mod starts;
 mod statistics;
 pub mod status;
 mod traffic;

@@ -46,6 +46,8 @@ bugs! {
     RepairDropsExpiry,
 
     // A brick's disk and caches.
+    /// A brick votes although its directory is from a snapshot.
+    SnapshotIsTrusted,
     /// A brick acknowledges a put that it does not store.
     PutIsNotStored,
     /// A brick stores a write that is older than what it has.

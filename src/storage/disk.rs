@@ -30,7 +30,7 @@ const CRAMPED_BYTES: u64 = 256 << 20;
 #[derive(Clone, Copy)]
 pub struct DiskSettings<'a> {
     pub name: &'a str,
-    /// Who the brick becomes if it starts empty.
+    /// Random. Who the brick becomes if it starts empty.
     pub new_id: BrickId,
     /// `None` takes what the directory has, or the default.
     pub scheme: Option<Scheme>,
@@ -67,18 +67,27 @@ impl DiskStorage {
     /// brick acknowledged, its files are set aside and the brick starts empty.
     pub fn open(dir: &Path, settings: DiskSettings<'_>) -> Result<DiskStorage, StorageError> {
         let (_lock, _) = directory::claim_for_node(dir, settings.name, Owner::Brick)?;
-        let Loaded { manifest, commit_count, engine, reserve, totals } = match load(dir, settings) {
-            Err(StorageError::Damaged(why)) => {
-                let empty = Manifest::empty(settings.name, settings.new_id);
-                let ledger = salvage::set_aside(dir, &why, empty)?;
-                let mut loaded = load(dir, settings)?;
-                loaded.manifest.membership =
-                    ledger.map(|ledger| Membership::new(ledger, settings.new_id));
-                loaded.reserve.spend_on(|| loaded.manifest.save(dir))?;
-                loaded
-            }
-            loaded => loaded?,
-        };
+        let Loaded { mut manifest, commit_count, engine, reserve, totals } =
+            match load(dir, settings) {
+                Err(StorageError::Damaged(why)) => {
+                    let empty = Manifest::empty(settings.name, settings.new_id);
+                    let ledger = salvage::set_aside(dir, &why, empty)?;
+                    let mut loaded = load(dir, settings)?;
+                    loaded.manifest.membership =
+                        ledger.map(|ledger| Membership::new(ledger, settings.new_id));
+                    loaded.reserve.spend_on(|| loaded.manifest.save(dir))?;
+                    loaded
+                }
+                loaded => loaded?,
+            };
+        let mut started = manifest.clone();
+        started.starts.add(settings.new_id.0 as u32, totals.commits);
+        match reserve.spend_on(|| started.save(dir)) {
+            Ok(()) => manifest = started,
+            // The last start then stands for this one too.
+            Err(StorageError::Full(_)) => {}
+            Err(error) => return Err(error),
+        }
         Ok(DiskStorage {
             dir: dir.into(),
             engine,

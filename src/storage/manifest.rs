@@ -11,6 +11,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::files::{Files, RealFiles};
 use super::{FORMAT_VERSION, StorageError};
+use crate::protocol::starts::Starts;
 use crate::protocol::{BrickId, Membership};
 
 pub const FILE: &str = "brick.json";
@@ -27,6 +28,8 @@ pub struct Manifest {
     pub scheme: Scheme,
     /// What became of the files that this directory had before, if they were damaged.
     pub salvaged: Option<String>,
+    #[serde(default)]
+    pub starts: Starts,
 }
 
 /// How a directory stores its records.
@@ -70,7 +73,14 @@ fn checksum(format: u64, manifest: &Value) -> String {
 impl Manifest {
     pub fn empty(name: &str, brick: BrickId) -> Manifest {
         let scheme = Scheme::default();
-        Manifest { brick, name: name.into(), membership: None, scheme, salvaged: None }
+        Manifest {
+            brick,
+            name: name.into(),
+            membership: None,
+            scheme,
+            salvaged: None,
+            starts: Starts::default(),
+        }
     }
 
     /// The manifest in `dir`, if there is one.

@@ -174,6 +174,7 @@ impl MemoryDisk {
             state.content = Content::default();
             state.real = state.real.take().map(|_| SimulatedEngine::create(new_id.0));
         }
+        state.manifest.starts.add(state.boot as u32, state.content.totals.commits);
         MemoryStorage { disk: self.clone(), boot: state.boot }
     }
 
@@ -247,6 +248,19 @@ impl MemoryDisk {
         storage.sync().unwrap();
     }
 
+    /// What is on the disk now. It must not run the real engine.
+    #[cfg(test)]
+    pub fn snapshot(&self) -> Snapshot {
+        let state = self.state.lock();
+        Snapshot(state.manifest.clone(), state.content.clone())
+    }
+
+    #[cfg(test)]
+    pub fn put_back(&self, Snapshot(manifest, content): Snapshot) {
+        let state = &mut *self.state.lock();
+        (state.manifest, state.content) = (manifest, content);
+    }
+
     #[cfg(test)]
     pub fn totals(&self) -> Totals {
         self.state.lock().content.totals
@@ -257,6 +271,9 @@ impl MemoryDisk {
         self.state.lock().syncs
     }
 }
+
+#[cfg(test)]
+pub struct Snapshot(Manifest, Content);
 
 /// One boot's view of a [`MemoryDisk`].
 pub struct MemoryStorage {

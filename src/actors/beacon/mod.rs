@@ -53,6 +53,9 @@ pub struct Settings {
     pub cluster: ClusterCell,
     /// Used until a node tells its own.
     pub beacon_period: Duration,
+    /// A node remembers how far each brick had come. A client goes by the nodes' word, since it may
+    /// outlast a whole cluster that is put back from snapshots.
+    pub is_node: bool,
 }
 
 pub struct BeaconActor {
@@ -61,6 +64,9 @@ pub struct BeaconActor {
     view: ClusterView,
     snapshot: Publisher<Rc<Snapshot>>,
     seeds: Vec<Address>,
+    is_node: bool,
+    /// The nodes whose last beacons have marks.
+    witnesses: BTreeSet<Address>,
     peers: BTreeMap<Address, Watched>,
     fetches: Fetches,
     /// The refresh that calls have asked for, and the pause after it.
@@ -90,7 +96,7 @@ supervised!(
 
 impl BeaconActor {
     pub fn start(supervisor: &Supervisor, host: Host, settings: Settings) -> ClusterView {
-        let Settings { seeds, cluster, beacon_period } = settings;
+        let Settings { seeds, cluster, beacon_period, is_node } = settings;
         let snapshot = Publisher::new(Rc::new(Snapshot::new(beacon_period)));
         let published = snapshot.reader();
         let view = move |mailbox| {
@@ -103,6 +109,8 @@ impl BeaconActor {
                 view: own_view(scope.mailbox.clone()),
                 snapshot: snapshot.clone(),
                 seeds: seeds.clone(),
+                is_node,
+                witnesses: BTreeSet::new(),
                 peers: BTreeMap::new(),
                 fetches: Fetches::default(),
                 refreshing: None,
@@ -218,8 +226,15 @@ impl Handler<NodeHeard> for BeaconActor {
         let tells_news = beacon.peers.iter().any(is_new);
         let Some(watched) = self.peers.get_mut(&origin.address) else { return };
         let was_heard = watched.peer.node_health().is_ok();
+        let marks = beacon.marks.clone();
         if !watched.hear_node(origin.link, trip, beacon, &self.scope, &self.view) {
             return;
+        }
+        if marks.is_empty() {
+            self.witnesses.remove(&origin.address);
+        } else {
+            self.witnesses.insert(origin.address);
+            self.peers.values().for_each(|watched| watched.check_against(&marks));
         }
         if !was_heard {
             self.apply(Change::Routes);
@@ -240,7 +255,11 @@ impl Handler<BrickHeard> for BeaconActor {
     fn handle(&mut self, BrickHeard(origin, trip, beacon): BrickHeard, _: &mut Context<Self>) {
         let Some(watched) = self.peers.get(&origin.address) else { return };
         let (peer, announced) = (watched.peer.clone(), beacon.cluster);
-        let change = watched.hear_brick(origin.link, trip, beacon, &self.view);
+        self.witnesses.retain(|address| self.peers.contains_key(address));
+        let witnesses = self.witnesses.iter().filter_map(|address| self.peers[address].peer.node());
+        let told = witnesses.filter(|seen| !seen.silent).flat_map(|seen| seen.beacon.marks.clone());
+        let marks: Vec<_> = told.chain(peer.mark().filter(|_| self.is_node)).collect();
+        let change = watched.hear_brick(origin.link, trip, beacon, &marks, &self.view);
         self.apply(change);
         if let Some((_, digest)) = announced.filter(|_| change != Change::Nothing) {
             self.fetch_ledger(&peer, digest);

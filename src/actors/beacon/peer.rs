@@ -9,6 +9,7 @@ use super::BeaconActor;
 use super::messages::{FloorRaised, MapOutdated, Refresh};
 use crate::actors::supervision::{Mailbox, Published, Responder};
 use crate::bridge::{Link, LinkError, Pending};
+use crate::protocol::starts::Mark;
 use crate::protocol::{
     Address, Beacon, BrickId, ClockSample, Format, Holding, Mismatch, NodeBeacon, Refusal, Reply,
     Request, Rgid,
@@ -38,6 +39,8 @@ pub enum Unreachable {
     Stranger(Mismatch),
     #[error("the cluster has format {needed}, and it speaks only {speaks}; upgrade it")]
     Outdated { speaks: Format, needed: Format },
+    #[error("it lacks writes that it has acknowledged, as a snapshot or a copy does")]
+    RolledBack(BrickId),
     #[error("offline")]
     Offline,
     #[error("it is empty")]
@@ -158,6 +161,13 @@ impl Peer {
     /// Whether its brick has shown that its promises bar puts. A brick never stops doing so.
     pub fn bars(&self) -> bool {
         self.read(|state| state.brick.last.as_ref().is_some_and(|seen| seen.beacon.bars))
+    }
+
+    /// How far its brick had come at its last beacon, if that is the ledger's brick at this address.
+    pub fn mark(&self) -> Option<(BrickId, Mark)> {
+        let beacon = self.brick()?.beacon;
+        let mark = beacon.starts.now(beacon.commits)?;
+        (self.expected() == Some(beacon.brick)).then_some((beacon.brick, mark))
     }
 
     /// Its node's name, or its address if that is not known.

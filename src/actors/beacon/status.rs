@@ -25,9 +25,8 @@ impl ClusterView {
             matches!(brick.state, BrickState::Joining | BrickState::Rebuilding)
         };
         let notes = ledger.as_ref().map_or_else(Vec::new, |ledger| self.notes(ledger));
-        let silence = |name: &str| named.get(name)?.node_health().err();
         for brick in &mut bricks {
-            brick.needs_person = manual_step(brick, silence(&brick.name), ledger.is_some());
+            brick.needs_person = manual_step(brick, &named[&brick.name], ledger.is_some());
         }
         let manual_steps = bricks.iter().filter_map(|brick| brick.needs_person.clone());
         let reaches_all = |peer: &Rc<Peer>| {

@@ -8,7 +8,9 @@ use futures_util::future::join_all;
 use super::peer::Peer;
 use super::view::ClusterView;
 use crate::detect::ring;
+use crate::protocol::BrickId;
 use crate::protocol::recovery::Recovery;
+use crate::protocol::starts::Mark;
 use crate::protocol::{Reply, Request, Rgid};
 
 impl ClusterView {
@@ -18,6 +20,12 @@ impl ClusterView {
         }
         let named = self.named_peers().into_iter();
         named.filter(|(_, peer)| peer.usable().is_err()).map(|(name, _)| name).collect()
+    }
+
+    /// How far each brick that does not answer had come.
+    pub fn marks(&self) -> Vec<(BrickId, Mark)> {
+        let silent = self.peers().into_iter().filter(|peer| peer.brick_health().is_err());
+        silent.filter_map(|peer| peer.mark()).collect()
     }
 
     /// Whether any node other than its own can use the brick `name`.

@@ -1,6 +1,6 @@
 //! What a status comes down to, for a person.
 
-use super::peer::Unreachable;
+use super::peer::{Peer, Unreachable};
 use super::view::TRUSTED_SKEW_US;
 use crate::protocol::status::{Activity, BrickState, BrickStatus, Status};
 
@@ -35,18 +35,19 @@ fn is_only_moving(status: &Status) -> bool {
 }
 
 /// What the cluster cannot do for this brick by itself, if anything.
-pub fn manual_step(
-    brick: &BrickStatus,
-    node_silence: Option<Unreachable>,
-    is_founded: bool,
-) -> Option<String> {
+pub fn manual_step(brick: &BrickStatus, peer: &Peer, is_founded: bool) -> Option<String> {
     let (name, detail) = (&brick.name, brick.detail.as_deref().unwrap_or_default());
     let held_up = brick.activity.as_ref().filter(|activity| Activity::awaits_consent(activity));
-    Some(if let Some(why) = node_silence {
+    Some(if let Err(why) = peer.node_health() {
         let or = if is_founded { ", or if it is gone for good, use `dstore replace`" } else { "" };
         format!("{name}: its node does not answer ({why}); start it{or}")
     } else if let Some(Activity { waiting: Some(why), .. }) = held_up {
         format!("{name}: {why}")
+    } else if let Err(why @ Unreachable::RolledBack(_)) = peer.brick_health() {
+        format!(
+            "{name}: {why}; it is rebuilt once the other copies are online, \
+             or stop all nodes and start them again to go on with what it has"
+        )
     } else if brick.state == BrickState::Outdated {
         format!("{name}: {detail}")
     } else if brick.state == BrickState::Quarantined {

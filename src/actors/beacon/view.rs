@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::BeaconActor;
 use super::messages::{Learn, MapOutdated, Refresh};
-use super::peer::Peer;
+use super::peer::{Peer, Unreachable};
 use super::snapshot::Snapshot;
 use crate::actors::Host;
 use crate::actors::supervision::{Mailbox, NoAnswer, Published};
@@ -174,7 +174,13 @@ impl ClusterView {
             _ if ledger.is_lost(brick) && !ledger.is_given_up(brick) => "its data is lost".into(),
             (Some(Ok(())), None) => "it is copying those keys".into(),
             (Some(Err(why)), _) => why.to_string(),
-            (None, _) => "it has not answered".into(),
+            (None, _) => {
+                let recorded = self.peers().into_iter().find(|peer| peer.expected() == Some(brick));
+                match recorded.map(|peer| peer.brick_health()) {
+                    Some(Err(why @ Unreachable::RolledBack(_))) => why.to_string(),
+                    _ => "it has not answered".into(),
+                }
+            }
         };
         Some(format!("{}: {why}", ledger.name(brick)))
     }

@@ -12,6 +12,8 @@ use super::poller;
 use super::view::ClusterView;
 use crate::actors::supervision::{Publisher, Scope};
 use crate::bridge::Link;
+use crate::protocol::planted::Bug;
+use crate::protocol::starts::Mark;
 use crate::protocol::{
     Address, Beacon, BrickId, ClockSample, Format, Hello, LatencyBeacon, NodeBeacon,
 };
@@ -147,11 +149,19 @@ impl Watched {
         })
     }
 
+    /// Stops listening to its brick if that has not been through one of `marks`.
+    pub fn check_against(&self, marks: &[(BrickId, Mark)]) {
+        if let Some(why) = self.peer.brick().and_then(|last| rollback(&last.beacon, marks)) {
+            self.state.update(|state| state.stranger = Some(why));
+        }
+    }
+
     pub fn hear_brick(
         &self,
         link_id: u64,
         trip: RoundTrip,
         beacon: Box<Beacon>,
+        marks: &[(BrickId, Mark)],
         view: &ClusterView,
     ) -> Change {
         let needed = view.ledger().map_or(Format::V1, |ledger| ledger.format);
@@ -168,6 +178,7 @@ impl Watched {
                 Err(why) => Some(Unreachable::Stranger(why)),
                 Ok(_) => (speaks < needed).then_some(Unreachable::Outdated { speaks, needed }),
             };
+            state.stranger = state.stranger.take().or(rollback(&beacon, marks));
             if state.stranger.is_some() {
                 return Change::Nothing;
             }
@@ -192,6 +203,13 @@ impl Watched {
             change
         })
     }
+}
+
+fn rollback(beacon: &Beacon, marks: &[(BrickId, Mark)]) -> Option<Unreachable> {
+    let lacks =
+        |&(brick, mark): &(BrickId, Mark)| brick == beacon.brick && beacon.starts.lacks(mark);
+    (marks.iter().any(lacks) && !Bug::SnapshotIsTrusted.is_planted())
+        .then_some(Unreachable::RolledBack(beacon.brick))
 }
 
 fn routes_alike(a: &Beacon, b: &Beacon) -> bool {

@@ -246,6 +246,8 @@ impl Brick {
             limits: self.limits,
             pid: std::process::id(),
             bars: self.bars(),
+            starts: self.manifest.starts.clone(),
+            commits: totals.commits,
             min_free_bytes: self.health.needed_bytes,
         }
     }

@@ -181,6 +181,7 @@ impl Router {
             weight: plan.weight.unwrap_or(UNIT_WEIGHT),
             activity: actors.progress.read(Progress::activity),
             behind: backlog.behind,
+            marks: self.node.own.view.marks(),
             overload: actors.gauges.get().overload,
             anomaly_score: actors.judgement.read(|judgement| judgement.anomalies.len()),
             trouble: life.trouble.or(admission.trouble),

@@ -7,6 +7,7 @@ mod compare;
 mod mend;
 mod messages;
 mod purge;
+mod rollback;
 mod tools;
 
 use std::time::Duration;
@@ -16,6 +17,7 @@ use tokio::task::JoinHandle;
 
 use self::messages::*;
 use self::tools::Tools;
+use super::beacon::Unreachable;
 use super::dlib::Dlib;
 use super::events::Events;
 use super::replica::{Gauges, OwnBrick};
@@ -104,11 +106,17 @@ impl Repairer {
 
     /// Starts curing the damage that the brick's beacon tells of, if it tells of any.
     fn notice_damage(&mut self) {
+        if self.mending.as_ref().is_some_and(|mending| !mending.is_finished()) {
+            return;
+        }
+        if let Ok(Err(Unreachable::RolledBack(brick))) =
+            self.tools.own.peer().map(|peer| peer.brick_health())
+        {
+            self.mending = Some(self.scope.spawn(rollback::set_aside(self.tools.clone(), brick)));
+        }
         let Ok((own, beacon)) = self.tools.own.replica() else { return };
         let is_hopeless = self.beyond_mending == Some(beacon.statistics.boot);
-        if (beacon.damaged > 0 || beacon.ruin.is_some() || is_hopeless)
-            && self.mending.as_ref().is_none_or(JoinHandle::is_finished)
-        {
+        if beacon.damaged > 0 || beacon.ruin.is_some() || is_hopeless {
             self.mending =
                 Some(self.scope.spawn(mend::cure(self.tools.clone(), own, beacon, is_hopeless)));
         }

@@ -7,6 +7,7 @@ use futures_util::future::{join, join_all};
 
 use super::*;
 use crate::protocol::Reply;
+use crate::protocol::planted::{Bug, PLANTED};
 use crate::sim::history::{Guarantee, History};
 use crate::sim::network::Weather;
 use crate::sim::workload::Workload;
@@ -80,6 +81,8 @@ enum Refill {
 
 /// How many schedules break the guarantee when a brick loses its disk in each.
 fn bad_histories_after_wipes(refill: Refill) -> usize {
+    // Or else a brick that keeps its id and loses its commits would be noticed.
+    PLANTED.set(Some(Bug::SnapshotIsTrusted));
     let schedule = |seed| {
         let mut config = Config::default();
         config.cluster.beacon_period = Duration::from_millis(40);
@@ -124,6 +127,7 @@ fn bad_histories_after_wipes(refill: Refill) -> usize {
         })
     };
     let bad = (0..SCHEDULES).filter(|&seed| schedule(seed)).count();
+    PLANTED.set(None);
     println!("of {SCHEDULES} schedules, {bad} break the guarantee");
     bad
 }

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
 use super::protocol::purges::*;
+use super::protocol::snapshots::*;
 use super::*;
 use crate::config::Size;
 use crate::protocol::planted::{ALL_BUGS, Bug, PLANTED};
@@ -85,6 +86,9 @@ fn search(bug: Bug) -> Search {
         ExpiryByOwnClock => (Recipe { calls: &[Expiring], keys: 3, ..PLAIN }, "app_clock_jump"),
         RepairDropsExpiry => (Recipe { calls: &[Expiring], ..PLAIN }, "lagging_brick late_writes"),
 
+        SnapshotIsTrusted => {
+            return Search::Script(a_brick_from_a_snapshot_does_not_vote_and_is_rebuilt);
+        }
         PutIsNotStored | CacheKeepsOldValue => (PLAIN, ""),
         ReplyBeforeSync => (PLAIN, "power_cut"),
         FailedSyncIsIgnored => (PLAIN, "failed_sync scattered_writes"),

@@ -100,7 +100,9 @@ fn scanned(engine: &impl Storage, range: RangeInclusive<Position>, most: usize) 
 fn meets_the_contract(medium: &impl Medium) {
     assert_eq!(medium.open().manifest().membership, None);
     let member = join(&medium.open());
-    assert_eq!(medium.open().manifest(), member);
+    let reopened = medium.open().manifest();
+    assert_ne!(reopened.starts, member.starts);
+    assert_eq!(Manifest { starts: member.starts.clone(), ..reopened }, member);
     every_kind_of_record_survives_and_is_counted(medium);
     only_synced_records_show(medium);
     a_removed_key_stays_gone(medium);

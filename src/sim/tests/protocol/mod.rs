@@ -6,4 +6,5 @@ mod lost_disks;
 pub mod purges;
 mod sick_disks;
 mod slow_links;
+pub mod snapshots;
 mod stale_writes;
