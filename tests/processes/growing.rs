@@ -1,8 +1,10 @@
 //! Adding, removing and replacing bricks, and disks that are lost, damaged or full.
 
+use std::process::Command;
+
 use dstore::BrickState;
 
-use crate::support::{Load, Sandbox, Server, assert_has, until};
+use crate::support::{Load, Sandbox, Server, assert_has, output_of, until};
 
 const KEYS: usize = 200;
 
@@ -161,4 +163,54 @@ fn disks_with_too_little_room_refuse_writes_and_still_serve_reads_and_deletes() 
     until("a write is refused", || sandbox.redis(0).run("SET k v").contains("disk is full"));
     until("a read works", || sandbox.redis(0).run("GET k1") == "v1");
     until("a delete works", || sandbox.redis(0).run("DEL k1").starts_with(':'));
+}
+
+fn until_event(sandbox: &Sandbox, brick: &str, kind: &str) {
+    let is_it = |line: &str| line.contains(&format!(" {brick} ")) && line.contains(kind);
+    until(kind, || sandbox.outcome("events").1.lines().any(is_it));
+}
+
+#[test]
+fn a_host_that_is_gone_is_given_up_and_gets_its_share_back_with_no_command() {
+    let mut sandbox = Sandbox::new();
+    sandbox.variables.push(("DSTORE_RECOVERY_LOST_AFTER", "2s".into()));
+    sandbox.variables.push(("DSTORE_REPAIR_REBALANCE_AFTER", "1s".into()));
+    let _nodes = sandbox.three_nodes();
+    sandbox.fill();
+    for _ in 0..2 {
+        let fourth = Server::spawn(&mut sandbox.node(3)).ready();
+        until("the shares are even", || sandbox.shares() == [0.75; 4]);
+        sandbox.until_copies(KEYS);
+        drop(fourth);
+        until("the others have all keys", || sandbox.shares() == [1.0; 3]);
+        sandbox.until_copies(KEYS);
+    }
+    until_event(&sandbox, "n3", "lost");
+    sandbox.expect_filled();
+
+    sandbox.expect("remove n3 --gone", 0, "removed");
+    let ghost = Server::spawn(&mut sandbox.node(3)).ready();
+    until("it stays out", || ghost.log().contains("n3 was removed"));
+}
+
+#[test]
+fn a_directory_from_a_snapshot_is_rebuilt_and_its_files_are_deleted_in_time() {
+    let mut sandbox = Sandbox::new();
+    sandbox.variables.push(("DSTORE_REPAIR_KEEP_DAMAGED", "1s".into()));
+    let mut nodes = sandbox.three_nodes();
+    sandbox.until_healthy();
+    nodes.pop();
+    output_of(Command::new("cp").arg("-a").args(["n2", "snapshot"].map(|dir| sandbox.path(dir))));
+    let later = Server::spawn(&mut sandbox.node(2)).ready();
+    sandbox.fill();
+    drop(later);
+    std::fs::remove_dir_all(sandbox.path("n2")).unwrap();
+    std::fs::rename(sandbox.path("snapshot"), sandbox.path("n2")).unwrap();
+
+    let restored = Server::spawn(&mut sandbox.node(2)).ready();
+    until_event(&sandbox, "n2", "snapshot");
+    until_event(&sandbox, "n2", "rebuilt");
+    sandbox.until_copies(KEYS);
+    until("its files are deleted", || restored.log().contains("repair.keep_damaged"));
+    assert!(!sandbox.path("n2/damaged-1").exists());
 }
