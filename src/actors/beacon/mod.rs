@@ -258,7 +258,8 @@ impl Handler<BrickHeard> for BeaconActor {
         self.witnesses.retain(|address| self.peers.contains_key(address));
         let witnesses = self.witnesses.iter().filter_map(|address| self.peers[address].peer.node());
         let told = witnesses.filter(|seen| !seen.silent).flat_map(|seen| seen.beacon.marks.clone());
-        let marks: Vec<_> = told.chain(peer.mark().filter(|_| self.is_node)).collect();
+        let own = peer.mark().into_iter().chain(peer.former_marks());
+        let marks: Vec<_> = told.chain(own.filter(|_| self.is_node)).collect();
         let change = watched.hear_brick(origin.link, trip, beacon, &marks, &self.view);
         self.apply(change);
         if let Some((_, digest)) = announced.filter(|_| change != Change::Nothing) {

@@ -96,6 +96,8 @@ pub(super) struct PeerState {
     pub clock: Option<ClockSample>,
     /// The highest floor that the brick has told of.
     pub floor_us: u64,
+    /// How far the bricks had come that ran here before this one.
+    pub former_marks: Vec<(BrickId, Mark)>,
     /// The brick that the ledger puts at this address, and its name.
     pub expected: Option<(BrickId, String)>,
 }
@@ -168,6 +170,10 @@ impl Peer {
         let beacon = self.brick()?.beacon;
         let mark = beacon.starts.now(beacon.commits)?;
         (self.expected() == Some(beacon.brick)).then_some((beacon.brick, mark))
+    }
+
+    pub fn former_marks(&self) -> Vec<(BrickId, Mark)> {
+        self.read(|state| state.former_marks.clone())
     }
 
     /// Its node's name, or its address if that is not known.

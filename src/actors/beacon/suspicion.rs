@@ -24,8 +24,12 @@ impl ClusterView {
 
     /// How far each brick that does not answer had come.
     pub fn marks(&self) -> Vec<(BrickId, Mark)> {
-        let silent = self.peers().into_iter().filter(|peer| peer.brick_health().is_err());
-        silent.filter_map(|peer| peer.mark()).collect()
+        let of = |peer: Rc<Peer>| {
+            peer.former_marks()
+                .into_iter()
+                .chain(peer.brick_health().err().and_then(|_| peer.mark()))
+        };
+        self.peers().into_iter().flat_map(of).collect()
     }
 
     /// Whether any node other than its own can use the brick `name`.

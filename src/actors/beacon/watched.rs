@@ -20,6 +20,7 @@ use crate::protocol::{
 
 /// The paper's threshold: a brick that misses this many beacons in a row is suspected.
 const MISSES: u32 = 2;
+const MAX_FORMER_MARKS: usize = 4;
 /// A clock reading whose round trip took longer is too vague to replace an earlier one.
 const MAX_CLOCK_ROUND_TRIP: Duration = Duration::from_secs(1);
 
@@ -151,7 +152,9 @@ impl Watched {
 
     /// Stops listening to its brick if that has not been through one of `marks`.
     pub fn check_against(&self, marks: &[(BrickId, Mark)]) {
-        if let Some(why) = self.peer.brick().and_then(|last| rollback(&last.beacon, marks)) {
+        // A silent brick may have started again since its last beacon.
+        let current = self.peer.brick().filter(|last| !last.silent);
+        if let Some(why) = current.and_then(|last| rollback(&last.beacon, marks)) {
             self.state.update(|state| state.stranger = Some(why));
         }
     }
@@ -166,6 +169,7 @@ impl Watched {
     ) -> Change {
         let needed = view.ledger().map_or(Format::V1, |ledger| ledger.format);
         let is_same_brick = self.peer.id() == Some(beacon.brick);
+        let former = self.peer.mark().filter(|(brick, _)| *brick != beacon.brick);
         self.state.update(|state| {
             if link_id != state.brick.link_id || !state.brick.answered(trip) {
                 return Change::Nothing;
@@ -182,6 +186,14 @@ impl Watched {
             if state.stranger.is_some() {
                 return Change::Nothing;
             }
+            // An empty brick may stand in until the snapshot of the former one is put back.
+            state.former_marks.retain(|&(brick, _)| {
+                brick != beacon.brick
+                    && view.ledger().is_some_and(|ledger| !ledger.is_retired(brick))
+            });
+            state
+                .former_marks
+                .extend(former.filter(|_| state.former_marks.len() < MAX_FORMER_MARKS));
             state.floor_us = beacon.floor_us.max(if is_same_brick { state.floor_us } else { 0 });
             if state.clock.is_none() || trip.received - trip.asked < MAX_CLOCK_ROUND_TRIP {
                 let at = |instant| view.host.monotonic_us(instant);

@@ -1,7 +1,7 @@
 //! Has the node's own brick rebuilt if its directory was put back from a snapshot, or is a stale copy.
 
 use super::tools::Tools;
-use crate::actors::beacon::Peer;
+use crate::actors::beacon::{Peer, Unreachable};
 use crate::actors::orders::ORDER_TIMEOUT;
 use crate::protocol::upkeep::Upkeep;
 use crate::protocol::{BrickId, Request};
@@ -12,6 +12,11 @@ const WHY: &str = "it lacks writes that it has acknowledged, as a snapshot or a 
 pub async fn set_aside(tools: Tools, brick: BrickId) {
     let (own, view) = (&tools.own, &tools.own.view);
     let (Ok(peer), Ok(ledger)) = (own.peer(), own.ledger()) else { return };
+    // The verdict may be on a start that has ended.
+    peer.refresh().await;
+    if !matches!(peer.brick_health(), Err(Unreachable::RolledBack(now)) if now == brick) {
+        return;
+    }
     let is_sound = |peer: &Peer| peer.live_beacon().is_ok_and(|other| other.ruin.is_none());
     let can_be_refilled = ledger.holdings_of(brick).all(|holding| {
         ledger.quorum.fencing().is_some_and(|needed| view.weakest(holding.rgid, is_sound) >= needed)

@@ -1,6 +1,8 @@
 //! A directory that is put back from a snapshot lacks writes that its brick has acknowledged.
 
 use super::super::*;
+use crate::config::Size;
+use crate::sim::world::empty_disk;
 
 /// Leaves node-0 off, with a snapshot of its directory. Only node-1 has the last write of `k`.
 async fn put_back_node_0(world: &World, is_taken_running: bool) {
@@ -62,5 +64,24 @@ fn a_whole_cluster_can_be_put_back_under_a_running_client() {
         world.until_healthy().await.unwrap();
         assert_eq!(get(&client, "k").await.as_deref(), Some("old"));
         assert_eq!(world.events_of("damaged").await.len(), 0);
+    });
+}
+
+#[test]
+fn a_snapshot_is_noticed_after_an_empty_brick_has_stood_in() {
+    let mut config = Config::default();
+    config.repair.rebuild_rate = Size(1 << 10);
+    with_cluster(3, config, async |world| {
+        world.fill(100).await;
+        put_back_node_0(&world, true).await;
+        let machine = &world.machines[0];
+        let snapshot = machine.disk.replace(empty_disk(&machine.name, 77));
+        world.power_on_all().await.unwrap();
+        pass(3000).await;
+        machine.power_off();
+        machine.disk.replace(snapshot);
+        world.power_on_all().await.unwrap();
+        let is_noticed = async || !world.events_of("damaged").await.is_empty();
+        until("it is set aside", is_noticed).await.unwrap();
     });
 }
