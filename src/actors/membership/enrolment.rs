@@ -49,7 +49,9 @@ impl Enrolment {
             Some(_) => false,
         };
         // Neither a wipe nor damage undoes a removal.
-        let was_removed = beacon.salvaged.is_some() && ledger.named(name).is_none();
+        let was_removed = beacon.salvaged.is_some()
+            && ledger.named(name).is_none()
+            && !ledger.members.keys().any(|&id| is_namesake(id) && ledger.is_given_up(id));
         let is_leaving = !ledger.members.contains_key(&me)
             && (was_removed && ledger.members.keys().any(|&id| is_namesake(id))
                 || namesakes.iter().any(|&id| !ledger.is_active(id)));

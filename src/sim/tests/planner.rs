@@ -6,6 +6,7 @@ use futures_util::future::try_join_all;
 
 use super::*;
 use crate::config::Size;
+use crate::storage::Storage;
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -62,6 +63,35 @@ fn a_host_that_is_gone_is_rebuilt_on_the_others_and_gets_a_share_when_it_returns
             world.expect_filled(100).await;
         });
     }
+}
+
+#[test]
+fn a_host_that_returns_damaged_gets_a_share_too() {
+    with_cluster(4, self_managing(), async |world| {
+        world.fill(100).await;
+        world.machines[3].power_off();
+        until_healthy_without(&world, 3).await;
+        world.machines[3].disk.borrow().open().condemn("rot").unwrap();
+        world.power_on_all().await.unwrap();
+        world.until_healthy().await.unwrap();
+        until_shares(&world, &[0.75; 4]).await;
+    });
+}
+
+#[test]
+fn a_host_that_can_only_call_out_is_given_up_and_takes_no_keys() {
+    with_cluster(4, self_managing(), async |world| {
+        let _deaf = world.network.intercept(|from, to, _| match (from, to) {
+            ("node-3", _) => Fate::Pass,
+            (_, "node-3") => Fate::Drop,
+            _ => Fate::Pass,
+        });
+        until("the others have all", async || world.shares()[..3] == [1.0; 3]).await.unwrap();
+        for _ in 0..200 {
+            pass(100).await;
+            assert_eq!(world.shares()[..3], [1.0; 3]);
+        }
+    });
 }
 
 #[test]
