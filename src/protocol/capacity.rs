@@ -8,6 +8,7 @@ use super::BrickId;
 const PLANNED_FILL: f64 = 0.7;
 /// From this on, a brick gives keys away. If none can take them, the cluster is short of disk.
 pub const HIGH_FILL: f64 = 0.8;
+const MOST_FILL: f64 = 0.95;
 const BISECTIONS: usize = 60;
 
 /// For each brick, the share of the keys that would fill its disk. One that is left out has no limit.
@@ -28,6 +29,13 @@ impl Capacities {
     pub fn least_fill(&self, bricks: &[BrickId], copies: usize) -> f64 {
         let held = |fill: f64| bricks.iter().map(|&brick| (fill * self.of(brick)).min(1.0)).sum();
         least(1.0, |fill| fill > 0.0 && f64::ge(&held(fill), &(copies as f64)))
+    }
+
+    /// The same, but where all disks are fuller than planned, one may be filled as far as the others.
+    pub fn stretched(&self, bricks: &[BrickId], copies: usize) -> Capacities {
+        let factor =
+            (self.least_fill(bricks, copies) / PLANNED_FILL).clamp(1.0, MOST_FILL / HIGH_FILL);
+        Capacities(self.0.iter().map(|(&brick, share)| (brick, share * factor)).collect())
     }
 
     /// The share of each brick: in proportion to its weight, but within its disk and one copy of every key.

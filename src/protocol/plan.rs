@@ -180,6 +180,10 @@ impl<'a> Draft<'a> {
             else {
                 continue;
             };
+            // A brick without a seat would join again as a newcomer.
+            if given <= part.rgid.share() {
+                continue;
+            }
             let step = part.rgid.share() * if cautious { 1.0 } else { 0.5 };
             let gain =
                 (given - step) / self.weight(from) - (self.shares[&to] + step) / self.weight(to);
@@ -263,9 +267,16 @@ impl Ledger {
     }
 
     /// This ledger, with successors that put each key's slots in different zones, and make shares
-    /// follow `weights`.
-    pub fn rebalanced_to(&self, weights: BTreeMap<BrickId, f64>) -> Ledger {
-        let mut draft = Draft { weights, ..Draft::new(self) };
+    /// follow `weights`, as far as the disks allow.
+    pub fn rebalanced_to(
+        &self,
+        weights: &BTreeMap<BrickId, f64>,
+        capacities: &Capacities,
+    ) -> Ledger {
+        let (bricks, copies): (Vec<_>, _) = (self.active().collect(), self.quorum.replicas());
+        let weights = capacities.targets(weights, copies);
+        let capacities = capacities.stretched(&bricks, copies);
+        let mut draft = Draft { weights, capacities, ..Draft::new(self) };
         draft.adopt_orphans();
         draft.balance();
         draft.finish(false)
@@ -339,11 +350,11 @@ mod tests {
     use super::*;
     use crate::protocol::Founding;
     use crate::protocol::founding::Founder;
-    use crate::protocol::member::Member;
+    use crate::protocol::member::{Member, Profile};
 
     impl Ledger {
         fn rebalanced(&self) -> Ledger {
-            self.rebalanced_to(self.weights())
+            self.rebalanced_to(&self.weights(), &Capacities::default())
         }
     }
 
@@ -466,5 +477,24 @@ mod tests {
         }
         let done = carried_out(ledger.with_orphans_adopted());
         assert_eq!(shares(&done), [0.0, 0.5, 0.5, 0.5, 0.5, 0.5, 0.0, 0.5]);
+    }
+
+    #[test]
+    fn no_plan_takes_the_last_seat_of_a_brick_or_overfills_a_disk_to_spread_zones() {
+        let ledger = Founding::of(4).ledger();
+        let last = *ledger.members.keys().last().unwrap();
+        let mut weights = ledger.weights();
+        weights.insert(last, 0.001);
+        let light = carried_out(ledger.rebalanced_to(&weights, &Capacities::default()));
+        assert!((0.01..0.1).contains(&light.shares()[&last]), "{:?}", light.shares());
+
+        let mut zoned = light;
+        for (&brick, member) in &mut zoned.members {
+            let zone = Some(if brick == last { "b" } else { "a" }.into());
+            member.profile.set(Profile { zone, ..member.profile.get().clone() });
+        }
+        let share = |capacities| zoned.rebalanced_to(&zoned.weights(), &capacities).shares()[&last];
+        assert_eq!(share(Capacities::default()), 1.0);
+        assert!(share(Capacities([(last, 0.5)].into())) <= 0.4);
     }
 }

@@ -6,6 +6,7 @@ use crate::protocol::status::Status;
 
 /// The cluster is short of capacity if most bricks are overloaded for this share of the time.
 const HIGH_OVERLOAD: f64 = 0.5;
+const RECORD_OVERHEAD_BYTES: f64 = 15.0;
 
 impl ClusterView {
     /// Those of the bricks that answer. Keys are hashed, so a share's size follows from the others'.
@@ -15,13 +16,17 @@ impl ClusterView {
         let beacons: Vec<_> = ledger.members.keys().filter_map(live).collect();
         let holdings = beacons.iter().flat_map(|beacon| &beacon.holdings);
         let copies: f64 = holdings.map(|holding| holding.rgid.share()).sum();
-        let stored: f64 = beacons.iter().map(|beacon| beacon.bytes as f64).sum();
-        if copies == 0.0 || stored == 0.0 {
+        let (records, bytes) = beacons.iter().fold((0.0, 0.0), |(records, bytes), beacon| {
+            (records + beacon.records as f64, bytes + beacon.bytes as f64)
+        });
+        if copies == 0.0 || records == 0.0 {
             return Capacities::default();
         }
         let capacities = beacons.iter().filter_map(|beacon| {
-            let room = beacon.free_bytes?.saturating_sub(beacon.min_free_bytes);
-            Some((beacon.brick, (beacon.bytes as f64 + room as f64) * copies / stored))
+            let on_disk = |records, bytes| footprint(beacon.limits.record_bytes, records, bytes);
+            let room = beacon.free_bytes?.saturating_sub(beacon.min_free_bytes) as f64;
+            let size = on_disk(beacon.records as f64, beacon.bytes as f64) + room;
+            Some((beacon.brick, size * copies / on_disk(records, bytes)))
         });
         Capacities(capacities.collect())
     }
@@ -42,6 +47,11 @@ impl ClusterView {
         let median = shares.get(shares.len().saturating_sub(1) / 2).copied();
         median.filter(|share| share.is_finite()).unwrap_or(0.0)
     }
+}
+
+/// What so many records take on disk: each a whole cell, if the engine has cells.
+fn footprint(cell_bytes: Option<usize>, records: f64, bytes: f64) -> f64 {
+    cell_bytes.map_or(bytes + records * RECORD_OVERHEAD_BYTES, |cell| records * cell.max(1) as f64)
 }
 
 /// What only another brick can mend, if anything.

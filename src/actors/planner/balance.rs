@@ -8,8 +8,8 @@ use tokio::time::Instant;
 use super::{Plan, answers};
 use crate::actors::beacon::ClusterView;
 use crate::config::RepairConfig;
-use crate::protocol::Ledger;
 use crate::protocol::capacity::Capacities;
+use crate::protocol::{Ledger, Seat};
 
 /// A share is uneven if it is off its target by this part of that.
 const TOLERANCE: f64 = 0.15;
@@ -32,11 +32,14 @@ impl Balance {
     }
 
     pub fn plan(
-        &self,
+        &mut self,
         view: &ClusterView,
         ledger: &Ledger,
         settings: &RepairConfig,
     ) -> Option<Plan> {
+        if let Some(plan) = call_off(view, ledger).filter(|_| settings.relieve_disks) {
+            return Some(plan);
+        }
         let calm_for = self.0?.1.elapsed();
         let capacities =
             if settings.relieve_disks { view.capacities() } else { Capacities::default() };
@@ -61,12 +64,33 @@ impl Balance {
                 || (!capacities.has_room(*brick, *share)
                     && *share > (1.0 + TOLERANCE / 2.0) * targets[brick])
         };
-        if !shares.iter().any(is_off) && !(is_due && ledger.crowded_share() > 0.0) {
+        let is_crowded = is_due && ledger.crowded_share() > 0.0;
+        if !is_crowded && !shares.iter().any(is_off) {
             return None;
         }
-        let planned = ledger.rebalanced_to(targets);
+        // Planning is dear, so one that finds no move is not tried again at once.
+        self.0 = None;
+        let planned = ledger.rebalanced_to(&weights, &capacities);
         let brick = filling.map_or("*", |brick| ledger.name(brick)).into();
         let has_moves = planned.moves().next().is_some();
         has_moves.then(|| Plan { ledger: planned, brick, kind: "planned", why: why.into() })
     }
+}
+
+/// Calls off the handoffs to a brick that has become full. They would hold up every other plan.
+fn call_off(view: &ClusterView, ledger: &Ledger) -> Option<Plan> {
+    let is_stuck = |&(_, seat, taker): &(_, &Seat, _)| {
+        view.peer_of(taker).is_some_and(|peer| peer.is_full())
+            && ledger.is_active(seat.brick)
+            && ledger.holdings_of(taker).next().is_some()
+    };
+    let (mut planned, mut brick) = (None, "");
+    for (holding, _, taker) in ledger.moves().filter(is_stuck) {
+        planned
+            .get_or_insert_with(|| ledger.clone())
+            .edit(holding, |seat| seat.successor.set(None));
+        brick = ledger.name(taker);
+    }
+    let why = "its disk is full, so it takes no more keys".into();
+    Some(Plan { ledger: planned?, brick: brick.into(), kind: "planned", why })
 }

@@ -88,8 +88,7 @@ pub async fn grant(
             } else {
                 Default::default()
             };
-            ledger = ledger
-                .rebalanced_to(capacities.targets(&ledger.weights(), ledger.quorum.replicas()));
+            ledger = ledger.rebalanced_to(&ledger.weights(), &capacities);
             ("*".into(), "an operator asked for a rebalance".to_owned())
         }
     };

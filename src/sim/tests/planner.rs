@@ -134,7 +134,7 @@ fn a_lost_host_waits_for_a_brick_that_has_room_for_its_keys() {
         world.fill(100).await;
         world.machines[2].power_off();
         expect_no_more_moves(&world).await;
-        world.machines[3].disk.borrow().behave(|disk| disk.size_bytes = Some(300));
+        world.machines[3].disk.borrow().behave(|disk| disk.size_bytes = Some(1000));
         world.install(&world.machines[3]).await.unwrap();
         pass(10_000).await;
         assert!(!is_lost(&world, 2));
@@ -183,6 +183,23 @@ fn shares_even_out_after_a_join_and_then_stay_unless_that_is_switched_off() {
             world.expect_filled(100).await;
         });
     }
+}
+
+#[test]
+fn handoffs_to_a_brick_that_has_become_full_are_called_off() {
+    let mut config = self_managing();
+    config.repair.rebuild_rate = Size(1 << 10);
+    with_spares(1, 3, 1, config, async |world| {
+        world.fill(40).await;
+        world.install(&world.machines[3]).await.unwrap();
+        world.until_healthy().await.unwrap();
+        let taker = world.machines[3].disk.borrow().manifest().brick;
+        let is_taking = || world.ledger().unwrap().moves().any(|(.., to)| to == taker);
+        until("it is to get more", async || is_taking()).await.unwrap();
+        world.machines[3].disk.borrow().behave(|disk| disk.full = true);
+        until("that is called off", async || !is_taking()).await.unwrap();
+        assert!(world.shares()[3] < 0.7);
+    });
 }
 
 async fn store(world: &World, keys: std::ops::Range<usize>, value_bytes: usize) {
@@ -234,7 +251,7 @@ fn a_cluster_that_is_short_of_disk_says_so_and_runs_the_command_once_in_each_int
         store(&world, 700..850, 1000).await;
         pass(18_000).await;
         assert!(status().await.needs_person[0].contains("short of disk"));
-        assert!((0.85..0.9).contains(&status().await.disk_fill));
+        assert!((0.85..0.92).contains(&status().await.disk_fill));
         assert_eq!(runs.get(), 2);
 
         world.install(&world.machines[3]).await.unwrap();
