@@ -32,10 +32,13 @@ impl ClusterView {
         self.peers().into_iter().flat_map(of).collect()
     }
 
-    /// Whether any node other than its own can use the brick `name`.
+    /// Whether any node other than its own can use the brick `name`. One with another ledger may not know of it.
     pub fn is_heard_by_any(&self, name: &str) -> bool {
-        let mut nodes = self.peers().into_iter().filter(|peer| peer.node_health().is_ok());
-        nodes.any(|peer| {
+        let is_current = |peer: &Rc<Peer>| {
+            let digest = peer.live_beacon().ok().and_then(|beacon| Some(beacon.cluster?.1));
+            peer.node_health().is_ok() && digest == self.ledger_digest()
+        };
+        self.peers().into_iter().filter(is_current).any(|peer| {
             let Some(node) = peer.node().map(|seen| seen.beacon) else { return false };
             node.name != name && !node.unusable.iter().any(|unusable| unusable == name)
         })

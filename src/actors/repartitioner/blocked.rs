@@ -19,7 +19,9 @@ pub enum Blocked {
     AnothersTurn(String),
     #[error("it is listening for the most loaded brick")]
     Listening,
-    #[error("no other node can reach it; open its ports to them, or set its `advertise`")]
+    #[error(
+        "it waits until another node reaches it; if that lasts, check its ports and `advertise`"
+    )]
     Unheard,
     #[error(
         "it waits for the cluster to be whole ({absent}), or for `dstore replace OLD --with {node}`"

@@ -44,11 +44,13 @@ pub fn plan(
         *since = None;
         return Err(Blocked::AnothersTurn(ledger.name(other).into()));
     }
+    if !view.is_heard_by_any(&tools.own.name) {
+        *since = None;
+        return Err(Blocked::Unheard);
+    }
     let waited = since.get_or_insert_with(Instant::now).elapsed();
     if waited < LISTENING_PERIODS * tools.own.beacon_period {
         return Err(Blocked::Listening);
-    } else if !view.is_heard_by_any(&tools.own.name) {
-        return Err(Blocked::Unheard);
     }
     let degraded = ledger.groups().iter().find_map(|group| view.absentees(group.rgid, None));
     let wait_for_absent =
