@@ -161,7 +161,9 @@ impl Handler<Review> for Planner {
         }
         self.losses.observe(&view, &ledger);
         self.balance.observe(&view, &ledger);
-        if heard.first() != Some(&me.brick) {
+        // A node that can only call out would take itself for a sound one.
+        let is_heard = heard.len() == 1 || view.is_heard_by_any(&self.own.name);
+        if heard.first() != Some(&me.brick) || !is_heard {
             self.short_since = None;
             return;
         }
