@@ -166,7 +166,7 @@ fn redis_clients_and_http_get_tls_where_it_is_asked_for() {
     let import = format!("import rediss://:{PASSWORD}@{} --dry-run --redis-ca", sandbox.address(0));
     // It can tell that only once it has connected and logged in.
     sandbox.expect(&format!("{import} public/ca.crt"), 2, "a node of this very cluster");
-    sandbox.expect(&format!("{import} certs/ca.crt"), 2, "invalid peer certificate");
+    sandbox.expect(&format!("{import} certs/ca.crt"), 2, "its certificate is not trusted");
 }
 
 #[test]
