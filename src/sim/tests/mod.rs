@@ -13,6 +13,7 @@ mod rebuilds;
 mod recovery;
 mod repair;
 mod seeded;
+mod unattended;
 mod updates;
 
 use std::rc::Rc;
