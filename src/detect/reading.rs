@@ -12,6 +12,8 @@ pub enum Statistic {
     Memory,
     /// Ours: how late the brick's timer fires, which shows a process that is starved or swapping.
     SchedulingDelay,
+    /// Ours: what the Dlibs wait beyond the time in its queues, of which the brick itself knows nothing.
+    OutsideWait,
     Length(QueueKind),
     Drops(QueueKind),
     QueueDelay(QueueKind),
@@ -19,19 +21,20 @@ pub enum Statistic {
 }
 
 impl Statistic {
-    pub const COUNT: usize = 15;
+    pub const COUNT: usize = 16;
 
     pub fn all() -> impl Iterator<Item = Statistic> {
         use Statistic::*;
         let of_queue = |queue| [Latency(queue), QueueDelay(queue), Length(queue), Drops(queue)];
         QueueKind::ALL.into_iter().rev().flat_map(of_queue).chain([
             SchedulingDelay,
+            OutsideWait,
             CpuLoad,
             Memory,
         ])
     }
 
-    /// Whether it means that the brick works slowly. The others also rise when it is merely busy.
+    /// Whether it means that the brick works slowly. The others also rise when it is merely busy, or far away.
     pub fn is_symptom(self) -> bool {
         matches!(self, Statistic::Latency(_) | Statistic::SchedulingDelay)
     }
@@ -40,7 +43,7 @@ impl Statistic {
         use Statistic::*;
         match self {
             Length(queue) | Drops(queue) | QueueDelay(queue) | Latency(queue) => Some(queue),
-            CpuLoad | Memory | SchedulingDelay => None,
+            CpuLoad | Memory | SchedulingDelay | OutsideWait => None,
         }
     }
 
@@ -49,6 +52,7 @@ impl Statistic {
             Statistic::CpuLoad => 0.2,
             Statistic::Memory => 256.0,
             Statistic::SchedulingDelay => 20.0,
+            Statistic::OutsideWait => 10.0,
             Statistic::Length(_) => 16.0,
             Statistic::Drops(_) => 1.0,
             Statistic::QueueDelay(_) | Statistic::Latency(_) => 2.0,
@@ -74,6 +78,7 @@ impl fmt::Display for Statistic {
             Statistic::CpuLoad => f.write_str("CPU load"),
             Statistic::Memory => f.write_str("memory"),
             Statistic::SchedulingDelay => f.write_str("scheduling delay"),
+            Statistic::OutsideWait => f.write_str("clients' wait outside its queues"),
             Statistic::Length(queue) => write!(f, "{queue} queue length"),
             Statistic::Drops(queue) => write!(f, "{queue} drops"),
             Statistic::QueueDelay(queue) => write!(f, "{queue} queue delay"),
@@ -127,6 +132,18 @@ impl Span<'_> {
                         / ticks as f64
                         / 1000.0,
                 )
+            }
+            Statistic::OutsideWait => {
+                let requests =
+                    to.client_requests.checked_sub(from.client_requests).filter(|&n| n > 0)?;
+                let waited_us = to.client_wait_us.saturating_sub(from.client_wait_us) as f64;
+                let all = |total| {
+                    QueueKind::ALL.into_iter().map(|queue| self.rise(queue, total)).sum::<f64>()
+                };
+                let inside_us =
+                    all(|queue| queue.total_delay_us) + all(|queue| queue.total_latency_us);
+                let inside_us = inside_us / all(|queue| queue.successes).max(1.0);
+                Some((waited_us / requests as f64 - inside_us).max(0.0) / 1000.0)
             }
             Statistic::Length(queue) => Some(to.queues()[queue as usize].length as f64),
             Statistic::Drops(queue) => Some(self.rise(queue, |queue| queue.drops) / self.seconds()),

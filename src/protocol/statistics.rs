@@ -21,6 +21,10 @@ pub struct Statistics {
     pub ticks: u64,
     /// How late the timer was in all: time in which the brick could not run.
     pub tick_delay_us: u64,
+    /// The requests that Dlibs have reported as answered.
+    pub client_requests: u64,
+    /// How long they waited for those in all.
+    pub client_wait_us: u64,
     /// The queue of values and scans.
     pub read: QueueStatistics,
     /// The queue of versions.

@@ -2,8 +2,10 @@
 
 mod actors;
 
+use std::time::Duration;
+
 use dstore::BrickState;
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 
 use crate::support::{Load, Sandbox, Server, assert_has, output_of, signal, until};
 
@@ -42,6 +44,23 @@ fn every_injected_fault_is_cured_and_fails_no_request() {
         assert_has(&events, "it missed two beacons");
         assert_has(&events, "ms against a median of");
     }
+}
+
+#[test]
+fn a_brick_that_is_stopped_nine_tenths_of_the_time_is_rebooted() {
+    let sandbox = Sandbox::new();
+    // Idle, so that no latency gives it away.
+    let _cluster = start_with(&sandbox, "launch", &[("RECOVERY_WARM_UP", "0s")]);
+    let pid = Pid::from_raw(sandbox.until_healthy().bricks[1].pid.unwrap() as i32).unwrap();
+    until("it is rebooted", || {
+        if kill_process(pid, Signal::STOP).is_ok() {
+            // The fault itself. `until` leaves it 10 ms to run.
+            std::thread::sleep(Duration::from_millis(90));
+        }
+        kill_process(pid, Signal::CONT).is_err()
+    });
+    until_restarted(&sandbox, 1);
+    assert_eq!(sandbox.status().bricks[1].restart_causes.get("exited"), None);
 }
 
 #[test]

@@ -208,7 +208,7 @@ impl Brick {
         self.offline_until.take_if(|until| *until <= Instant::now());
         self.upkeep.tidy_due |= self.vitals.is_time_to_sample();
         self.do_upkeep(ctx);
-        ctx.run_later(vitals::TICK, Self::tick);
+        ctx.run_later(self.vitals.pause, Self::tick);
     }
 
     fn ledger(&self) -> Reply {
@@ -359,7 +359,7 @@ impl Actor for Brick {
     type Context = Context<Self>;
 
     fn started(&mut self, ctx: &mut Context<Self>) {
-        ctx.run_later(vitals::TICK, Self::tick);
+        ctx.run_later(self.vitals.pause, Self::tick);
         self.do_upkeep(ctx);
         let killed = self.stopped.clone().cancelled_owned().into_actor(self);
         ctx.spawn(killed.map(|(), brick, ctx| brick.fail(Stop::Killed, ctx)));

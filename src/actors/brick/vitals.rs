@@ -1,5 +1,6 @@
 //! The statistics of a brick that belong to no queue.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -7,13 +8,17 @@ use tokio::time::Instant;
 use crate::actors::Host;
 use crate::protocol::{LatencyBeacon, Load, Statistics};
 
-pub const TICK: Duration = Duration::from_millis(100);
+/// The pause between two ticks. It varies, or else a brick that is stopped in a steady rhythm could
+/// fall into step with that, and never be late.
+const PAUSE_MS: RangeInclusive<u64> = 50..=150;
 const TICKS_PER_SAMPLE: u64 = 5;
 const LOAD_SMOOTHING: f64 = 0.1;
 
 pub struct Vitals {
     pub started: Instant,
     last_tick: Instant,
+    /// The next tick is due so long after that.
+    pub pause: Duration,
     statistics: Statistics,
     /// Moving averages, for each second, of the requests that Dlibs report and of their latencies summed.
     requests: f64,
@@ -31,15 +36,17 @@ impl Vitals {
         Vitals {
             started: Instant::now(),
             last_tick: Instant::now(),
+            pause: Duration::from_millis(host.random(PAUSE_MS)),
             statistics,
             requests: 0.0,
             waited_us: 0.0,
         }
     }
 
-    /// Call one [`TICK`] after the last call.
     pub fn tick(&mut self, host: &Host) {
-        let elapsed = std::mem::replace(&mut self.last_tick, Instant::now()).elapsed().max(TICK);
+        let pause =
+            std::mem::replace(&mut self.pause, Duration::from_millis(host.random(PAUSE_MS)));
+        let elapsed = std::mem::replace(&mut self.last_tick, Instant::now()).elapsed().max(pause);
         let kept = (-elapsed.as_secs_f64()).exp();
         (self.requests, self.waited_us) = (self.requests * kept, self.waited_us * kept);
         if self.is_time_to_sample() {
@@ -47,7 +54,7 @@ impl Vitals {
         }
         let statistics = &mut self.statistics;
         statistics.ticks += 1;
-        statistics.tick_delay_us += (elapsed - TICK).as_micros() as u64;
+        statistics.tick_delay_us += (elapsed - pause).as_micros() as u64;
         let earlier_ms = std::mem::replace(&mut statistics.cpu_ms, host.cpu_ms());
         let load = statistics.cpu_ms.saturating_sub(earlier_ms) as f64 / elapsed.as_millis() as f64;
         statistics.cpu_load += LOAD_SMOOTHING * (load - statistics.cpu_load);
@@ -59,6 +66,9 @@ impl Vitals {
     }
 
     pub fn hear(&mut self, LatencyBeacon { latency_us, requests }: LatencyBeacon) {
+        let Statistics { client_requests, client_wait_us, .. } = &mut self.statistics;
+        *client_requests = client_requests.saturating_add(requests);
+        *client_wait_us = client_wait_us.saturating_add(requests.saturating_mul(latency_us));
         self.requests += requests as f64;
         self.waited_us += requests as f64 * latency_us as f64;
     }
