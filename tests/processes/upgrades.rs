@@ -5,6 +5,7 @@ mod kubernetes;
 use std::fs;
 use std::process::Command;
 
+use dstore::BrickState;
 use rustix::process::Signal;
 
 use crate::support::{
@@ -66,6 +67,7 @@ fn each_release_is_upgraded_under_load_and_its_client_notices_nothing() {
 
 fn upgrade_from(old: &Release) {
     let mut sandbox = Sandbox::new();
+    sandbox.variables.push(("DSTORE_RECOVERY_ALLOW_FAULTS", "true".into()));
     let new = std::mem::replace(&mut sandbox.binary, old.binary.clone());
     let mut nodes = sandbox.three_nodes();
     sandbox.until_healthy();
@@ -89,6 +91,13 @@ fn upgrade_from(old: &Release) {
             sandbox.binary = binary.clone();
             operate(&sandbox);
         }
+        let needs_format_2 = "fault n0 clear --actor detector";
+        match upgraded {
+            0 => {}
+            1 => sandbox.expect(needs_format_2, 2, "upgrade n1, n2"),
+            2 => sandbox.expect(needs_format_2, 2, "upgrade n2"),
+            _ => until("it has switched itself on", || sandbox.outcome(needs_format_2).0 == 0),
+        }
         until("the old client finds it healthy", || application.check(increments).healthy);
         let runs_new = |pid: &u32| fs::read_link(format!("/proc/{pid}/exe")).unwrap() == new;
         let bricks = application.check(increments).bricks;
@@ -99,6 +108,16 @@ fn upgrade_from(old: &Release) {
     // A lost update would have been noticed.
     sandbox.redis(0).expect("DECR counter => :...");
     assert_has(&application.answer(increments), "the counter");
+
+    nodes.pop();
+    fs::remove_dir_all(sandbox.path("n2")).unwrap();
+    sandbox.binary = old.binary.clone();
+    nodes.push(Server::spawn(&mut sandbox.node(2)));
+    sandbox.binary = new;
+    until("the older node is not used", || {
+        sandbox.status().bricks[2].state == BrickState::Outdated
+    });
+    sandbox.redis(0).expect("SET k v => +OK");
 
     drop((application, nodes));
     if data_format(&sandbox) > old_format {

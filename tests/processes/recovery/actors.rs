@@ -53,7 +53,9 @@ fn any_actor_can_stop_or_panic_under_load_and_no_request_fails() {
     over_both_links(|sandbox| {
         let mut load = Load::of(4, sandbox.port);
         let before = sandbox.until_healthy().bricks;
-        for name in ["beacon", "detector", "restart", "repartitioner", "repair", "membership"] {
+        for name in
+            ["beacon", "detector", "restart", "repartitioner", "repair", "membership", "planner"]
+        {
             inject(sandbox, 0, name, "stop");
             assert_eq!(until_actor_restarted(sandbox, 0, name, 1), "it stopped");
             inject(sandbox, 0, name, "panic");
