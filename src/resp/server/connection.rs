@@ -154,7 +154,7 @@ impl Connection {
             let error = match self.input.next(&self.session) {
                 Ok(Next::Pending) => return true,
                 Ok(Next::Command(words, room)) => {
-                    self.pipeline.start(&mut self.session, words);
+                    self.pipeline.start(&mut self.session, words, self.is_unwritable);
                     if room.is_some() {
                         self.account();
                     }
@@ -190,7 +190,6 @@ impl Connection {
         let written = self.poll_write(cx, socket).unwrap_or_else(|error| {
             tracing::debug!(%error, "a client takes no more replies");
             (self.output, self.unflushed, self.is_unwritable) = (Output::default(), false, true);
-            self.pipeline.is_unheard = true;
             self.flow.advance(0, 0);
             true
         });

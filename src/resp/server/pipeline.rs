@@ -43,22 +43,12 @@ pub struct Pipeline {
     /// The last command on each key. Keys whose hashes collide are merely ordered too.
     last_on_key: HashMap<u64, Done>,
     last_alone: Option<Done>,
-    /// The client takes no more replies, so a read is of no use.
-    pub is_unheard: bool,
 }
 
 impl Pipeline {
     pub fn new(flow: Rc<Flow>) -> Pipeline {
         let (running, last_on_key) = Default::default();
-        Pipeline {
-            flow,
-            running,
-            running_bytes: 0,
-            started: 0,
-            last_on_key,
-            last_alone: None,
-            is_unheard: false,
-        }
+        Pipeline { flow, running, running_bytes: 0, started: 0, last_on_key, last_alone: None }
     }
 
     pub fn is_idle(&self) -> bool {
@@ -78,13 +68,14 @@ impl Pipeline {
         self.running_bytes
     }
 
-    /// Parses a command, and answers it or sets it running.
-    pub fn start(&mut self, session: &mut Session, words: Vec<Bytes>) {
+    /// Parses a command, and answers it or sets it running. A read is of no use if the client
+    /// `is_unwritable`.
+    pub fn start(&mut self, session: &mut Session, words: Vec<Bytes>, is_unwritable: bool) {
         let size = Footprint::of(&words);
         let request = commands::parse(words, session.next_seed());
         let job = match exec::plan(session, request, size) {
             Plan::Reply(value) => return self.answer(session, value),
-            Plan::Run(exec::Job::Read(_)) if self.is_unheard => return,
+            Plan::Run(exec::Job::Read(_)) if is_unwritable => return,
             Plan::Run(job) => job,
         };
         let (request_bytes, done) = (size.memory + job.held_bytes() + CALL_BYTES, Done::new());
