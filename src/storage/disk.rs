@@ -301,8 +301,8 @@ impl Storage for DiskStorage {
     }
 
     fn tidy(&self) -> Result<(), StorageError> {
-        if let Some(age) = self.keep_damaged.filter(|_| self.is_rebuilt()) {
-            salvage::delete_older(&self.dir, age);
+        if let Some(age) = self.keep_damaged {
+            salvage::delete_older(&self.dir, age, || self.is_rebuilt());
         }
         self.engine.tidy()
     }

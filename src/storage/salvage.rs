@@ -76,13 +76,13 @@ pub fn set_aside(dir: &Path, why: &str, empty: Manifest) -> Result<Option<Ledger
     Ok(old.and_then(|old| old.membership).map(|membership| membership.ledger))
 }
 
-/// Deletes each set that was put aside more than `age` ago. Its mark goes last.
-pub fn delete_older(dir: &Path, age: Duration) {
+/// Deletes each set that was put aside more than `age` ago, if it `may_go`. Its mark goes last.
+pub fn delete_older(dir: &Path, age: Duration, may_go: impl Fn() -> bool) {
     let is_old = |place: &PathBuf| {
         let marked = fs::metadata(place.join(MARK_FILE)).and_then(|mark| mark.modified());
         marked.is_ok_and(|at| at.elapsed().is_ok_and(|elapsed| elapsed >= age))
     };
-    for place in places(dir).filter(is_old) {
+    for place in places(dir).filter(|place| is_old(place) && may_go()) {
         let _ = fs::remove_dir_all(place.join(ENGINE_DIR));
         match fs::remove_dir_all(&place) {
             Ok(()) => tracing::info!("deleted {}, as repair.keep_damaged says", place.display()),
