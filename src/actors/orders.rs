@@ -1,14 +1,14 @@
 //! How a detector or a restart actor gets something done to a brick: by an order to its own node.
 
-use crate::protocol::Address;
-use futures_util::future::LocalBoxFuture;
 use std::rc::Rc;
 use std::time::Duration;
+
+use futures_util::future::LocalBoxFuture;
 
 use super::beacon::{ClusterView, Peer};
 use crate::bridge::ReplyTo;
 use crate::protocol::recovery::{Order, Recovery};
-use crate::protocol::{Refusal, Reply, Request};
+use crate::protocol::{Address, Refusal, Reply, Request};
 
 /// Runs an operator's command, given the name and the address of a node.
 pub type HostDriver =

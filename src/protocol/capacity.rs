@@ -31,7 +31,7 @@ impl Capacities {
         least(1.0, |fill| fill > 0.0 && f64::ge(&held(fill), &(copies as f64)))
     }
 
-    /// The same, but where all disks are fuller than planned, one may be filled as far as the others.
+    /// Larger capacities where all disks are fuller than planned, so that one may be filled as far as the others.
     pub fn stretched(&self, bricks: &[BrickId], copies: usize) -> Capacities {
         let factor =
             (self.least_fill(bricks, copies) / PLANNED_FILL).clamp(1.0, MOST_FILL / HIGH_FILL);

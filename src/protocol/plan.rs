@@ -333,9 +333,9 @@ impl Ledger {
     /// The share of the keys that have more slots in one zone than the number of zones requires.
     pub fn crowded_share(&self) -> f64 {
         let zone = |brick| self.members.get(&brick)?.profile.get().zone.as_ref();
-        let active = || self.members.keys().copied().filter(|&brick| self.is_active(brick));
         // A brick without a label is a zone of its own.
-        let zones = active().map(|brick| zone(brick).ok_or(brick)).collect::<BTreeSet<_>>().len();
+        let zones =
+            self.active().map(|brick| zone(brick).ok_or(brick)).collect::<BTreeSet<_>>().len();
         let allowed = self.quorum.replicas().div_ceil(zones.max(1));
         let is_crowded = |group: &&Group| {
             let labels = || group.seats.iter().filter_map(|seat| zone(seat.brick));

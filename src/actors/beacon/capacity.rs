@@ -1,8 +1,11 @@
 //! What the beacons say of the room and the load of the whole cluster.
 
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use super::peer::Peer;
 use super::view::ClusterView;
 use crate::protocol::capacity::{Capacities, HIGH_FILL};
-use crate::protocol::status::Status;
 
 /// The cluster is short of capacity if most bricks are overloaded for this share of the time.
 const HIGH_OVERLOAD: f64 = 0.5;
@@ -37,16 +40,15 @@ impl ClusterView {
         let active: Vec<_> = ledger.active().collect();
         self.capacities().least_fill(&active, ledger.quorum.replicas().min(active.len()))
     }
+}
 
-    /// The share of the last minute in which the median brick could not keep up.
-    pub fn overload(&self) -> f64 {
-        let peers = self.named_peers().into_values().filter(|peer| peer.node_health().is_ok());
-        let mut shares: Vec<_> =
-            peers.filter_map(|peer| Some(peer.node()?.beacon.overload)).collect();
-        shares.sort_by(f64::total_cmp);
-        let median = shares.get(shares.len().saturating_sub(1) / 2).copied();
-        median.filter(|share| share.is_finite()).unwrap_or(0.0)
-    }
+/// The share of the last minute in which the median brick of `named` could not keep up.
+pub fn overload(named: &BTreeMap<String, Rc<Peer>>) -> f64 {
+    let peers = named.values().filter(|peer| peer.node_health().is_ok());
+    let mut shares: Vec<_> = peers.filter_map(|peer| Some(peer.node()?.beacon.overload)).collect();
+    shares.sort_by(f64::total_cmp);
+    let median = shares.get(shares.len().saturating_sub(1) / 2).copied();
+    median.filter(|share| share.is_finite()).unwrap_or(0.0)
 }
 
 /// What so many records take on disk: each a whole cell, if the engine has cells.
@@ -55,13 +57,13 @@ fn footprint(cell_bytes: Option<usize>, records: f64, bytes: f64) -> f64 {
 }
 
 /// What only another brick can mend, if anything.
-pub fn shortage(status: &Status) -> Option<String> {
-    if status.disk_fill >= HIGH_FILL {
-        let percent = 100.0 * status.disk_fill;
+pub fn shortage(disk_fill: f64, overload: f64) -> Option<String> {
+    if disk_fill >= HIGH_FILL {
+        let percent = 100.0 * disk_fill;
         Some(format!(
             "the cluster is short of disk: a brick is {percent:.0}% full however the keys are spread"
         ))
-    } else if status.overload >= HIGH_OVERLOAD {
+    } else if overload >= HIGH_OVERLOAD {
         Some("the cluster is short of capacity: most bricks cannot keep up".into())
     } else {
         None

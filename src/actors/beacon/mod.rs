@@ -26,7 +26,7 @@ use futures_util::future::join_all;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
-pub use self::capacity::shortage;
+pub use self::capacity::{overload, shortage};
 use self::ledgers::Fetches;
 use self::messages::*;
 pub use self::peer::{Peer, RequestError, Unreachable};

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::capacity::shortage;
+use super::capacity::{overload, shortage};
 use super::peer::{Peer, Unreachable};
 use super::verdict::{manual_step, verdict};
 use super::view::{ClusterView, TRUSTED_SKEW_US};
@@ -35,11 +35,13 @@ impl ClusterView {
             peer.node_health().is_ok()
                 && node.as_ref().is_some_and(|seen| !seen.beacon.unusable.iter().any(is_listed))
         };
-        let mut status = Status {
-            disk_fill: self.disk_fill(),
-            overload: self.overload(),
+        let (disk_fill, overload) = (self.disk_fill(), overload(&named));
+        let short = shortage(disk_fill, overload).map(|why| format!("{why}; add a brick"));
+        let status = Status {
+            disk_fill,
+            overload,
             verdict: String::new(),
-            needs_person: manual_steps.chain(notes.iter().cloned()).collect(),
+            needs_person: manual_steps.chain(notes.iter().cloned()).chain(short).collect(),
             moves: ledger.as_deref().map_or_else(Vec::new, moves),
             healthy: self.is_healthy()
                 && moving == 0.0
@@ -55,7 +57,6 @@ impl ClusterView {
             table_keys: estimate_keys(named.values()),
             bricks,
         };
-        status.needs_person.extend(shortage(&status).map(|why| format!("{why}; add a brick")));
         let takes_writes =
             self.has_quorums(&[Rgid::ALL], |peer| peer.usable().is_ok() && !peer.is_full());
         Status { verdict: verdict(&status, takes_writes).into(), ..status }

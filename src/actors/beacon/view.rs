@@ -103,6 +103,11 @@ impl ClusterView {
         self.snapshot.read(|snapshot| snapshot.routes().bricks.get(&brick).cloned())
     }
 
+    /// Whether the node and the brick of a member both answer.
+    pub fn answers(&self, brick: BrickId) -> bool {
+        self.peer_of(brick).is_some_and(|peer| peer.usable().is_ok() && peer.node_health().is_ok())
+    }
+
     /// The brick that last claimed `slot` at `position`, whether or not it answers.
     pub fn holder(&self, position: Position, slot: Slot) -> Option<Rc<Peer>> {
         self.snapshot.read(|snapshot| snapshot.routes().map.holder(position, slot).cloned())

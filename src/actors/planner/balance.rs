@@ -5,7 +5,7 @@
 
 use tokio::time::Instant;
 
-use super::{Plan, answers};
+use super::Plan;
 use crate::actors::beacon::ClusterView;
 use crate::config::RepairConfig;
 use crate::protocol::capacity::Capacities;
@@ -25,7 +25,7 @@ impl Balance {
         let is_calm = ledger.moves().next().is_none()
             && ledger.orphans().next().is_none()
             && view.is_healthy()
-            && ledger.active().all(|brick| answers(view, brick));
+            && ledger.active().all(|brick| view.answers(brick));
         let digest = view.ledger_digest().filter(|_| is_calm);
         let earlier = self.0.filter(|&(earlier, _)| Some(earlier) == digest);
         self.0 = earlier.or(digest.map(|digest| (digest, Instant::now())));

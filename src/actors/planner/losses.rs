@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Plan, answers};
+use super::Plan;
 use crate::actors::beacon::ClusterView;
 use crate::protocol::{BrickId, Group, Ledger};
 
@@ -34,7 +34,7 @@ impl Losses {
         due.map(|(&brick, _)| brick).filter(|&brick| can_rebuild(view, ledger, brick)).find_map(
             |brick| {
                 let mut capacities = view.capacities();
-                let silent = ledger.active().filter(|&other| !answers(view, other));
+                let silent = ledger.active().filter(|&other| !view.answers(other));
                 capacities.0.extend(silent.map(|other| (other, 0.0)));
                 let mut planned = ledger.clone();
                 planned.give_up(brick);
@@ -60,9 +60,8 @@ fn can_rebuild(view: &ClusterView, ledger: &Ledger, brick: BrickId) -> bool {
         ledger.quorum.fencing().is_some_and(|needed| sources >= needed)
     };
     let is_being_rebuilt = |group: &&Group| {
-        let is_claimed = |slot, holder| {
-            answers(view, holder) && view.absence(group.rgid.first(), slot).is_some()
-        };
+        let is_claimed =
+            |slot, holder| view.answers(holder) && view.absence(group.rgid.first(), slot).is_some();
         group.slots().any(|(slot, seat)| ledger.is_lost(seat.brick) || is_claimed(slot, seat.brick))
     };
     let mut ready = groups.iter().filter(has_sources).peekable();

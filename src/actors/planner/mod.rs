@@ -16,14 +16,14 @@ use self::balance::Balance;
 use self::losses::Losses;
 use self::overload::Overload;
 use self::pace::Pacer;
-use super::beacon::{ClusterView, shortage};
+use super::beacon::{overload, shortage};
 use super::events::Events;
 use super::orders::HostDriver;
 use super::replica::{Gauges, OwnBrick};
 use super::supervision::{Published, Publisher, Scope, Supervisor, Tick, supervised};
 use crate::config::{RecoveryConfig, RepairConfig};
+use crate::protocol::Ledger;
 use crate::protocol::format::Feature;
-use crate::protocol::{BrickId, Ledger};
 
 /// The planner looks at the whole cluster once in so many beacon periods.
 const REVIEW_PERIODS: u32 = 4;
@@ -97,7 +97,9 @@ impl Planner {
         let Some(driver) = &self.settings.grow else { return };
         let is_growing =
             ledger.moves().next().is_some() || ledger.active().any(|id| ledger.is_newcomer(id));
-        let Some(why) = shortage(&self.own.view.status()).filter(|_| !is_growing) else {
+        let view = &self.own.view;
+        let short = shortage(view.disk_fill(), overload(&view.named_peers()));
+        let Some(why) = short.filter(|_| !is_growing) else {
             self.short_since = None;
             return;
         };
@@ -120,11 +122,6 @@ impl Planner {
             }
         });
     }
-}
-
-/// Whether the node and the brick of a member both answer.
-fn answers(view: &ClusterView, brick: BrickId) -> bool {
-    view.peer_of(brick).is_some_and(|peer| peer.usable().is_ok() && peer.node_health().is_ok())
 }
 
 /// Measures the own brick's load.
@@ -154,7 +151,7 @@ impl Handler<Review> for Planner {
         let rate = self.pacer.adjust(&view, &ledger);
         self.gauges.update(|gauges| gauges.copy_rate = Some(rate));
 
-        let heard: Vec<_> = ledger.active().filter(|&brick| answers(&view, brick)).collect();
+        let heard: Vec<_> = ledger.active().filter(|&brick| view.answers(brick)).collect();
         if 2 * heard.len() <= ledger.active().count() || !view.is_enabled(Feature::Planning) {
             (self.losses, self.balance, self.short_since) = Default::default();
             return;

@@ -26,15 +26,12 @@ pub fn plan(
     since: &mut Option<Instant>,
 ) -> Result<Ledger, Blocked> {
     let view = &tools.own.view;
-    let answers = |brick| {
-        view.peer_of(brick).is_some_and(|peer| peer.usable().is_ok() && peer.node_health().is_ok())
-    };
     let moving = ledger
         .moves()
-        .find(|&(holding, _, successor)| answers(successor) && view.is_whole(holding.rgid));
+        .find(|&(holding, _, successor)| view.answers(successor) && view.is_whole(holding.rgid));
     let is_before = |&other: &BrickId| {
         name_order(ledger.name(other)) < name_order(ledger.name(me))
-            && answers(other)
+            && view.answers(other)
             && ledger.is_newcomer(other)
     };
     if let Some(other) = moving
