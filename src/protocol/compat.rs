@@ -87,6 +87,7 @@ impl Reply {
             Reply::Promised(records) => withholds = records.iter().any(is_hidden),
             Reply::Upkeep(outcome) => match &mut **outcome {
                 Outcome::Survey(survey) => {
+                    survey.heads.retain(|(key, _)| !key.is_internal());
                     survey.heads.iter_mut().for_each(|(_, head)| disguise(head))
                 }
                 Outcome::Records { records, .. } => {

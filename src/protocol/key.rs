@@ -9,6 +9,10 @@ pub const TABLES: usize = 16;
 /// No configuration allows a longer key.
 pub const KEY_CEILING_BYTES: usize = 32 << 10;
 
+/// Marks the tag of a key that belongs to the cluster itself.
+const INTERNAL: u8 = 0x80;
+const PART_BITS: u8 = 0x70;
+
 /// A key's hash with its bits reversed, so that a hash suffix is one contiguous range.
 pub type Position = u64;
 
@@ -64,7 +68,7 @@ pub enum KeyPart {
 #[serde(try_from = "(u8, Bytes)")]
 pub struct Key {
     position: Position,
-    /// The part in the high four bits, and the table in the low ones.
+    /// From the highest bit down: [`INTERNAL`], the part in three bits, and the table in four.
     tag: u8,
     name: Bytes,
 }
@@ -76,6 +80,16 @@ impl Key {
         }
         let position = xxh3_64_with_seed(&name, table.0.into()).reverse_bits();
         Ok(Key { position, tag: table.0, name })
+    }
+
+    /// A key of the cluster itself, which no client can name, list or count.
+    pub fn internal(name: &'static str) -> Key {
+        let position = xxh3_64_with_seed(name.as_bytes(), 0).reverse_bits();
+        Key { position, tag: INTERNAL, name: Bytes::from_static(name.as_bytes()) }
+    }
+
+    pub fn is_internal(&self) -> bool {
+        self.tag & INTERNAL != 0
     }
 
     /// A bound for searches, which sorts before every key at `position`.
@@ -96,12 +110,12 @@ impl Key {
     }
 
     pub fn is(&self, part: KeyPart) -> bool {
-        self.tag >> 4 == part as u8
+        (self.tag & PART_BITS) >> 4 == part as u8
     }
 
     /// Another record of the same user's key, at the same position.
     pub fn with(&self, part: KeyPart) -> Key {
-        Key { tag: (part as u8) << 4 | self.table().0, ..self.clone() }
+        Key { tag: (part as u8) << 4 | self.tag & !PART_BITS, ..self.clone() }
     }
 
     pub fn name(&self) -> &Bytes {
@@ -119,7 +133,7 @@ impl TryFrom<(u8, Bytes)> for Key {
     type Error = KeyError;
 
     fn try_from((tag, name): (u8, Bytes)) -> Result<Self, KeyError> {
-        if tag >> 4 > KeyPart::Accepted as u8 {
+        if (tag & PART_BITS) >> 4 > KeyPart::Accepted as u8 {
             return Err(KeyError::UnknownPart(tag));
         }
         Ok(Key { tag, ..Key::new(Table(tag & 15), name)? })
