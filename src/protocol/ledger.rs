@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::copies::{Copies, MAX_STEPS, VACANT};
 use super::member::{Member, Revised, Standing};
 use super::rgid::coalesce;
 use super::{BrickId, ClusterId, Format, Holding, Position, Quorum, Rgid, Slot};
@@ -84,6 +85,8 @@ pub struct Ledger {
     /// such field, makes the same digest. Any later field must likewise be left out until this allows it.
     #[serde(default, skip_serializing_if = "Format::is_first")]
     pub format: Format,
+    #[serde(default, skip_serializing_if = "Copies::is_as_founded")]
+    pub copies: Copies,
 }
 
 impl Serialize for Ledger {
@@ -104,13 +107,16 @@ impl<'de> Deserialize<'de> for Ledger {
             )));
         }
         let mut next = Some(0);
+        let is_known =
+            |seat: &Seat| seat.brick == VACANT || ledger.members.contains_key(&seat.brick);
         let in_order = ledger.groups.iter().all(|Group { rgid, seats }| {
             std::mem::replace(&mut next, rgid.last().checked_add(1)) == Some(rgid.first())
                 && seats.len() == ledger.quorum.replicas()
-                && seats.iter().all(|seat| ledger.members.contains_key(&seat.brick))
+                && seats.iter().all(is_known)
         });
         // Edits stop at the limits, but a merge of edits can pass them.
         let bounded = ledger.format >= Format::OLDEST
+            && ledger.copies.steps <= MAX_STEPS
             && ledger.groups.len() <= 4 * MAX_GROUPS
             && ledger.members.len() <= 2 * MAX_MEMBERS;
         match in_order && next.is_none() && bounded {
@@ -130,7 +136,8 @@ impl Ledger {
     ) -> Ledger {
         let seats = vec![Seat::new(Term::default(), first); quorum.replicas()];
         let groups = vec![Group { rgid: Rgid::ALL, seats }];
-        Ledger { cluster, quorum, founders: members.len(), groups, members, format: Format::V1 }
+        let (format, copies) = Default::default();
+        Ledger { cluster, quorum, founders: members.len(), groups, members, format, copies }
     }
 
     pub fn groups(&self) -> &[Group] {
@@ -200,7 +207,7 @@ impl Ledger {
     }
 
     pub fn is_lost(&self, brick: BrickId) -> bool {
-        matches!(self.standing(brick), Some(Standing::Lost { .. }))
+        brick == VACANT || matches!(self.standing(brick), Some(Standing::Lost { .. }))
     }
 
     /// Whether it was removed or replaced, and has no seat left.
@@ -217,7 +224,8 @@ impl Ledger {
     }
 
     pub fn name(&self, brick: BrickId) -> &str {
-        self.members.get(&brick).map_or("an unknown brick", |member| &member.name)
+        let nobody = if brick == VACANT { "a new copy" } else { "an unknown brick" };
+        self.members.get(&brick).map_or(nobody, |member| &member.name)
     }
 
     /// The brick of this name that is not retired; the active one, if there are two.
@@ -264,6 +272,13 @@ impl Ledger {
         self.set_groups(parts);
     }
 
+    pub(super) fn edit_groups(&mut self, change: impl Fn(&mut Vec<Seat>)) {
+        let mut parts: Vec<_> =
+            self.groups.drain(..).map(|group| (group.rgid, group.seats)).collect();
+        parts.iter_mut().for_each(|(_, seats)| change(seats));
+        self.set_groups(parts);
+    }
+
     pub(super) fn set_groups(&mut self, parts: Vec<(Rgid, Vec<Seat>)>) {
         self.groups =
             coalesce(parts).into_iter().map(|(rgid, seats)| Group { rgid, seats }).collect();
@@ -297,28 +312,47 @@ impl Ledger {
 
     /// Takes in what `other` knows, unless it is another cluster's.
     pub fn merge(&mut self, other: &Ledger) {
-        if (other.cluster, other.quorum) != (self.cluster, self.quorum) {
+        let order = self.copies.steps.cmp(&other.copies.steps);
+        if other.cluster != self.cluster || (order.is_eq() && other.quorum != self.quorum) {
             return;
         }
+        let (earlier, later) = if order.is_lt() { (&*self, other) } else { (other, &*self) };
+        let has_terms = order.is_eq() || !earlier.has_steps_in_epochs();
+        let mut parts = Vec::with_capacity(later.groups.len());
+        for group in &later.groups {
+            for theirs in earlier.overlapping(group.rgid) {
+                let mut seats = group.seats.clone();
+                for (seat, rival) in seats.iter_mut().zip(&theirs.seats).filter(|_| has_terms) {
+                    *seat = Ord::max(rival, &*seat).clone();
+                }
+                parts.push((group.rgid.narrower(theirs.rgid), seats));
+            }
+        }
+        self.quorum = later.quorum;
+        self.set_groups(parts);
+        self.copies.merge(&other.copies);
         self.format = self.format.max(other.format);
         for (&id, theirs) in &other.members {
             self.members.entry(id).or_insert_with(|| theirs.clone()).merge(theirs);
         }
-        let mut parts = Vec::with_capacity(self.groups.len());
-        for ours in &self.groups {
-            for theirs in other.overlapping(ours.rgid) {
-                let seats = ours.seats.iter().zip(&theirs.seats).map(|(a, b)| a.max(b).clone());
-                parts.push((ours.rgid.narrower(theirs.rgid), seats.collect()));
-            }
-        }
-        self.set_groups(parts);
     }
 
     /// All of this that a release of `format` can hold. A test compares its bytes with those of each release.
     pub fn for_format(&self, format: Format) -> Ledger {
-        let Ledger { cluster, quorum, founders, groups, mut members, format: own } = self.clone();
-        members.values_mut().for_each(|member| member.keep_to(format));
-        Ledger { cluster, quorum, founders, groups, members, format: own.min(format) }
+        let mut told = Ledger { format: self.format.min(format), ..self.clone() };
+        told.members.values_mut().for_each(|member| member.keep_to(format));
+        if format < Format::V2 {
+            // Its stamps must come out as ours do. No brick's beacon confirms a seat that is vacant.
+            told.edit_groups(|seats| {
+                let first = seats[0].brick;
+                for seat in seats {
+                    seat.term.epoch = seat.term.epoch.saturating_add(self.step_epoch());
+                    seat.brick = if seat.brick == VACANT { first } else { seat.brick };
+                }
+            });
+            told.copies = Copies::default();
+        }
+        told
     }
 
     /// Equal for equal ledgers. Beacons carry this, and the ledger travels only when it differs.

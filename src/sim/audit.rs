@@ -19,7 +19,8 @@ pub fn audit(world: &World, history: &History, keys: &[String]) {
         let Ok(key) = Key::new(Table::default(), name.clone().into()) else { continue };
         let (position, group) = (key.position(), ledger.group_at(key.position()));
         let votes = |Assignment { holding, term }: &Assignment| {
-            holding.rgid.contains(position) && group.seats[holding.slot.index()].term == *term
+            let seat = group.seats.get(holding.slot.index());
+            holding.rgid.contains(position) && seat.is_some_and(|seat| seat.term == *term)
         };
         let voters = bricks.iter().filter(|(place, _)| place.assignments().iter().any(votes));
         let mut records: Vec<_> = voters.filter_map(|(_, disk)| disk.peek(&key).ok()).collect();

@@ -13,6 +13,7 @@ use super::snapshot::Snapshot;
 use crate::actors::Host;
 use crate::actors::supervision::{Mailbox, NoAnswer, Published};
 use crate::bridge::ClusterCell;
+use crate::protocol::copies::VACANT;
 use crate::protocol::{
     Address, BrickId, ClusterClock, ClusterTime, KEY_CEILING_BYTES, Ledger, Position, Rgid,
     SizeLimits, Slot, VALUE_CEILING_BYTES,
@@ -176,6 +177,7 @@ impl ClusterView {
         let why = match (self.peer_of(brick).map(|peer| peer.usable()), self.holder(position, slot))
         {
             (Some(Ok(())), Some(_)) => return None,
+            _ if brick == VACANT => "no brick has it yet".into(),
             _ if ledger.is_lost(brick) && !ledger.is_given_up(brick) => "its data is lost".into(),
             (Some(Ok(())), None) => "it is copying those keys".into(),
             (Some(Err(why)), _) => why.to_string(),

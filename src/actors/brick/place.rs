@@ -61,7 +61,7 @@ impl Place {
         let holding = (self.holdings.get(index))
             .filter(|holding| holding.slot == stamp.slot && holding.rgid.contains(position))
             .ok_or(Refusal::WrongReplicaGroup)?;
-        stamp.check(self.ledger().group_at(position))?;
+        stamp.check(self.ledger(), position)?;
         let withdrawn = self.withdrawal.as_ref().map(|withdrawal| withdrawal.holding.rgid);
         match withdrawn.filter(|withdrawn| {
             withdrawn.overlaps(holding.rgid) && !Bug::WithdrawnRangeServes.is_planted()
@@ -93,7 +93,7 @@ impl Place {
             }
             (&Pass::Token(token), _, Some(intake)) if intake.token == token => intake.rgid,
             (Pass::Token(_) | Pass::None, ..) => return Err(lapsed()),
-            (Pass::Voter(stamp), ..) if !stamp.is_known_to(self.ledger().group_at(position)) => {
+            (Pass::Voter(stamp), ..) if !stamp.is_known_to(self.ledger(), position) => {
                 return Err(Refusal::NotNow("its ledger is behind".into()));
             }
             (Pass::Voter(stamp), ..) => {

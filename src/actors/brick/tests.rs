@@ -343,7 +343,7 @@ fn a_fence_is_confirmed_only_after_earlier_writes_and_then_turns_old_stamps_away
                 rig.data(write(key(0), 1)).await,
                 Some(Reply::Refused(Refusal::WrongReplicaGroup))
             );
-            let stamp = Stamp::new(ledger.group_at(0), crate::protocol::Slot(0), 0);
+            let stamp = Stamp::new(&ledger, 0, crate::protocol::Slot(0), 0);
             assert_eq!(rig.ask(Request::Data(stamp, write(key(0), 1))).await, Some(Reply::Done));
         },
     );

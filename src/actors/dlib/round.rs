@@ -43,7 +43,7 @@ const EXPLORE_ONE_IN: u64 = 64;
 pub enum Halt {
     /// The call is over, most often because its deadline has come.
     Failed(Error),
-    /// A slot has changed hands or a brick has purged. No answer so far counts, nor may anything
+    /// The slots have changed, or a brick has purged. No answer so far counts, nor may anything
     /// that was read be written. The round is ready to start over.
     Outdated,
     /// A promise bars the repair of a put. The round is ready to start over.
@@ -93,6 +93,7 @@ struct SlotState {
 
 pub struct Round<'a> {
     rounds: &'a Rounds,
+    /// It may differ once the round has started over.
     pub quorum: Quorum,
     /// The ledger by which the round started, and its answers count.
     ledger: Rc<Ledger>,
@@ -163,6 +164,7 @@ impl<'a> Round<'a> {
     }
 
     fn start(&mut self) {
+        self.quorum = self.ledger.quorum;
         let state = |slot| {
             let (floor_us, bars) =
                 self.holder(slot).map_or((0, false), |peer| (self.known_floor(&peer), peer.bars()));
@@ -265,11 +267,8 @@ impl<'a> Round<'a> {
         let op = op();
         let (queue, exposes) = (op.queue(), op.exposes());
         let is_put = matches!(op, Op::Write { call: Some(_), .. });
-        let stamp = Stamp::new(
-            self.ledger.group_at(self.position),
-            slot,
-            self.slots[slot.index()].floor_us,
-        );
+        let stamp =
+            Stamp::new(&self.ledger, self.position, slot, self.slots[slot.index()].floor_us);
         match self
             .holder(slot)
             .and_then(|peer| Ok((peer.call_for_data(Request::Data(stamp, op))?, peer)))

@@ -52,9 +52,9 @@ async fn scan_page(
     keys: &mut Vec<Listed>,
 ) -> Result<Position, Error> {
     let mut round = Round::begin(&reader.rounds, range.from, deadline, Quorum::serving).await?;
-    let (needed, order) =
-        (Bug::SmallScanQuorum.one_short(round.quorum.serving()), round.by_latency());
     let gather = async |round: &mut Round<'_>| {
+        let (needed, order) =
+            (Bug::SmallScanQuorum.one_short(round.quorum.serving()), round.by_latency());
         let (mut answered, mut pages) = (SlotSet::default(), Vec::new());
         while answered.len() < needed {
             round.hedge(&order, answered, needed, |_| Op::Scan(range));

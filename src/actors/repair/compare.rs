@@ -100,10 +100,9 @@ impl<'a> Comparison<'a> {
             .iter()
             .position(|replica| replica.brick == me.brick)
             .ok_or(PageError::NotServed)?;
-        let purges = place == 0
-            && tools.own.view.ledger().is_some_and(|ledger| {
-                Bug::PurgeWithoutASlot.one_short(ledger.quorum.replicas()) <= replicas.len()
-            });
+        let ledger = tools.own.ledger()?;
+        let slots = ledger.quorum.replicas();
+        let purges = place == 0 && Bug::PurgeWithoutASlot.one_short(slots) <= replicas.len();
         replicas.swap(0, place);
         let (own, others) = (&replicas[0], &replicas[1..]);
         if others.is_empty() && !purges {
@@ -175,7 +174,7 @@ impl<'a> Comparison<'a> {
         }
         self.report();
         if purges {
-            self.purger.add(rgid, &replicas, everywhere).await;
+            self.purger.add((rgid, slots), &replicas, everywhere).await;
         }
         sleep(rest).await;
         Ok(through)

@@ -40,8 +40,14 @@ impl<'a> Purger<'a> {
             .saturating_sub(self.tools.settings.purge_after.as_millis() as u64)
     }
 
-    /// Takes dead records that all `replicas` of the group `rgid` have just shown.
-    pub async fn add(&mut self, rgid: Rgid, replicas: &[Replica], dead: Vec<(Key, Head)>) {
+    /// Takes dead records that all `replicas` of the group `rgid`, which has so many `slots`, have just shown.
+    pub async fn add(
+        &mut self,
+        (rgid, slots): (Rgid, usize),
+        replicas: &[Replica],
+        dead: Vec<(Key, Head)>,
+    ) {
+        assert_eq!(replicas.len(), slots, "every slot must raise its floor before any purges");
         if self.group.as_ref().is_some_and(|(earlier, _)| *earlier != rgid) {
             self.flush().await;
         }
@@ -79,12 +85,6 @@ impl<'a> Purger<'a> {
         mut replicas: Vec<Replica>,
         dead: &[(Key, Version)],
     ) -> Result<(), BrickError> {
-        let slots = self.tools.own.view.ledger().map(|ledger| ledger.quorum.replicas());
-        assert_eq!(
-            Some(replicas.len()),
-            slots,
-            "every slot must raise its floor before any purges"
-        );
         let newest_us = dead.iter().map(|(_, version)| version.time).max().unwrap_or(0);
         let floors = try_join_all(
             replicas.iter().map(|replica| replica.number(Upkeep::RaiseFloor(newest_us))),

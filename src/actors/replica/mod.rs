@@ -70,7 +70,7 @@ impl ClusterView {
         let group = ledger.group_at(position);
         let serving = group.slots().filter_map(|(slot, seat)| {
             let peer = self.holder(position, slot).filter(|peer| peer.usable().is_ok())?;
-            let pass = Pass::Voter(Stamp::new(group, slot, peer.floor_us()));
+            let pass = Pass::Voter(Stamp::new(&ledger, position, slot, peer.floor_us()));
             Some(Replica { peer, brick: seat.brick, pass })
         });
         (group.rgid, serving.collect())
