@@ -203,6 +203,12 @@ pub struct NodeBeacon {
     pub activity: Option<Activity>,
     /// About how many keys its brick lacks the newest version of, once it has compared.
     pub behind: Option<u64>,
+    /// The digests of the ledgers by which its brick has last caught up with every other slot, and
+    /// had nothing left over. A change of the number of copies waits for both.
+    #[serde(default)]
+    pub caught_up_by: Option<u64>,
+    #[serde(default)]
+    pub swept_by: Option<u64>,
     /// The names of its actors; and the states of those that have ever failed, or do not run.
     #[serde(default)]
     pub actors: Vec<String>,

@@ -181,6 +181,8 @@ impl Router {
             weight: plan.weight.unwrap_or(UNIT_WEIGHT),
             activity: actors.progress.read(Progress::activity),
             behind: backlog.behind,
+            caught_up_by: backlog.caught_up_by,
+            swept_by: actors.progress.read(|progress| progress.swept_by),
             marks: self.node.own.view.marks(),
             overload: actors.gauges.get().overload,
             anomaly_score: actors.judgement.read(|judgement| judgement.anomalies.len()),

@@ -41,6 +41,9 @@ pub struct Comparison<'a> {
     lacked: u64,
     fetched: u64,
     is_complete: bool,
+    /// A step waits for this walk, by the ledger with this digest. It then takes even the newest
+    /// versions, which may hide older ones, and needs every slot for every page.
+    catching_up_by: Option<u64>,
     /// The fractions of the keyspace that the brick holds, and that have been compared.
     held: f64,
     compared: f64,
@@ -55,6 +58,7 @@ impl<'a> Comparison<'a> {
             lacked: 0,
             fetched: 0,
             is_complete: true,
+            catching_up_by: tools.catch_up_due(),
             held: 0.0,
             compared: 0.0,
         }
@@ -63,7 +67,7 @@ impl<'a> Comparison<'a> {
     pub async fn run(mut self) -> Compared {
         let tools = self.tools;
         let Ok((_, beacon)) = tools.own.replica() else {
-            return Compared { is_complete: false, fetched: 0 };
+            return Compared { is_complete: false, fetched: 0, caught_up_by: None };
         };
         self.held = beacon.holdings.iter().map(|holding| holding.rgid.share()).sum();
         self.is_complete = !beacon.holdings.is_empty();
@@ -88,7 +92,9 @@ impl<'a> Comparison<'a> {
             }
         }
         self.purger.flush().await;
-        Compared { is_complete: self.is_complete, fetched: self.fetched }
+        let has_all = self.is_complete && self.lacked == self.fetched;
+        let caught_up_by = self.catching_up_by.filter(|_| has_all);
+        Compared { is_complete: self.is_complete, fetched: self.fetched, caught_up_by }
     }
 
     /// Brings one page up to date, and returns where it ends.
@@ -102,10 +108,17 @@ impl<'a> Comparison<'a> {
             .ok_or(PageError::NotServed)?;
         let ledger = tools.own.ledger()?;
         let slots = ledger.quorum.replicas();
-        let purges = place == 0 && Bug::PurgeWithoutASlot.one_short(slots) <= replicas.len();
+        let is_as_begun = replicas.len() == slots && !beacon.full;
+        let digest = tools.own.view.ledger_digest().filter(|_| is_as_begun);
+        self.catching_up_by = self.catching_up_by.filter(|&began| Some(began) == digest);
+        let is_catching_up = self.catching_up_by.is_some();
+        // A purge raises the floors, which would make the others' catching up fail.
+        let purges = place == 0
+            && ledger.is_settled()
+            && Bug::PurgeWithoutASlot.one_short(slots) <= replicas.len();
         replicas.swap(0, place);
         let (own, others) = (&replicas[0], &replicas[1..]);
-        if others.is_empty() && !purges {
+        if others.is_empty() && !purges && !is_catching_up {
             return Err(PageError::Alone);
         }
         let detail = if purges { Detail::DeadBy(self.purger.horizon_ms()) } else { Detail::Digest };
@@ -135,7 +148,8 @@ impl<'a> Comparison<'a> {
                 tools.in_flight().as_micros() as u64,
             );
             lacking = vec![Vec::new(); replicas.len()];
-            let is_young = |head: &Head| head.version.time.abs_diff(now_us) < young_us;
+            let is_young =
+                |head: &Head| !is_catching_up && head.version.time.abs_diff(now_us) < young_us;
             // The result of an update keeps the time of its base, so only its accepted value tells its age.
             let is_being_updated = |key: &Key| {
                 rows.get(&key.with(KeyPart::Accepted))
@@ -158,7 +172,8 @@ impl<'a> Comparison<'a> {
                 }
             }
         }
-        let rest = (began.elapsed() * DUTY_DIVISOR).min(LONGEST_REST);
+        let duty_divisor = if ledger.is_settled() { DUTY_DIVISOR } else { 1 };
+        let rest = (began.elapsed() * duty_divisor).min(LONGEST_REST);
         let count: u64 = lacking.iter().map(|keys| keys.len() as u64).sum();
         self.lacked += count + refused;
         self.compared += (through - from) as f64 / Position::MAX as f64;

@@ -22,6 +22,8 @@ pub struct Compared {
     /// Every page was compared.
     pub is_complete: bool,
     pub fetched: u64,
+    /// The digest of the ledger by which the brick now has all that any slot had at the start.
+    pub caught_up_by: Option<u64>,
 }
 
 /// Time to read the next page of values back.

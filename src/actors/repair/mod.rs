@@ -34,6 +34,7 @@ pub struct Backlog {
     pub behind: Option<u64>,
     /// The keys that it had missed and has fetched, since the node started.
     pub fetched: u64,
+    pub caught_up_by: Option<u64>,
 }
 
 pub struct Repairer {
@@ -129,6 +130,10 @@ impl Handler<Tick> for Repairer {
     fn handle(&mut self, _: Tick, _: &mut Context<Self>) {
         if !self.comparisons.is_running() {
             self.notice_reboot();
+            let due = self.tools.catch_up_due();
+            if due.is_some() && due != self.backlog.read(|backlog| backlog.caught_up_by) {
+                self.comparisons.again_after(&self.scope, Duration::ZERO);
+            }
         }
         self.notice_damage();
         self.comparisons.remind(&self.scope);
@@ -171,7 +176,9 @@ impl Handler<Fetched> for Repairer {
 impl Handler<Compared> for Repairer {
     type Result = ();
 
-    fn handle(&mut self, Compared { is_complete, fetched }: Compared, _: &mut Context<Self>) {
+    fn handle(&mut self, compared: Compared, _: &mut Context<Self>) {
+        let Compared { is_complete, fetched, caught_up_by } = compared;
+        self.backlog.update(|backlog| backlog.caught_up_by = caught_up_by.or(backlog.caught_up_by));
         let Tools { own, settings, events, .. } = &self.tools;
         if fetched > 0 {
             events.record(

@@ -55,11 +55,30 @@ impl<'a> Intake<'a> {
         source: &Replica,
         rate: impl Fn() -> Option<usize>,
     ) -> Result<(), Blocked> {
+        self.copy_all(std::slice::from_ref(source), rate).await
+    }
+
+    /// Empties the range, and takes only the floors from `sources`.
+    pub async fn clear(&mut self, sources: &Sources) -> Result<(), Blocked> {
+        self.copy_all(&[], || None).await?;
+        let first = self.rgid.first();
+        let asked =
+            sources.replicas.iter().map(|source| source.survey(first, first, Detail::Digest));
+        let surveys: Vec<_> = join_all(asked).await.into_iter().flatten().collect();
+        self.floor_us = surveys.iter().map(|survey| survey.floor_us).fold(self.floor_us, u64::max);
+        if surveys.len() >= sources.needed { Ok(()) } else { Err(Blocked::TooFewAnswer) }
+    }
+
+    async fn copy_all(
+        &mut self,
+        replicas: &[Replica],
+        rate: impl Fn() -> Option<usize>,
+    ) -> Result<(), Blocked> {
         let mut from = self.rgid.first();
         loop {
             let sources = Sources {
-                replicas: vec![source.clone()],
-                needed: 1,
+                replicas: replicas.to_vec(),
+                needed: replicas.len(),
                 skips_damage: false,
                 keeps_own: false,
                 rate: rate(),

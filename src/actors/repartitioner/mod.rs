@@ -51,8 +51,6 @@ pub struct Repartitioner {
     survivors: Option<Survivors>,
     /// For a brick that holds nothing, when its turn came to choose the one to split.
     turn_since: Option<Instant>,
-    /// The digest of the ledger by which the brick was last found to have no leftovers.
-    swept: Option<u64>,
     next_sweep: Instant,
 }
 
@@ -87,7 +85,6 @@ impl Repartitioner {
             bookmark: None,
             survivors: None,
             turn_since: None,
-            swept: None,
             next_sweep: Instant::now(),
             scope,
         });
@@ -104,7 +101,8 @@ impl Repartitioner {
             return Ok(false);
         };
         let digest = beacon.cluster.map(|(_, digest)| digest);
-        let may_sweep = self.swept != digest && Instant::now() >= self.next_sweep;
+        let may_sweep = self.progress.read(|progress| progress.swept_by) != digest
+            && Instant::now() >= self.next_sweep;
         let has_seats_due = ledger.moves().any(|(.., successor)| successor == me)
             || !unfilled(&ledger, &beacon).is_empty();
         if has_seats_due || beacon.sealed.is_some() {
@@ -122,7 +120,8 @@ impl Repartitioner {
             self.run(async move { Ok(tools.own.publish(&planned).await.map(|()| true)?) });
         } else {
             self.note_all_taken();
-            if !may_sweep {
+            // A slot that was dropped may have the second copy of a write.
+            if !may_sweep || !ledger.is_settled() {
                 return Ok(false);
             }
             self.run(async move { sweep::sweep(&tools, &ledger).await });
@@ -228,7 +227,7 @@ impl Handler<Swept> for Repartitioner {
     type Result = ();
 
     fn handle(&mut self, Swept { clean_by, searched }: Swept, _: &mut Context<Self>) {
-        self.swept = clean_by;
+        self.progress.update(|progress| progress.swept_by = clean_by);
         self.next_sweep =
             Instant::now() + (searched * SEARCH_DIVISOR).min(self.tools.settings.interval);
     }

@@ -21,13 +21,17 @@ struct Job {
 
 /// What the repartitioner publishes.
 #[derive(Default)]
-pub struct Progress(Option<Job>);
+pub struct Progress {
+    job: Option<Job>,
+    /// The digest of the ledger by which the brick was last found to have no leftovers.
+    pub swept_by: Option<u64>,
+}
 
 impl Progress {
     /// Notes that `left` is still to do. Returns whether this begins a job.
     pub(super) fn note(&mut self, left: f64, rebuilding: bool) -> bool {
-        let begins = self.0.is_none();
-        let job = self.0.get_or_insert(Job {
+        let begins = self.job.is_none();
+        let job = self.job.get_or_insert(Job {
             began: Instant::now(),
             most: left,
             left,
@@ -45,36 +49,36 @@ impl Progress {
 
     /// Ends the job, and returns what it did and how long it took.
     pub(super) fn finish(&mut self) -> Option<(Activity, Duration)> {
-        self.activity().zip(self.0.take().map(|job| job.began.elapsed()))
+        self.activity().zip(self.job.take().map(|job| job.began.elapsed()))
     }
 
     pub(super) fn count(&mut self, bytes: u64) {
         self.wait(None);
-        self.0.iter_mut().for_each(|job| job.copied_bytes += bytes);
+        self.job.iter_mut().for_each(|job| job.copied_bytes += bytes);
     }
 
     pub(super) fn advance(&mut self, part_done: f64) {
         self.wait(None);
-        self.0.iter_mut().for_each(|job| job.part_done = job.part_done.max(part_done));
+        self.job.iter_mut().for_each(|job| job.part_done = job.part_done.max(part_done));
     }
 
     pub(super) fn wait(&mut self, why: Option<Blocked>) {
-        if let Some(job) = &mut self.0 {
+        if let Some(job) = &mut self.job {
             job.blocked = why;
         }
     }
 
     pub(super) fn is_rebuilding(&self) -> bool {
-        self.0.as_ref().is_some_and(|job| job.rebuilding)
+        self.job.as_ref().is_some_and(|job| job.rebuilding)
     }
 
     pub(super) fn blocked(&self) -> Option<&Blocked> {
-        self.0.as_ref()?.blocked.as_ref()
+        self.job.as_ref()?.blocked.as_ref()
     }
 
     pub fn activity(&self) -> Option<Activity> {
         let &Job { most, left, part_done, rebuilding, copied_bytes, ref blocked, .. } =
-            self.0.as_ref()?;
+            self.job.as_ref()?;
         Some(Activity {
             rebuilding,
             progress: if most > 0.0 {

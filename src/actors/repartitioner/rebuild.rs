@@ -3,6 +3,8 @@
 //!
 //! Only the copy behind the fence counts. The first one keeps the claim, which shuts the old holder
 //! out for good, until little is left to do: if that brick comes back sooner, it costs nothing.
+//!
+//! A [new slot](crate::protocol::copies) is taken in the same way, as if its holder were lost.
 
 use super::blocked::{Blocked, Risk};
 use super::copy::{Intake, Sources};
@@ -30,7 +32,7 @@ impl Rebuild<'_> {
         let is_other = |brick| group.slot_of(brick).is_some_and(|theirs| theirs != slot);
         let (_, mut replicas) = view.replicas(position);
         replicas.retain(|replica| is_other(replica.brick));
-        let fencing = ledger.quorum.fencing();
+        let fencing = ledger.fencing(slot);
         let survivors = self.survivors.map(|Survivors(all)| {
             let here = all
                 .iter()
@@ -104,6 +106,9 @@ impl Rebuild<'_> {
     ) -> Result<(), Blocked> {
         let is_still_due = |ledger: &Ledger| ledger.seats(holding).all(|(_, now)| now == seat);
         let assignment = Assignment { holding, term: seat.term };
+        if self.tools.own.ledger()?.may_start_empty(holding.slot) {
+            return Ok(());
+        }
         self.copy(assignment, bookmark, is_still_due, Blocked::SeatChanged).await.map(drop)
     }
 
@@ -155,11 +160,15 @@ impl Rebuild<'_> {
                 view.spread_ledger(&sources.replicas).await;
                 fenced.extend(sources.replicas.iter().map(|replica| replica.brick));
             }
-            let is_enough = ledger.quorum.fencing().is_some_and(|needed| sources.needed >= needed);
+            let is_enough =
+                ledger.fencing(holding.slot).is_some_and(|needed| sources.needed >= needed);
             assert!(
                 is_enough || self.survivors.is_some(),
                 "the sources must meet every old quorum"
             );
+            if ledger.may_start_empty(holding.slot) {
+                return intake.clear(&sources).await.map(|()| intake);
+            }
             if self.survivors.is_some() {
                 last = leave_out_damage(&mut sources, next, last).await?;
             }
