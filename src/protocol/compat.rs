@@ -7,7 +7,7 @@
 use super::format::Format;
 use super::recovery::{Order, Recovery};
 use super::status::BrickState;
-use super::upkeep::{Outcome, Upkeep};
+use super::upkeep::{Outcome, Reshape, Upkeep};
 use super::{Head, Kind, Record, Refusal, Reply, Request};
 
 impl Request {
@@ -20,6 +20,7 @@ impl Request {
                 Upkeep::Join(ledger) | Upkeep::Merge(ledger) => ledger.format,
                 _ => Format::V1,
             },
+            Request::Reshape(Reshape::Replicas(_)) => Format::V2,
             Request::Recovery(request) => match **request {
                 Recovery::Order { order: Order::InjectIntoActor { .. }, .. } => Format::V2,
                 _ => Format::V1,

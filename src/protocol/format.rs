@@ -44,12 +44,17 @@ pub enum Feature {
     LiftedUpdates,
     /// The cluster makes plans by itself, which needs every node to know a brick that was given up.
     Planning,
+    /// The number of copies changes, which needs every node to know of steps.
+    Resizing,
 }
 
 impl Feature {
     pub fn since(self) -> Format {
         match self {
-            Feature::ActorFaults | Feature::LiftedUpdates | Feature::Planning => Format::V2,
+            Feature::ActorFaults
+            | Feature::LiftedUpdates
+            | Feature::Planning
+            | Feature::Resizing => Format::V2,
         }
     }
 }
@@ -60,6 +65,7 @@ impl fmt::Display for Feature {
             Feature::ActorFaults => "a fault in an actor",
             Feature::LiftedUpdates => "lifting an update above older puts",
             Feature::Planning => "planning without an operator",
+            Feature::Resizing => "changing the number of copies",
         })
     }
 }

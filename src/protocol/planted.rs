@@ -153,6 +153,10 @@ bugs! {
     /// A brick grants a permit that another brick has.
     PermitIsShared,
 
+    // The number of copies.
+    /// A step is settled before every slot has caught up.
+    StepWithoutCatchUp,
+
     // The Redis gateway.
     /// An update reads its key and then puts it, instead of doing both atomically.
     UpdateInTwoCalls,

@@ -20,6 +20,9 @@ pub struct Status {
     pub cluster: Option<String>,
     /// How many copies each key has; 0 until the cluster is founded.
     pub replicas: usize,
+    /// How many copies each key is to have, while that is being changed.
+    #[serde(default)]
+    pub wanted_replicas: Option<usize>,
     /// An estimate of the keys in each table, from the bricks' own counts.
     pub table_keys: Vec<u64>,
     /// Every known brick, ordered by name.

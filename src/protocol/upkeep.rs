@@ -167,6 +167,8 @@ pub enum Reshape {
         new: String,
     },
     Rebalance,
+    /// Give each key this many copies.
+    Replicas(u8),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -20,6 +20,7 @@ impl ClusterView {
         bricks.sort_by(|a, b| name_order(&a.name).cmp(&name_order(&b.name)));
         let ledger = self.ledger();
         let replicas = ledger.as_ref().map_or(0, |ledger| ledger.quorum.replicas());
+        let wanted_replicas = ledger.as_ref().and_then(|ledger| ledger.wanted_replicas());
         let moving = ledger.as_ref().map_or(0.0, |ledger| self.moving(ledger));
         let is_awaited = |brick: &BrickStatus| {
             matches!(brick.state, BrickState::Joining | BrickState::Rebuilding)
@@ -45,6 +46,7 @@ impl ClusterView {
             moves: ledger.as_deref().map_or_else(Vec::new, moves),
             healthy: self.is_healthy()
                 && moving == 0.0
+                && wanted_replicas.is_none()
                 && !bricks.iter().any(|brick| brick.full)
                 && !bricks.iter().any(is_awaited)
                 && named.values().all(reaches_all),
@@ -53,6 +55,7 @@ impl ClusterView {
             available: self.is_available(),
             cluster: self.cluster.get().map(ToString::to_string),
             replicas,
+            wanted_replicas,
             format: ledger.as_ref().map_or(0, |ledger| ledger.format.0),
             table_keys: estimate_keys(named.values()),
             bricks,
@@ -86,6 +89,13 @@ impl ClusterView {
             notes.push(format!(
                 "no brick is left to take the keys of {}; add one",
                 ledger.name(seat.brick)
+            ));
+        }
+        if let Some(wanted) =
+            ledger.wanted_replicas().filter(|&wanted| wanted > ledger.active().count())
+        {
+            notes.push(format!(
+                "{wanted} replicas need {wanted} bricks; add one, or use `dstore replicas`"
             ));
         }
         if ledger.crowded_share() > 0.0 && ledger.moves().next().is_none() {

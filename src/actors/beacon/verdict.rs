@@ -13,6 +13,9 @@ pub fn verdict(status: &Status, takes_writes: bool) -> &'static str {
         (_, true, _) if status.bricks.iter().any(|brick| brick.full) => {
             "degraded: every key is served, but a disk is full"
         }
+        (_, true, _) if status.wanted_replicas.is_some() && status.bricks.iter().all(answers) => {
+            "moving: every key is served, and the number of copies is changing"
+        }
         (_, true, _) if is_only_moving(status) => {
             "moving: every key is served, and some are changing bricks"
         }
@@ -23,6 +26,10 @@ pub fn verdict(status: &Status, takes_writes: bool) -> &'static str {
         (_, _, Some(_)) => "unavailable: some keys have too few copies online",
         (_, _, None) => "waiting: the cluster has not been founded yet",
     }
+}
+
+fn answers(brick: &BrickStatus) -> bool {
+    !matches!(brick.state, BrickState::Down | BrickState::Quarantined | BrickState::Outdated)
 }
 
 fn is_only_moving(status: &Status) -> bool {

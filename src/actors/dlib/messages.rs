@@ -78,6 +78,8 @@ pub enum Turn {
     Taken {
         _permit: OwnedSemaphorePermit,
     },
+    /// It is an actor's, which makes one at a time.
+    Own,
     /// The call waited in vain, and is only counted.
     Missed,
     /// The message was duplicated. The copy is not run, so that no write takes effect twice.

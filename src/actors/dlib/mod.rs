@@ -96,7 +96,7 @@ impl Dlib {
         let tally = tally.map(|of_kind| (of_kind, self.traffic.clone()));
         self.scope.spawn_brief(async move {
             let outcome = match turn {
-                Turn::Taken { .. } => work(deadline).await,
+                Turn::Taken { .. } | Turn::Own => work(deadline).await,
                 _ => Err(Error::Unavailable("overloaded: too many calls are in progress".into())),
             };
             if let Some((of_kind, traffic)) = tally {

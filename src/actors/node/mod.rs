@@ -105,7 +105,8 @@ impl NodeHandle {
         );
         let admission =
             Membership::start(&supervisor, own.clone(), plan.membership(), events.clone());
-        let gauges = Planner::start(&supervisor, own.clone(), plan.planner(), events.clone());
+        let gauges =
+            Planner::start(&supervisor, own.clone(), plan.planner(), events.clone(), dlib.clone());
         let (repartitioner, progress) = Repartitioner::start(
             &supervisor,
             own.clone(),

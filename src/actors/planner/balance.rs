@@ -24,6 +24,7 @@ impl Balance {
     pub fn observe(&mut self, view: &ClusterView, ledger: &Ledger) {
         let is_calm = ledger.moves().next().is_none()
             && ledger.orphans().next().is_none()
+            && ledger.is_settled()
             && view.is_healthy()
             && ledger.active().all(|brick| view.answers(brick));
         let digest = view.ledger_digest().filter(|_| is_calm);

@@ -1,15 +1,18 @@
 //! The planner actor: does what would otherwise be left to an operator.
 //!
-//! It gives up the hosts that stay silent ([`losses`]), evens the shares out ([`balance`]), and has
-//! a brick added when the cluster is short. Its plans are edits of the ledger, which the
-//! repartitioners carry out. It also sets the [`pace`] of its node's copies.
+//! It gives up the hosts that stay silent ([`losses`]), evens the shares out ([`balance`]),
+//! changes the number of copies ([`resize`]), and has a brick added when the cluster is short. Its
+//! plans are edits of the ledger, which the repartitioners carry out. It also sets the [`pace`] of
+//! its node's copies.
 
 mod balance;
 mod losses;
 mod overload;
 mod pace;
+mod resize;
 
 use actix::{Context, Handler};
+use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
 use self::balance::Balance;
@@ -17,10 +20,11 @@ use self::losses::Losses;
 use self::overload::Overload;
 use self::pace::Pacer;
 use super::beacon::{overload, shortage};
+use super::dlib::Dlib;
 use super::events::Events;
 use super::orders::HostDriver;
 use super::replica::{Gauges, OwnBrick};
-use super::supervision::{Published, Publisher, Scope, Supervisor, Tick, supervised};
+use super::supervision::{Mailbox, Published, Publisher, Scope, Supervisor, Tick, supervised};
 use crate::config::{RecoveryConfig, RepairConfig};
 use crate::protocol::Ledger;
 use crate::protocol::format::Feature;
@@ -41,12 +45,14 @@ pub struct Planner {
     own: OwnBrick,
     settings: Settings,
     events: Events,
+    dlib: Mailbox<Dlib>,
     gauges: Publisher<Gauges>,
     overload: Overload,
     pacer: Pacer,
     losses: Losses,
     balance: Balance,
     next_review: Instant,
+    stepping: Option<JoinHandle<()>>,
     /// Since when the cluster has been short, and when `grow_command` last ran.
     short_since: Option<Instant>,
     grown_at: Option<Instant>,
@@ -72,6 +78,7 @@ impl Planner {
         own: OwnBrick,
         settings: Settings,
         events: Events,
+        dlib: Mailbox<Dlib>,
     ) -> Published<Gauges> {
         let gauges = Publisher::<Gauges>::default();
         let published = gauges.reader();
@@ -80,6 +87,8 @@ impl Planner {
             own: own.clone(),
             settings: settings.clone(),
             events: events.clone(),
+            dlib: dlib.clone(),
+            stepping: None,
             gauges: gauges.clone(),
             overload: Overload::default(),
             pacer: Pacer::new(settings.repair.rebuild_rate.0),
@@ -167,10 +176,21 @@ impl Handler<Review> for Planner {
         self.grow(&ledger);
         let Settings { recovery, repair, .. } = &self.settings;
         let loss = recovery.lost_after.and_then(|after| self.losses.plan(&view, &ledger, after));
-        if let Some(plan) = loss.or_else(|| self.balance.plan(&view, &ledger, repair)) {
+        let plan = loss.or_else(|| resize::settle(&view, &ledger));
+        if let Some(plan) = plan.or_else(|| self.balance.plan(&view, &ledger, repair)) {
             self.events.record(&plan.brick, plan.kind, plan.why);
             let own = self.own.clone();
             self.scope.spawn(async move { drop(own.publish(&plan.ledger).await) });
+        } else if let Some(replicas) = resize::next_step(&view, &ledger)
+            && self.stepping.as_ref().is_none_or(JoinHandle::is_finished)
+        {
+            let step = resize::take_step(
+                self.own.clone(),
+                self.dlib.clone(),
+                self.events.clone(),
+                replicas,
+            );
+            self.stepping = Some(self.scope.spawn(async { step.await.unwrap_or_default() }));
         }
     }
 }

@@ -144,7 +144,7 @@ impl Repartitioner {
     }
 }
 
-/// Removes, replaces, adds or rebalances, by an edit of the ledger. The takers' nodes do the rest.
+/// Removes, replaces, adds, rebalances or resizes, by an edit of the ledger. The takers' nodes do the rest.
 impl Handler<Wish> for Repartitioner {
     type Result = ();
 

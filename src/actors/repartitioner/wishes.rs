@@ -5,10 +5,13 @@ use std::rc::Rc;
 use futures_util::future::LocalBoxFuture;
 
 use super::tools::Tools;
+use crate::protocol::capacity::HIGH_FILL;
+use crate::protocol::copies::MAX_STEPS;
+use crate::protocol::format::Feature;
 use crate::protocol::founding::name_order;
 use crate::protocol::member::Standing;
 use crate::protocol::upkeep::{NewNode, Reshape};
-use crate::protocol::{BrickId, Holding, Ledger, Refusal, Reply};
+use crate::protocol::{BrickId, Holding, Ledger, Quorum, Refusal, Reply};
 
 /// Starts one more node of `up` or `launch`, and returns its name.
 pub type Grower =
@@ -45,6 +48,19 @@ enum Impossible {
     SameKeys { old: String, new: String },
     #[error("too few bricks would remain for some of the keys; replace {0} with a new brick")]
     SomeKeysUncovered(String),
+    #[error(
+        "the cluster has {bricks} bricks, and {replicas} replicas need {replicas}; add bricks first"
+    )]
+    TooFewBricks { bricks: usize, replicas: u8 },
+    #[error("the disks would be over {:.0}% full; add bricks first", 100.0 * HIGH_FILL)]
+    NoRoom,
+    #[error(
+        "the cluster was founded with thresholds that are not majorities; \
+         restore a backup into a new cluster instead"
+    )]
+    OwnThresholds,
+    #[error("the number has changed too often; restore a backup into a new cluster instead")]
+    TooManySteps,
 }
 
 impl From<Impossible> for Refusal {
@@ -81,6 +97,10 @@ pub async fn grant(
         Reshape::Replace { old, new } => {
             replace(tools, &mut ledger, &old, &new)?;
             (old, format!("an operator replaces it with {new}"))
+        }
+        Reshape::Replicas(replicas) => {
+            resize(tools, &mut ledger, replicas)?;
+            ("*".into(), format!("an operator sets replicas to {replicas}"))
         }
         Reshape::Rebalance => {
             let capacities = if tools.settings.relieve_disks {
@@ -124,8 +144,8 @@ fn answers(tools: &Tools, brick: BrickId) -> bool {
 
 fn remove(tools: &Tools, ledger: &mut Ledger, name: &str, gone: bool) -> Result<(), Impossible> {
     let brick = find(ledger, name)?;
-    let (replicas, has_seats) =
-        (ledger.quorum.replicas(), ledger.holdings_of(brick).next().is_some());
+    let replicas = ledger.quorum.replicas().max(ledger.wanted_replicas().unwrap_or(0));
+    let has_seats = ledger.holdings_of(brick).next().is_some();
     let remaining =
         ledger.members.iter().filter(|(id, member)| **id != brick && member.is_active()).count();
     if remaining < replicas {
@@ -166,4 +186,29 @@ fn replace(tools: &Tools, ledger: &mut Ledger, old: &str, new: &str) -> Result<(
         true => Err(Impossible::SomeKeysUncovered(old.into())),
         false => Ok(()),
     }
+}
+
+fn resize(tools: &Tools, ledger: &mut Ledger, replicas: u8) -> Result<(), Refusal> {
+    let (view, now) = (&tools.own.view, ledger.quorum.replicas());
+    let wanted =
+        Quorum::new(replicas, None, None).map_err(|why| Refusal::Invalid(why.to_string()))?;
+    if ledger.wanted_replicas().unwrap_or(now) == wanted.replicas() {
+        return Ok(());
+    }
+    view.check_enabled(Feature::Resizing)?;
+    let (bricks, grows): (Vec<_>, _) = (ledger.active().collect(), wanted.replicas() > now);
+    let obstacle = if Quorum::new(now as u8, None, None) != Ok(ledger.quorum) {
+        Impossible::OwnThresholds
+    } else if ledger.copies.steps.saturating_add(now.abs_diff(wanted.replicas()) as u16) > MAX_STEPS
+    {
+        Impossible::TooManySteps
+    } else if grows && bricks.len() < wanted.replicas() {
+        Impossible::TooFewBricks { bricks: bricks.len(), replicas }
+    } else if grows && view.capacities().least_fill(&bricks, wanted.replicas()) >= HIGH_FILL {
+        Impossible::NoRoom
+    } else {
+        ledger.copies.wanted.set(Some(replicas));
+        return Ok(());
+    };
+    Err(obstacle.into())
 }
