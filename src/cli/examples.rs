@@ -31,6 +31,8 @@ replace
   dstore replace db-2 --with db-4
 rebalance
   dstore rebalance --no-wait
+replicas
+  dstore replicas 3                      # once there are three bricks
 rebuild
   dstore rebuild db-2 --accept-data-loss
 verify

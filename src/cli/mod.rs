@@ -71,6 +71,8 @@ enum Command {
     Replace(reshape::ReplaceArgs),
     /// Even out the bricks' shares of the keys, by weight and zone
     Rebalance(reshape::RebalanceArgs),
+    /// Change how many copies each key has, while the cluster serves
+    Replicas(reshape::ReplicasArgs),
     /// Let a rebuild go on although too few copies survive
     Rebuild(reshape::RebuildArgs),
     /// Check that all replicas agree and can be read
@@ -186,6 +188,7 @@ pub fn main() -> ExitCode {
         Command::Remove(args) => block_on(reshape::remove(args)),
         Command::Replace(args) => block_on(reshape::replace(args)),
         Command::Rebalance(args) => block_on(reshape::rebalance(args)),
+        Command::Replicas(args) => block_on(reshape::replicas(args)),
         Command::Rebuild(args) => block_on(reshape::rebuild(args)),
         Command::Verify(args) => block_on(verify::verify(args)),
         Command::Backup(args) => block_on(transfer::backup(args)),

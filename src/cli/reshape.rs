@@ -1,5 +1,5 @@
-//! `add`, `remove`, `replace`, `rebalance` and `rebuild`. Each states a wish, and then watches the
-//! cluster carry it out, which goes on if the command is interrupted.
+//! `add`, `remove`, `replace`, `rebalance`, `replicas` and `rebuild`. Each states a wish, and then
+//! watches the cluster carry it out, which goes on if the command is interrupted.
 
 use std::time::{Duration, Instant};
 
@@ -78,6 +78,14 @@ pub struct RebalanceArgs {
 }
 
 #[derive(Args)]
+pub struct ReplicasArgs {
+    /// How many copies each key is to have, from 1 to 9. It takes 3 to survive the loss of a brick
+    count: u8,
+    #[command(flatten)]
+    watching: Watching,
+}
+
+#[derive(Args)]
 pub struct RebuildArgs {
     /// The brick whose rebuild is held up
     name: String,
@@ -140,7 +148,14 @@ impl Watching {
             let marks: Vec<_> = activities()
                 .map(|(_, activity)| (activity.copied_bytes, activity.progress))
                 .collect();
-            if last.replace((status.moving, marks.clone())) != Some((status.moving, marks)) {
+            let resizing = status.wanted_replicas.map(|_| {
+                (
+                    status.replicas,
+                    status.bricks.iter().map(|brick| brick.behind).collect::<Vec<_>>(),
+                )
+            });
+            let state = (status.moving, marks, resizing);
+            if last.replace(state.clone()) != Some(state) {
                 moved = Instant::now();
             }
             let lines: Vec<_> = activities()
@@ -242,6 +257,22 @@ pub async fn rebalance(RebalanceArgs { watching }: RebalanceArgs) -> Result<(), 
         format!("balanced: {}", shares.join(", "))
     };
     watching.until(None, async |status| Ok((status.moving == 0.0).then(|| shares(status)))).await
+}
+
+pub async fn replicas(ReplicasArgs { count, watching }: ReplicasArgs) -> Result<(), Failure> {
+    watching.wish(&format!("set replicas to {count}"), Reshape::Replicas(count)).await?;
+    let done = async |status: &Status| {
+        let wanted = status.wanted_replicas.unwrap_or(status.replicas);
+        if wanted != usize::from(count) {
+            return Err(Failure(
+                Exit::Unavailable,
+                format!("replicas has since been set to {wanted}"),
+            ));
+        }
+        let copies = if count == 1 { "copy" } else { "copies" };
+        Ok(status.wanted_replicas.is_none().then(|| format!("each key has {count} {copies}")))
+    };
+    watching.until(None, done).await
 }
 
 pub async fn rebuild(RebuildArgs { name, watching, .. }: RebuildArgs) -> Result<(), Failure> {

@@ -22,7 +22,7 @@ struct ServerArgs {
     /// The port for Redis clients; HTTP uses P+1000, and the bridges P+10000 and P+11000 [default: 6379]
     #[arg(long, value_name = "P")]
     port: Option<u16>,
-    /// Copies of each key, fixed when the cluster is founded [default: 3]
+    /// Copies of each key in a new cluster; `dstore replicas` changes that later [default: 3]
     #[arg(long, value_name = "N")]
     replicas: Option<u8>,
     /// This node's directory from `dstore certs`

@@ -149,7 +149,9 @@ impl Site {
         let public_address = self.public_address(config)?;
         let (lock, manifest) = directory::claim_for_node(&self.dir, &self.name, Owner::Node)?;
         let ledger = manifest.and_then(|manifest| manifest.membership).map(|member| member.ledger);
-        if let Some(ledger) = &ledger {
+        // After `dstore replicas`, the settings that a node was first started with must still work.
+        if let Some(ledger) = ledger.as_ref().filter(|ledger| ledger.copies.wanted.get().is_none())
+        {
             config.cluster.check_against(ledger.quorum)?;
         }
         let plan = NodePlan {

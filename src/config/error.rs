@@ -25,8 +25,8 @@ pub enum ConfigError {
     #[error(transparent)]
     Quorum(Box<dyn std::error::Error + Send + Sync>),
     #[error(
-        "cluster.{key} is {set}, but this cluster was founded with {fixed} \
-         and that cannot change; remove the setting"
+        "cluster.{key} is {set}, but this cluster was founded with {fixed}; \
+         remove the setting, and use `dstore replicas` to change the number of copies"
     )]
     FixedAtFounding { key: &'static str, set: u8, fixed: usize },
     #[error(
