@@ -426,6 +426,7 @@ impl World {
             };
             ledger.moves().next().is_none()
                 && ledger.orphans().next().is_none()
+                && ledger.wanted_replicas().is_none()
                 && machines.all(has_place)
         })
     }

@@ -18,7 +18,7 @@ use self::requests::{
 };
 use self::reshaping::{
     add_brick, full_disk, rebalance, rebuild_beside_a_laggard, remove_brick, replace_a_live_brick,
-    rot, wipe,
+    resize, rot, wipe,
 };
 use super::network::Weather;
 use super::world::{Machine, SimClock, World};
@@ -79,6 +79,7 @@ pub static FAULTS: &[Fault] = faults![
     add_brick,
     remove_brick,
     rebalance,
+    resize,
     full_disk,
     wipe,
     replace_a_live_brick,

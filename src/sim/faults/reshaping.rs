@@ -19,10 +19,9 @@ pub async fn remove_brick(world: &World) {
     // Two removals through different nodes could each count on the other's brick.
     let Some(_alone) = world.upheaval.try_lock().ok() else { return };
     let replicas = world.ledger().map_or(usize::MAX, |ledger| ledger.quorum.replicas());
-    if world
-        .ledger()
-        .is_some_and(|ledger| ledger.members.values().filter(|m| m.is_active()).count() > replicas)
-    {
+    if world.ledger().is_some_and(|ledger| {
+        ledger.active().count() > replicas && ledger.wanted_replicas().is_none()
+    }) {
         let brick = world.pick(&world.machines).name.clone();
         let _ = world
             .reshape(world.pick(&world.machines), Reshape::Remove { brick, gone: false })
@@ -33,6 +32,18 @@ pub async fn remove_brick(world: &World) {
 
 pub async fn rebalance(world: &World) {
     let _ = world.reshape(world.pick(&world.machines), Reshape::Rebalance).await;
+}
+
+/// Asks for another number of copies, and often changes its mind through another node.
+pub async fn resize(world: &World) {
+    let Some(_alone) = world.upheaval.try_lock().ok().filter(|_| is_sound(world)) else { return };
+    for _ in 0..world.random(1..=2) {
+        let wish = Reshape::Replicas(world.random(1..=5) as u8);
+        let _ = world.reshape(world.pick_installed(), wish).await;
+        last_long(world).await;
+    }
+    let is_over = async || world.ledger().is_some_and(|ledger| ledger.wanted_replicas().is_none());
+    let _ = until("the number of copies is reached", is_over).await;
 }
 
 pub async fn full_disk(world: &World) {
@@ -143,6 +154,7 @@ fn is_sound(world: &World) -> bool {
     world.ledger().is_some_and(|ledger| {
         let mut seated =
             ledger.members.keys().filter(|&&brick| ledger.holdings_of(brick).next().is_some());
-        seated.all(|&brick| !ledger.is_lost(brick) && is_filled(&ledger, brick))
+        ledger.wanted_replicas().is_none()
+            && seated.all(|&brick| !ledger.is_lost(brick) && is_filled(&ledger, brick))
     })
 }

@@ -12,6 +12,7 @@ mod protocol;
 mod rebuilds;
 mod recovery;
 mod repair;
+mod resizing;
 mod seeded;
 mod unattended;
 mod updates;

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use super::protocol::purges::*;
 use super::protocol::snapshots::*;
+use super::resizing::a_write_that_the_last_copy_missed_survives_going_down_to_one;
 use super::*;
 use crate::config::Size;
 use crate::protocol::planted::{ALL_BUGS, Bug, PLANTED};
@@ -159,6 +160,10 @@ fn search(bug: Bug) -> Search {
         CopyTakesOldest => (REBUILDING, "wipe scattered_writes"),
         VotesOutliveTerm => (REBUILDING, "wipe late_writes scattered_writes"),
         PermitIsShared => (Recipe { must_serve: true, timeout_ms: 600, ..PLAIN }, "rival_restarts"),
+
+        StepWithoutCatchUp => {
+            return Search::Script(a_write_that_the_last_copy_missed_survives_going_down_to_one);
+        }
 
         UpdateInTwoCalls | WatchIsIgnored | PipelineOutOfOrder => (REDIS, ""),
         DoubtIsHidden => (Recipe { timeout_ms: 150, ..REDIS }, "late_replies"),

@@ -31,6 +31,7 @@ fn random_faults_never_break_the_guarantee() {
         "damaged",
         "purged",
         "lost",
+        "replicas",
     ] {
         assert!(reports.iter().any(|report| report.events.contains_key(kind)), "{kind}");
     }
