@@ -107,14 +107,14 @@ impl Handler<Tick> for Detector {
             Some((name.clone(), peer.brick()?.beacon.statistics.clone()))
         });
         self.judge.observe(reports.collect());
-        self.own_judgement.set(self.judge.judge(&self.own.name));
+        self.own_judgement.set(self.judge.judge(&self.own.name, &Default::default()));
 
         let was_sick = std::mem::take(&mut self.sick);
         for (brick, peer) in looked_after_by(&self.own.name, &peers) {
-            let mut judgement = self.judge.judge(brick);
+            let mut judgement = self.judge.judge(brick, &Default::default());
             if stuck_for(peer).is_some() {
                 judgement.anomalies.push("its disk is stuck".into());
-            } else if !judgement.sick {
+            } else if !judgement.is_sick() {
                 continue;
             }
             self.accuse(brick, &judgement.anomalies, !was_sick.contains(brick));
@@ -134,7 +134,7 @@ impl Handler<ConfirmSlow> for Detector {
         let stuck = self.own.peer().ok().and_then(|own| stuck_for(&own));
         let evidence = match (stuck, self.own_judgement.read(Judgement::clone)) {
             (Some(time), _) => Evidence::Stuck(time),
-            (None, judgement) if judgement.sick => Evidence::Anomalies(judgement.anomalies),
+            (None, judgement) if judgement.is_sick() => Evidence::Anomalies(judgement.anomalies),
             _ => {
                 return reply
                     .refuse(Refusal::NotNow("its own node's detector does not agree".into()));

@@ -4,6 +4,7 @@
 const DEVIATIONS: f64 = 3.5;
 /// Turns a median absolute deviation into a standard deviation.
 const NORMAL_SCALE: f64 = 1.4826;
+const MOST_POINTS: usize = 8;
 
 /// The value that has `fraction` of the others below it.
 pub fn quantile(values: impl IntoIterator<Item = f64>, fraction: f64) -> Option<f64> {
@@ -29,6 +30,12 @@ impl Margin {
     pub fn exceeded(self, value: f64, median: f64) -> bool {
         value > median * self.ratio && value > median + self.floor
     }
+
+    /// One for a value beyond the margin, and one more each time that it doubles.
+    pub fn points(self, value: f64, median: f64) -> usize {
+        let excess = value / (median * self.ratio).max(self.floor / 2.0);
+        (1 + excess.log2() as usize).min(MOST_POINTS)
+    }
 }
 
 /// The median of all, if `value` is an outlier above it. It takes two peers to tell.
@@ -49,6 +56,12 @@ mod tests {
     #[test]
     fn one_far_above_two_is_an_outlier() {
         assert_eq!(outlier(41.0, &[2.0, 1.5], MARGIN), Some(2.0));
+    }
+
+    #[test]
+    fn each_doubling_is_a_further_point() {
+        let points = [3.5, 6.5, 13.0, 1e9].map(|value| MARGIN.points(value, 1.0));
+        assert_eq!(points, [1, 2, 3, MOST_POINTS]);
     }
 
     #[test]

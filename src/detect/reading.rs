@@ -99,7 +99,9 @@ pub struct Demand {
     pub work_per_second: f64,
     /// High when its caches are cold or its values large.
     pub work_per_request: f64,
-    pub busy_us_per_work: Option<f64>,
+    /// Workers that share a saturated disk each wait for the others, so this is no more than the
+    /// whole queue's rate implies.
+    pub us_per_work: Option<f64>,
 }
 
 impl Span<'_> {
@@ -163,8 +165,9 @@ impl Span<'_> {
         Demand {
             work_per_second: work / self.seconds(),
             work_per_request: work / self.rise(queue, |queue| queue.successes).max(1.0),
-            busy_us_per_work: (work > 0.0)
-                .then(|| self.rise(queue, |queue| queue.total_busy_us) / work),
+            us_per_work: (work > 0.0).then(|| {
+                self.rise(queue, |queue| queue.total_busy_us).min(self.seconds() * 1e6) / work
+            }),
         }
     }
 }

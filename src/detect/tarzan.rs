@@ -6,10 +6,13 @@ use super::mad::median;
 const LENGTH: u32 = 100;
 /// The paper's k: the longest pattern.
 const LONGEST_PATTERN: u32 = 3;
-const DEVIATION_THRESHOLD: f64 = 0.5;
+/// A point for a deviation above each. The first is the paper's.
+const DEVIATIONS: [f64; 2] = [0.5, 0.7];
+/// A pattern is over once so many readings in a row were not high.
+const OVER_AFTER: u32 = 4;
 /// Added to the counts that a deviation is relative to, so that a pattern seen a few times where
 /// none was expected is no surprise.
-const SMOOTHING: f64 = 8.0;
+const SMOOTHING: f64 = 12.0;
 
 /// A statistic's history, discretized: 1 where it was high. The newest reading is the lowest bit.
 #[derive(Clone, Copy, Debug, Default)]
@@ -35,19 +38,22 @@ impl Series {
         (self.count(1, 1, LENGTH) as u32, self.len)
     }
 
-    /// Whether a pattern with a high reading in it is far more frequent here than among `peers`.
-    /// Being low more often than others is no illness.
-    pub fn is_surprising(self, peers: &[Series]) -> bool {
-        let mut patterns =
+    /// The points for a pattern with a high reading in it that goes on, and is far more frequent here
+    /// than among `peers`. Being low more often than others is no illness.
+    pub fn surprise(self, peers: &[Series]) -> usize {
+        if peers.len() < 2 || self.bits.trailing_zeros() >= OVER_AFTER {
+            return 0;
+        }
+        let patterns =
             (1..=LONGEST_PATTERN).flat_map(|width| (1..1 << width).map(move |bits| (bits, width)));
-        peers.len() >= 2
-            && patterns.any(|(pattern, width)| {
-                let seen = self.count(pattern, width, self.len);
-                let expected =
-                    median(peers.iter().map(|peer| peer.count(pattern, width, self.len)))
-                        .unwrap_or(0.0);
-                (seen - expected) / (seen + expected + SMOOTHING) > DEVIATION_THRESHOLD
-            })
+        let deviation = |(pattern, width)| {
+            let seen = self.count(pattern, width, self.len);
+            let expected = median(peers.iter().map(|peer| peer.count(pattern, width, self.len)))
+                .unwrap_or(0.0);
+            (seen - expected) / (seen + expected + SMOOTHING)
+        };
+        let most = patterns.map(deviation).fold(0.0, f64::max);
+        DEVIATIONS.iter().filter(|&&least| most > least).count()
     }
 }
 
@@ -64,16 +70,16 @@ mod tests {
     #[test]
     fn a_lasting_rise_surprises_but_a_blip_or_an_old_one_does_not() {
         let calm = [series(|_| false); 2];
-        assert!(series(|time| time >= 190).is_surprising(&calm));
-        assert!(!series(|time| time >= 195).is_surprising(&calm));
-        assert!(!series(|time| time < 100).is_surprising(&calm));
-        assert!(!calm[0].is_surprising(&[series(|_| true); 2]));
+        let since = [150, 185, 195].map(|start| series(|time| time >= start).surprise(&calm));
+        assert_eq!(since, [2, 1, 0]);
+        assert_eq!(series(|time| time < 190).surprise(&calm), 0);
+        assert_eq!(calm[0].surprise(&[series(|_| true); 2]), 0);
     }
 
     #[test]
     fn a_stutter_surprises_although_it_is_high_as_often_as_the_others() {
         let peers = [series(|time| time % 50 < 25); 2];
-        assert!(series(|time| time % 2 == 0).is_surprising(&peers));
-        assert!(!peers[0].is_surprising(&peers));
+        assert!(series(|time| time % 2 == 0).surprise(&peers) > 0);
+        assert_eq!(peers[0].surprise(&peers), 0);
     }
 }

@@ -183,7 +183,7 @@ pub struct NodeBeacon {
     /// It is part of an `up` or a `launch`, so nobody is asked to stop it once it is removed.
     #[serde(default)]
     pub launched: bool,
-    /// How many anomalies its detector finds in its brick.
+    /// The points of the anomalies that its detector finds in its brick, and how many make that sick.
     #[serde(default)]
     pub anomaly_score: usize,
     #[serde(default)]

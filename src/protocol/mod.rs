@@ -21,6 +21,7 @@ mod hello;
 mod ids;
 mod key;
 pub mod ledger;
+pub mod lessons;
 mod map;
 pub mod member;
 mod message;

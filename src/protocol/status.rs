@@ -105,7 +105,7 @@ pub struct BrickStatus {
     pub keys: u64,
     /// How far its clock is ahead of the cluster's (positive) or behind it.
     pub clock_skew_ms: i64,
-    /// How many of its statistics are unlike the other bricks'.
+    /// How far its statistics are unlike the other bricks', in points.
     #[serde(default)]
     pub anomaly_score: usize,
     /// The score from which it may be rebooted.

@@ -185,7 +185,7 @@ impl Router {
             swept_by: actors.progress.read(|progress| progress.swept_by),
             marks: self.node.own.view.marks(),
             overload: actors.gauges.get().overload,
-            anomaly_score: actors.judgement.read(|judgement| judgement.anomalies.len()),
+            anomaly_score: actors.judgement.read(|judgement| judgement.score),
             trouble: life.trouble.or(admission.trouble),
             actors: names,
             troubled_actors: states,
