@@ -113,7 +113,10 @@ fn render(status: &Status, all_actors: bool) -> String {
         if lines.is_empty() { lines } else { format!("\n{title}{lines}") }
     };
     let unattended = status.bricks.iter().filter(|brick| brick.needs_person.is_none());
-    let notes = section("", unattended.filter_map(note).collect());
+    let notes = section(
+        "",
+        unattended.filter_map(note).chain(status.bricks.iter().filter_map(lessons)).collect(),
+    );
     let actors = match all_actors {
         true => format!(
             "
@@ -134,6 +137,21 @@ fn render(status: &Status, all_actors: bool) -> String {
         printable(&status.verdict),
         fitting_table(&rows)
     )
+}
+
+/// What the brick's detector has learnt, if anything.
+fn lessons(brick: &BrickStatus) -> Option<String> {
+    let thresholds = brick
+        .learnt_thresholds
+        .iter()
+        .map(|(symptom, score)| format!("{symptom} is sick from a score of {score}"));
+    let weight = brick
+        .weight_factor
+        .filter(|&factor| factor < 1.0)
+        .map(|factor| format!("{:.0}% of its weight counts", 100.0 * factor));
+    let lessons: Vec<_> = thresholds.chain(weight).collect();
+    (!lessons.is_empty())
+        .then(|| format!("{}: learnt from its reboots: {}", brick.name, lessons.join("; ")))
 }
 
 /// A line for each actor of the brick's node that does not run, or has failed before.

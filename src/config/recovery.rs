@@ -22,6 +22,8 @@ pub enum DetectorMode {
 pub struct RecoveryConfig {
     pub detector: DetectorMode,
     pub anomaly_threshold: usize,
+    #[serde(deserialize_with = "super::spelling::truth")]
+    pub learn: bool,
     #[serde(with = "super::time")]
     pub warm_up: Duration,
     pub max_restarts: usize,
@@ -48,6 +50,7 @@ impl Default for RecoveryConfig {
         RecoveryConfig {
             detector: DetectorMode::On,
             anomaly_threshold: 2,
+            learn: true,
             warm_up: Duration::from_secs(4),
             max_restarts: 10,
             restart_window: Duration::from_secs(300),

@@ -2,6 +2,7 @@
 //! are given as durations since any fixed moment.
 
 mod judge;
+mod learning;
 mod mad;
 mod permits;
 mod reading;
@@ -10,5 +11,6 @@ pub mod ring;
 mod tarzan;
 
 pub use judge::{Judge, Judgement, Sensitivity};
+pub use learning::Learner;
 pub use permits::{LEASE, Permits};
 pub use restart_policy::RestartPolicy;

@@ -26,10 +26,6 @@ pub struct Copies {
 }
 
 impl Copies {
-    pub(super) fn is_as_founded(&self) -> bool {
-        *self == Copies::default()
-    }
-
     pub(super) fn merge(&mut self, other: &Copies) {
         (self.steps, self.grew) = (self.steps, self.grew).max((other.steps, other.grew));
         self.settled = self.settled.max(other.settled);

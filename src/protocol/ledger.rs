@@ -10,7 +10,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::copies::{Copies, MAX_STEPS, VACANT};
-use super::member::{Member, Revised, Standing};
+use super::member::{Member, Revised, Standing, is_default};
 use super::rgid::coalesce;
 use super::{BrickId, ClusterId, Format, Holding, Position, Quorum, Rgid, Slot};
 
@@ -85,7 +85,7 @@ pub struct Ledger {
     /// such field, makes the same digest. Any later field must likewise be left out until this allows it.
     #[serde(default, skip_serializing_if = "Format::is_first")]
     pub format: Format,
-    #[serde(default, skip_serializing_if = "Copies::is_as_founded")]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub copies: Copies,
 }
 

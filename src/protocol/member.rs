@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::lessons::Lessons;
 use super::{Address, BrickId, Format};
 
 /// A weight of 1.
@@ -57,11 +58,18 @@ pub struct Member {
     pub name: String,
     pub profile: Revised<Profile>,
     pub standing: Revised<Standing>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub lessons: Revised<Lessons>,
+}
+
+pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 impl Member {
     pub fn new(name: String, profile: Profile) -> Member {
-        Member { name, profile: Revised::new(profile), standing: Revised::new(Standing::Active) }
+        let (profile, standing) = (Revised::new(profile), Revised::new(Standing::Active));
+        Member { name, profile, standing, lessons: Revised::default() }
     }
 
     pub fn is_active(&self) -> bool {
@@ -72,8 +80,11 @@ impl Member {
         f64::from(self.profile.get().weight.max(1)) / f64::from(UNIT_WEIGHT)
     }
 
-    /// Takes out what a release of `_format` does not know. A new standing needs a stand-in here.
-    pub(super) fn keep_to(&mut self, _format: Format) {
+    /// Takes out what a release of `format` does not know. A new standing needs a stand-in here.
+    pub(super) fn keep_to(&mut self, format: Format) {
+        if format < Format::V2 {
+            self.lessons = Revised::default();
+        }
         match self.standing.value {
             Standing::Active | Standing::Leaving | Standing::Lost { replacement: _ } => {}
         }
@@ -82,6 +93,7 @@ impl Member {
     pub(super) fn merge(&mut self, other: &Member) {
         self.name = Ord::max(&self.name, &other.name).clone();
         self.profile = Ord::max(&self.profile, &other.profile).clone();
+        self.lessons = Ord::max(&self.lessons, &other.lessons).clone();
         self.standing = Ord::max(&self.standing, &other.standing).clone();
     }
 }

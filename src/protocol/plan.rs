@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::capacity::Capacities;
 use super::ledger::MAX_GROUPS;
-use super::member::Standing;
+use super::member::{Member, Standing};
 use super::{BrickId, Group, Holding, Ledger, Rgid, Seat, Slot};
 
 /// No plan cuts the keyspace finer than this.
@@ -256,9 +256,10 @@ impl Ledger {
         draft.finish(false)
     }
 
-    /// The weight of each active brick.
+    /// The weight of each active brick, less what its detector has taken off.
     pub fn weights(&self) -> BTreeMap<BrickId, f64> {
-        self.active().map(|brick| (brick, self.members[&brick].weight())).collect()
+        let weight = |member: &Member| member.weight() * member.lessons.get().weight_factor();
+        self.active().map(|brick| (brick, weight(&self.members[&brick]))).collect()
     }
 
     /// The share of the keys that each active brick holds once all moves are made.
@@ -350,7 +351,7 @@ mod tests {
     use super::*;
     use crate::protocol::Founding;
     use crate::protocol::founding::Founder;
-    use crate::protocol::member::{Member, Profile};
+    use crate::protocol::member::Profile;
 
     impl Ledger {
         fn rebalanced(&self) -> Ledger {

@@ -111,6 +111,12 @@ pub struct BrickStatus {
     /// The score from which it may be rebooted.
     #[serde(default)]
     pub anomaly_threshold: usize,
+    /// By symptom, the scores that its detector has learnt to use instead.
+    #[serde(default)]
+    pub learnt_thresholds: BTreeMap<String, usize>,
+    /// The part of its weight that counts. It is below 1 if reboots have shown that the brick is
+    /// weaker or busier than the others.
+    pub weight_factor: Option<f64>,
     /// What it last reported.
     #[serde(default)]
     pub statistics: Option<super::Statistics>,

@@ -201,6 +201,10 @@ impl ClusterView {
             keys: beacon
                 .map_or(0, |beacon| beacon.keys.iter().fold(0, |sum, &n| n.saturating_add(sum))),
             clock_skew_ms: skew_us / 1000,
+            learnt_thresholds: member
+                .map(|member| member.lessons.get().thresholds.clone())
+                .unwrap_or_default(),
+            weight_factor: member.map(|member| member.lessons.get().weight_factor()),
             anomaly_score: node.map_or(0, |node| node.anomaly_score),
             statistics: beacon.map(|beacon| beacon.statistics.clone()),
             holdings: holdings.into_iter().map(holding_status).collect(),

@@ -156,6 +156,8 @@ impl Router {
         let (life, admission, backlog) =
             (actors.life.get(), self.node.admission.get(), actors.backlog.get());
         let traffic = Traffic { background_repairs: backlog.fetched, ..actors.traffic.get() };
+        let (anomaly_score, threshold) =
+            actors.judgement.read(|found| (found.score, found.threshold));
         let mut states = self.node.supervisor.actors();
         let names = states.iter().map(|actor| actor.name.clone()).collect();
         states.retain(|actor| !actor.is_untroubled());
@@ -173,7 +175,7 @@ impl Router {
             restart_causes: life.restarts,
             traffic: Some(traffic).filter(|sum| *sum != Traffic::default()),
             http_port: plan.http_port,
-            anomaly_threshold: plan.recovery.anomaly_threshold,
+            anomaly_threshold: threshold.unwrap_or(plan.recovery.anomaly_threshold),
             quarantined: life.phase == Phase::Quarantined,
             launched: plan.grower.is_some(),
             unusable: self.node.own.view.unusable_bricks(),
@@ -185,7 +187,7 @@ impl Router {
             swept_by: actors.progress.read(|progress| progress.swept_by),
             marks: self.node.own.view.marks(),
             overload: actors.gauges.get().overload,
-            anomaly_score: actors.judgement.read(|judgement| judgement.score),
+            anomaly_score,
             trouble: life.trouble.or(admission.trouble),
             actors: names,
             troubled_actors: states,
