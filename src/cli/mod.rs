@@ -109,6 +109,8 @@ enum Command {
     #[command(hide = true)]
     Experiment(crate::sim::experiment::Experiment),
     #[command(hide = true)]
+    Sickness(crate::sim::sickness::Sickness),
+    #[command(hide = true)]
     Brick(servers::BrickArgs),
 }
 
@@ -167,7 +169,9 @@ pub fn main() -> ExitCode {
             // Whatever a server creates is for its user alone.
             rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
         }
-        Command::Simulate(_) | Command::Experiment(_) => logging::start(LogFormat::Text, "off"),
+        Command::Simulate(_) | Command::Experiment(_) | Command::Sickness(_) => {
+            logging::start(LogFormat::Text, "off")
+        }
         // It warns of variables as a server does, once it has read them.
         Command::Config(_) => logging::start(LogFormat::Text, logging::USUAL),
         _ => {
@@ -200,10 +204,8 @@ pub fn main() -> ExitCode {
         Command::Events(args) => block_on(recovery::events(args)),
         Command::Fault(args) => block_on(recovery::fault(args)),
         Command::Bench(args) => block_on(bench::bench(*args)),
-        Command::Experiment(experiment) => experiment
-            .run()
-            .map_err(|why| Failure(Exit::Negative, why.to_string()))
-            .and_then(|steps| print(json(&steps))),
+        Command::Experiment(experiment) => report(experiment.run()),
+        Command::Sickness(sickness) => report(sickness.run()),
         Command::Config(command) => config::config(command),
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -238,6 +240,11 @@ fn block_on<T>(work: impl Future<Output = T>) -> T {
     // Dropping a runtime waits for its blocking calls, such as a name lookup that hangs.
     std::mem::forget(system);
     result
+}
+
+/// Prints what an experiment has measured.
+fn report(outcome: Result<impl serde::Serialize, impl Display>) -> Result<(), Failure> {
+    print(json(&outcome.map_err(|why| Failure(Exit::Negative, why.to_string()))?))
 }
 
 fn json(value: &impl serde::Serialize) -> String {

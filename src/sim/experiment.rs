@@ -57,6 +57,8 @@ pub struct Step {
     writes: u64,
     errors: u64,
     online: usize,
+    /// Since the start.
+    reboots: u64,
     moving: bool,
     groups: Vec<String>,
 }
@@ -138,6 +140,7 @@ impl Experiment {
                 steps.push(Step {
                     seconds: began.elapsed().as_secs_f64(),
                     online,
+                    reboots: status.bricks.iter().map(|brick| brick.restarts).sum(),
                     moving: status.moving > 0.0,
                     groups,
                     ..step.take()

@@ -14,6 +14,7 @@ mod network;
 mod plan;
 mod redis;
 pub mod scenario;
+pub mod sickness;
 #[cfg(test)]
 mod tests;
 mod workload;

@@ -3,6 +3,7 @@
 mod calls;
 mod design_choices;
 mod founding;
+mod learning;
 mod moves;
 mod operator_faults;
 mod paper_figures;

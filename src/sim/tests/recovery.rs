@@ -26,20 +26,20 @@ fn with_recovery(
     });
 }
 
-fn set_sync_ms(machine: &Machine, milliseconds: u64) {
+pub fn set_sync_ms(machine: &Machine, milliseconds: u64) {
     machine.disk.borrow().behave(|disk| disk.sync_time = Duration::from_millis(milliseconds));
 }
 
-async fn restarts(world: &World) -> Vec<u64> {
+pub async fn restarts(world: &World) -> Vec<u64> {
     world.gateway(0).status().await.unwrap().bricks.iter().map(|brick| brick.restarts).collect()
 }
 
-async fn inject(world: &World, machine: usize, fault: Fault) {
+pub async fn inject(world: &World, machine: usize, fault: Fault) {
     world.order(&world.machines[machine], Order::Inject(fault)).await.unwrap();
 }
 
 /// How long it takes until the brick has been restarted `count` times and serves.
-async fn until_restarted(world: &World, machine: usize, count: u64) -> Duration {
+pub async fn until_restarted(world: &World, machine: usize, count: u64) -> Duration {
     let (started, observer) = (Instant::now(), world.gateway(machine));
     let back = async || {
         let brick = brick(&observer, &world.machines[machine].name).await;
@@ -78,7 +78,7 @@ fn some_keys() -> Vec<String> {
     (0..50).map(|number| number.to_string()).collect()
 }
 
-async fn under_light_load(world: &World, experiment: impl Future<Output = ()>) {
+pub async fn under_light_load(world: &World, experiment: impl Future<Output = ()>) {
     under_load(world, 1, 200, &some_keys(), experiment).await;
 }
 
@@ -175,10 +175,9 @@ fn a_slow_or_stalled_brick_is_named_and_rebooted_at_any_load() {
                 under_load(&world, callers, pause_ms, &some_keys(), async {
                     pass(4000).await;
                     inject(&world, 2, fault).await;
-                    assert!(
-                        until_restarted(&world, 2, 1).await < Duration::from_secs(15),
-                        "{fault}"
-                    );
+                    let took = until_restarted(&world, 2, 1).await;
+                    let limit = if fault == (Fault::Slow { factor: None }) { 10 } else { 4 };
+                    assert!(took < Duration::from_secs(limit), "{fault}: {took:?}");
                     pass(15_000).await;
                 })
                 .await;
@@ -282,7 +281,7 @@ fn a_brick_that_keeps_failing_is_quarantined_until_it_is_resumed_or_its_time_is_
 fn a_slow_brick_that_a_quorum_needs_is_neither_rebooted_nor_kept_in_quarantine() {
     with_recovery(
         3,
-        |recovery| recovery.max_restarts = 1,
+        |recovery| (recovery.max_restarts, recovery.learn) = (1, false),
         async |world| {
             set_sync_ms(&world.machines[1], 40);
             let client = world.gateway(0);
