@@ -153,7 +153,7 @@ impl Handler<Tick> for Detector {
         if self.settings.detector == DetectorMode::Off {
             return;
         }
-        let peers = self.own.view.named_peers();
+        let peers = self.own.view.near_peers();
         let serving = peers.iter().filter(|(_, peer)| peer.usable().is_ok());
         let reports = serving.filter_map(|(name, peer)| {
             Some((name.clone(), peer.brick()?.beacon.statistics.clone()))

@@ -26,6 +26,9 @@ const TICK: Duration = Duration::from_secs(1);
 /// A connection that is silent for this many ticks is given up. Ticks are counted rather than
 /// time measured, so that a pause of our own does not count against the peer.
 const SILENT_TICKS: u32 = 8;
+/// A quiet link looks at itself only this often. It pings after two of these, which must be less than
+/// the time after which the other side hangs up.
+const QUIET_TICK: Duration = Duration::from_secs(25);
 /// A request that got no reply in this time is forgotten.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -72,6 +75,7 @@ struct Shared {
     answered: Cell<(u32, Duration)>,
     /// When a large reply was last seen to be on its way.
     transferring: Cell<Instant>,
+    is_quiet: Cell<bool>,
 }
 
 /// Keeps one connection to an endpoint open until it is dropped.
@@ -89,6 +93,7 @@ impl Link {
             changed: Notify::new(),
             answered: Cell::default(),
             transferring: Cell::new(Instant::now()),
+            is_quiet: Cell::new(false),
         });
         let task = actix_rt::spawn(shared.clone().maintain(network, to, cluster, seed));
         Link { shared, _task: AbortOnDropHandle::new(task) }
@@ -97,6 +102,11 @@ impl Link {
     /// Sends a request. An error means that it was certainly not sent.
     pub fn call(&self, request: Request) -> Result<Pending, LinkError> {
         self.shared.call(request)
+    }
+
+    /// A quiet link seldom pings, and so takes longer to notice a peer that is gone without a word.
+    pub fn set_quiet(&self, is_quiet: bool) {
+        self.shared.is_quiet.set(is_quiet);
     }
 
     /// Whether the link is connected, or why not.
@@ -117,6 +127,14 @@ impl Link {
     /// The requests that have no reply yet.
     pub fn in_flight(&self) -> usize {
         self.shared.state.borrow().as_ref().map_or(0, |connection| connection.in_flight.len())
+    }
+
+    /// Whether a request has had no reply for `time`.
+    pub fn has_waited(&self, time: Duration) -> bool {
+        let state = self.shared.state.borrow();
+        let oldest =
+            state.as_ref().ok().and_then(|connection| connection.in_flight.values().next());
+        oldest.is_some_and(|request| request.sent.elapsed() >= time)
     }
 
     /// How many data requests were answered since the last call, and how long they took together.
@@ -193,7 +211,7 @@ impl Shared {
     async fn receive(&self, mut replies: Receiver<Reply>) -> LinkError {
         let mut ticks = interval_at(Instant::now() + TICK, TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut silent_ticks = 0;
+        let (mut silent_ticks, mut rests) = (0, false);
         loop {
             tokio::select! {
                 biased;
@@ -210,10 +228,18 @@ impl Shared {
                         let _ = self.call(Request::Ping);
                     }
                     self.forget_unanswered();
+                    rests = silent_ticks == 1 && self.is_quiet.get();
+                    if rests {
+                        ticks.reset_after(QUIET_TICK);
+                    }
                 }
                 frames = replies.recv() => {
                     let Some(frames) = frames else { return LinkError::Closed };
                     silent_ticks = 0;
+                    if rests && !self.is_quiet.get() {
+                        rests = false;
+                        ticks.reset();
+                    }
                     self.deliver(frames);
                 }
             }

@@ -108,7 +108,7 @@ pub async fn find(
         seeds: seeds.clone(),
         cluster: ClusterCell::default(),
         beacon_period,
-        is_node: false,
+        own: None,
     };
     let (client, view) = start(Host::real(network.clone()), settings, stopped);
     let denial = async |seed: &Address| {

@@ -311,7 +311,7 @@ impl World {
         let settings = Settings {
             seeds,
             cluster: ClusterCell::default(),
-            is_node: false,
+            own: None,
             beacon_period: self.config.cluster.beacon_period,
         };
         let (client, _) = client::start(self.host(&process, &clock), settings, Default::default());

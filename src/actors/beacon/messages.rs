@@ -33,11 +33,19 @@ pub struct BrickHeard(pub Origin, pub RoundTrip, pub Box<Beacon>);
 #[derive(Clone)]
 pub struct LinkChanged(pub Origin);
 
-/// Fetch beacons now: those of one node and its brick; or those of all, and any new ledger.
+/// Fetch beacons now; and any new ledger, unless they are those of one peer.
 #[derive(Clone)]
 pub struct Refresh {
-    pub only: Option<Address>,
+    pub whose: Whose,
     pub done: Responder<()>,
+}
+
+#[derive(Clone, PartialEq)]
+pub enum Whose {
+    One(Address),
+    /// And those of the far peers that are in doubt.
+    Near,
+    All,
 }
 
 /// The beacons of a [`Refresh`] have been heard.
@@ -47,9 +55,9 @@ pub struct Refreshed {
     pub done: Responder<()>,
 }
 
-/// A call has found the map out of date. Many of these cause one refresh.
+/// A call has found the map out of date, perhaps by this peer's refusal. Many of these cause one refresh.
 #[derive(Clone)]
-pub struct MapOutdated;
+pub struct MapOutdated(pub Option<Address>);
 
 /// A brick has refused a request, and named its floor.
 #[derive(Clone)]

@@ -4,6 +4,7 @@
 //! What it learns, it publishes as a [`ClusterView`]: the paper's soft-state map, on which the Dlib
 //! and all other actors work. Each node and each Rust client has one beacon actor.
 
+mod attention;
 mod capacity;
 mod formats;
 mod ledgers;
@@ -26,6 +27,7 @@ use futures_util::future::join_all;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
+use self::attention::{FAR_PER_PERIOD, SMALL_CLUSTER, near_bricks};
 pub use self::capacity::{overload, shortage};
 use self::ledgers::Fetches;
 use self::messages::*;
@@ -37,7 +39,7 @@ use self::watched::{Change, Watched};
 use super::Host;
 use super::supervision::{Publisher, Recurring, Scope, Supervisor, Tick, supervised};
 use crate::bridge::ClusterCell;
-use crate::protocol::{Address, Ledger, Reply, Request};
+use crate::protocol::{Address, BrickId, Ledger, Reply, Request};
 
 const MAX_PEERS: usize = 1024;
 const FETCH_TIMEOUT: Duration = Duration::from_secs(1);
@@ -53,9 +55,8 @@ pub struct Settings {
     pub cluster: ClusterCell,
     /// Used until a node tells its own.
     pub beacon_period: Duration,
-    /// A node remembers how far each brick had come. A client goes by the nodes' word, since it may
-    /// outlast a whole cluster that is put back from snapshots.
-    pub is_node: bool,
+    /// How a node reaches itself; `None` for a client.
+    pub own: Option<Address>,
 }
 
 pub struct BeaconActor {
@@ -64,7 +65,9 @@ pub struct BeaconActor {
     view: ClusterView,
     snapshot: Publisher<Rc<Snapshot>>,
     seeds: Vec<Address>,
-    is_node: bool,
+    own: Option<Address>,
+    /// The near bricks, and the digest of the ledger and the own brick that they follow from.
+    near: (BTreeSet<BrickId>, Option<(u64, BrickId)>),
     /// The nodes whose last beacons have marks.
     witnesses: BTreeSet<Address>,
     peers: BTreeMap<Address, Watched>,
@@ -96,7 +99,7 @@ supervised!(
 
 impl BeaconActor {
     pub fn start(supervisor: &Supervisor, host: Host, settings: Settings) -> ClusterView {
-        let Settings { seeds, cluster, beacon_period, is_node } = settings;
+        let Settings { seeds, cluster, beacon_period, own } = settings;
         let snapshot = Publisher::new(Rc::new(Snapshot::new(beacon_period)));
         let published = snapshot.reader();
         let view = move |mailbox| {
@@ -109,7 +112,8 @@ impl BeaconActor {
                 view: own_view(scope.mailbox.clone()),
                 snapshot: snapshot.clone(),
                 seeds: seeds.clone(),
-                is_node,
+                own: own.clone(),
+                near: Default::default(),
                 witnesses: BTreeSet::new(),
                 peers: BTreeMap::new(),
                 fetches: Fetches::default(),
@@ -150,6 +154,28 @@ impl BeaconActor {
         let peers =
             self.peers.iter().map(|(address, watched)| (address.clone(), watched.peer.clone()));
         self.publish(|snapshot| snapshot.set_peers(peers.collect()));
+    }
+
+    /// Decides which peers are near, and hurries the far ones that are in doubt.
+    fn share_attention(&mut self) {
+        let ledger = self.view.ledger().filter(|_| self.peers.len() > SMALL_CLUSTER);
+        let own = self.own.as_ref().and_then(|own| self.view.peer(own));
+        let basis = self.view.ledger_digest().zip(own.as_ref().and_then(|own| own.id()));
+        if let (Some(ledger), Some(own), Some((_, brick))) = (&ledger, &own, basis)
+            && self.near.1 != basis
+        {
+            self.near = (near_bricks(ledger, brick, &own.name()), basis);
+        }
+        let periods = self.peers.len().div_ceil(FAR_PER_PERIOD) as u32;
+        for (address, watched) in &self.peers {
+            let is_near = ledger.is_none()
+                || self.own.as_ref() == Some(address)
+                || watched.peer.id().is_some_and(|brick| self.near.0.contains(&brick));
+            watched.attend((!is_near).then_some(periods));
+            if !is_near && self.view.doubts(&watched.peer) {
+                watched.hurry();
+            }
+        }
     }
 
     fn learn(&mut self, ledger: &Ledger) {
@@ -193,6 +219,7 @@ impl Handler<Tick> for BeaconActor {
     fn handle(&mut self, _: Tick, _: &mut Context<Self>) {
         self.reports.remind(&self.scope);
         self.fetches.forget_finished();
+        self.share_attention();
     }
 }
 
@@ -259,7 +286,8 @@ impl Handler<BrickHeard> for BeaconActor {
         let witnesses = self.witnesses.iter().filter_map(|address| self.peers[address].peer.node());
         let told = witnesses.filter(|seen| !seen.silent).flat_map(|seen| seen.beacon.marks.clone());
         let own = peer.mark().into_iter().chain(peer.former_marks());
-        let marks: Vec<_> = told.chain(own.filter(|_| self.is_node)).collect();
+        // A client goes by the nodes' word, since it may outlast a whole cluster that is put back from snapshots.
+        let marks: Vec<_> = told.chain(own.filter(|_| self.own.is_some())).collect();
         let change = watched.hear_brick(origin.link, trip, beacon, &marks, &self.view);
         self.apply(change);
         if let Some((_, digest)) = announced.filter(|_| change != Change::Nothing) {
@@ -302,16 +330,18 @@ impl Handler<FloorRaised> for BeaconActor {
 impl Handler<Refresh> for BeaconActor {
     type Result = ();
 
-    fn handle(&mut self, Refresh { only, done }: Refresh, _: &mut Context<Self>) {
-        let peers = match &only {
-            Some(address) => self.view.peer(address).into_iter().collect(),
-            None => self.view.peers(),
+    fn handle(&mut self, Refresh { whose, done }: Refresh, _: &mut Context<Self>) {
+        let is_near = |peer: &Rc<Peer>| peer.is_near() || self.view.doubts(peer);
+        let peers = match &whose {
+            Whose::One(address) => self.view.peer(address).into_iter().collect(),
+            Whose::Near => self.view.peers().into_iter().filter(is_near).collect(),
+            Whose::All => self.view.peers(),
         };
         let mailbox = self.scope.mailbox.clone();
         self.scope.spawn(async move {
             join_all(peers.iter().map(|peer| poller::poll_now(peer, &mailbox))).await;
             // Through the mailbox, so that it comes after the beacons.
-            mailbox.tell(Refreshed { awaits_ledgers: only.is_none(), done });
+            mailbox.tell(Refreshed { awaits_ledgers: !matches!(whose, Whose::One(_)), done });
         });
     }
 }
@@ -331,11 +361,12 @@ impl Handler<Refreshed> for BeaconActor {
 impl Handler<MapOutdated> for BeaconActor {
     type Result = ();
 
-    fn handle(&mut self, _: MapOutdated, _: &mut Context<Self>) {
+    fn handle(&mut self, MapOutdated(by): MapOutdated, _: &mut Context<Self>) {
+        by.and_then(|address| self.peers.get(&address)).into_iter().for_each(Watched::hurry);
         if self.refreshing.as_ref().is_none_or(JoinHandle::is_finished) {
             let view = self.view.clone();
             self.refreshing = Some(self.scope.spawn(async move {
-                view.refresh().await;
+                view.refresh_near().await;
                 sleep(REFRESH_INTERVAL).await;
             }));
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout};
 
 use super::BeaconActor;
-use super::messages::{FloorRaised, MapOutdated, Refresh};
+use super::messages::{FloorRaised, MapOutdated, Refresh, Whose};
 use crate::actors::supervision::{Mailbox, Published, Responder};
 use crate::bridge::{Link, LinkError, Pending};
 use crate::protocol::starts::Mark;
@@ -100,6 +100,8 @@ pub(super) struct PeerState {
     pub former_marks: Vec<(BrickId, Mark)>,
     /// The brick that the ledger puts at this address, and its name.
     pub expected: Option<(BrickId, String)>,
+    /// If it is [far](super::attention), about how many periods pass between two of its turns.
+    pub far_periods: Option<u32>,
 }
 
 /// Read-only, and always as the beacon actor last left it.
@@ -153,6 +155,11 @@ impl Peer {
 
     pub fn brick(&self) -> Option<LastBeacon<Beacon>> {
         self.read(|state| state.brick.last.clone())
+    }
+
+    /// Whether it is asked for its beacons in every period.
+    pub fn is_near(&self) -> bool {
+        self.read(|state| state.far_periods.is_none())
     }
 
     /// The highest floor that its brick has told of.
@@ -354,8 +361,8 @@ impl Peer {
 
     /// Has the beacon actor fetch both beacons now. If that fails, they stay as they were.
     pub async fn refresh(&self) {
-        let only = Some(self.address.clone());
-        let _ = self.beacon_actor.ask(|done| Refresh { only, done }).await;
+        let whose = Whose::One(self.address.clone());
+        let _ = self.beacon_actor.ask(|done| Refresh { whose, done }).await;
     }
 
     /// Tells the beacon actor what a refusal has revealed. `done` is answered once that shows.
@@ -365,7 +372,9 @@ impl Peer {
                 let (address, brick) = (self.address.clone(), self.id());
                 self.beacon_actor.tell(FloorRaised { address, brick, floor_us, done });
             }
-            Refusal::WrongReplicaGroup | Refusal::Offline => self.beacon_actor.tell(MapOutdated),
+            Refusal::WrongReplicaGroup | Refusal::Offline => {
+                self.beacon_actor.tell(MapOutdated(Some(self.address.clone())))
+            }
             _ => {}
         }
     }

@@ -7,32 +7,48 @@ use std::rc::Rc;
 
 use futures_util::future::join;
 use futures_util::stream::{FuturesUnordered, StreamExt};
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 
 use super::BeaconActor;
 use super::messages::{BeaconAsked, BrickHeard, LinkChanged, NodeHeard, Origin, RoundTrip};
-use super::peer::{Peer, REFRESH_TIMEOUT};
+use super::peer::{Peer, PeerState, REFRESH_TIMEOUT};
 use super::view::ClusterView;
-use crate::actors::supervision::Mailbox;
+use crate::actors::supervision::{Mailbox, Published};
 use crate::bridge::Link;
 use crate::protocol::{LatencyBeacon, Reply, Request};
 
-/// Asks over `link` once in each beacon period, and at once when it has connected.
+/// How often a peer is asked.
+#[derive(Clone)]
+pub struct Rhythm {
+    pub(super) state: Published<PeerState>,
+    /// Ends the wait for a far peer's turn.
+    pub hurry: Rc<Notify>,
+}
+
+/// Asks over `link` once in each beacon period, and at once when it has connected. A far peer that
+/// has answered is left alone until its turn.
 pub async fn keep_polling(
     link: Rc<Link>,
     origin: Origin,
+    rhythm: Rhythm,
     view: ClusterView,
     mailbox: Mailbox<BeaconActor>,
     mut latency: impl FnMut() -> LatencyBeacon,
 ) {
     // Bounded by the link, which gives up on a silent peer and on unanswered requests.
     let mut polls = FuturesUnordered::new();
-    let mut next_poll = Instant::now();
+    let (mut next_poll, mut last_poll) = (Instant::now(), Instant::now());
     loop {
         tokio::select! {
             biased;
             Some((asked, reply)) = polls.next() => {
                 if let Ok(reply) = reply {
+                    let far_periods = rhythm.state.read(|state| state.far_periods).filter(|_| asked == last_poll);
+                    if let Some(periods) = far_periods.map(u64::from) {
+                        // Spread at random, so that the turns of a cluster that started together do not come together.
+                        next_poll = asked + view.beacon_period() * view.host.random(1..2 * periods) as u32;
+                    }
                     pass_on(&mailbox, origin.clone(), asked, reply);
                 }
             }
@@ -42,9 +58,10 @@ pub async fn keep_polling(
                 }
                 mailbox.tell(LinkChanged(origin.clone()));
             }
+            () = rhythm.hurry.notified() => next_poll = next_poll.min(last_poll + view.beacon_period()),
             () = sleep_until(next_poll) => {
                 let asked = Instant::now();
-                next_poll = asked + view.beacon_period();
+                (last_poll, next_poll) = (asked, asked + view.beacon_period());
                 if let Ok(pending) = link.call(Request::Beacon(latency())) {
                     polls.push(async move { (asked, pending.await) });
                 }

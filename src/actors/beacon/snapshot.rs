@@ -30,6 +30,8 @@ pub struct Routes {
     pub bricks: BTreeMap<BrickId, Rc<Peer>>,
     /// The holdings that a brick announces and the ledger confirms.
     pub map: RgidMap<Rc<Peer>>,
+    /// The bricks that the ledger gives more than that.
+    pub unconfirmed: BTreeSet<BrickId>,
     /// The strictest limits of any brick.
     pub limits: Option<SizeLimits>,
 }
@@ -83,6 +85,13 @@ impl Routes {
         // Where two peers say the same, the later wins: so those that answer go last.
         peers.sort_by_key(|peer| peer.brick_health().is_ok());
         let (mut bricks, mut claims, mut limits) = (BTreeMap::new(), Vec::new(), Vec::new());
+        let mut unclaimed: BTreeMap<BrickId, f64> = BTreeMap::new();
+        for group in ledger.groups() {
+            group
+                .seats
+                .iter()
+                .for_each(|seat| *unclaimed.entry(seat.brick).or_default() += group.rgid.share());
+        }
         let recorded: BTreeMap<_, _> =
             peers.iter().filter_map(|&peer| Some((peer.expected()?, peer))).collect();
         for peer in peers {
@@ -100,13 +109,21 @@ impl Routes {
             let seats = beacon.holdings.iter().flat_map(|&holding| ledger.seats(holding));
             for (Holding { rgid, slot }, _) in seats.filter(|(_, seat)| seat.brick == beacon.brick)
             {
-                let online = rgid.without(withdrawn.as_slice()).into_iter();
-                claims.extend(online.map(|rgid| (Holding { rgid, slot }, peer.clone())));
+                for rgid in rgid.without(withdrawn.as_slice()) {
+                    unclaimed.entry(beacon.brick).and_modify(|share| *share -= rgid.share());
+                    claims.push((Holding { rgid, slot }, peer.clone()));
+                }
             }
             limits.extend((!ledger.is_retired(beacon.brick)).then_some(beacon.limits));
         }
         let limits = limits.into_iter().reduce(SizeLimits::min);
-        Routes { bricks, map: claims.into_iter().collect(), limits }
+        unclaimed.retain(|_, share| *share > 0.0);
+        Routes {
+            bricks,
+            map: claims.into_iter().collect(),
+            unconfirmed: unclaimed.into_keys().collect(),
+            limits,
+        }
     }
 }
 

@@ -78,13 +78,14 @@ impl ClusterView {
     }
 }
 
-/// Reports each silent brick or node to one node. If that does not take the matter on, the next
+/// Reports each near brick or node that is silent to one node. If that does not take the matter on, the next
 /// report goes to the one after it: `declined` and the result count those, for each brick.
 pub async fn report(
     view: &ClusterView,
     declined: &BTreeMap<String, usize>,
 ) -> BTreeMap<String, usize> {
-    let is_suspect = |peer: &Rc<Peer>| peer.is_suspect() || peer.is_node_suspect();
+    let is_suspect =
+        |peer: &Rc<Peer>| peer.is_near() && (peer.is_suspect() || peer.is_node_suspect());
     let mut suspects =
         if view.peers().iter().any(is_suspect) { view.named_peers() } else { BTreeMap::new() };
     suspects.retain(|_, peer| is_suspect(peer));

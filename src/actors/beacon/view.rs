@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::BeaconActor;
-use super::messages::{Learn, MapOutdated, Refresh};
+use super::messages::{Learn, MapOutdated, Refresh, Whose};
 use super::peer::{Peer, Unreachable};
 use super::snapshot::Snapshot;
 use crate::actors::Host;
@@ -43,12 +43,27 @@ impl ClusterView {
 
     /// Has every beacon fetched now, and any new ledger. What cannot be fetched stays as it was.
     pub async fn refresh(&self) {
-        let _ = self.beacon_actor.ask(|done| Refresh { only: None, done }).await;
+        let _ = self.beacon_actor.ask(|done| Refresh { whose: Whose::All, done }).await;
+    }
+
+    /// The same, without the far peers that there is no reason to doubt.
+    pub async fn refresh_near(&self) {
+        let _ = self.beacon_actor.ask(|done| Refresh { whose: Whose::Near, done }).await;
+    }
+
+    /// Whether there is a sign that the last beacon of `peer` no longer holds, or soon will not.
+    pub(super) fn doubts(&self, peer: &Peer) -> bool {
+        let is_late = peer.with_data_link(|link| Ok(link.has_waited(self.beacon_period())));
+        is_late.unwrap_or(true)
+            || peer.usable().is_err()
+            || peer.id().is_some_and(|id| {
+                self.snapshot.read(|snapshot| snapshot.routes().unconfirmed.contains(&id))
+            })
     }
 
     /// Has a refresh started, unless one has only just run.
     pub fn refresh_soon(&self) {
-        self.beacon_actor.tell(MapOutdated);
+        self.beacon_actor.tell(MapOutdated(None));
     }
 
     /// Has `ledger` merged into the view's. On `Ok`, [`ledger`](Self::ledger) includes it.
@@ -117,7 +132,16 @@ impl ClusterView {
     /// One peer for each name, under an address that works if there is one. Retired bricks are left
     /// out, and so are addresses at which no member is or was.
     pub fn named_peers(&self) -> BTreeMap<String, Rc<Peer>> {
-        let (mut peers, ledger) = (self.peers(), self.ledger());
+        self.by_name(self.peers())
+    }
+
+    /// Those of them whose beacons are asked for in every period.
+    pub fn near_peers(&self) -> BTreeMap<String, Rc<Peer>> {
+        self.by_name(self.peers().into_iter().filter(|peer| peer.is_near()).collect())
+    }
+
+    fn by_name(&self, mut peers: Vec<Rc<Peer>>) -> BTreeMap<String, Rc<Peer>> {
+        let ledger = self.ledger();
         if let Some(ledger) = &ledger {
             let is_known = |peer: &Peer| peer.node_health().is_ok() || peer.brick_health().is_ok();
             peers.retain(|peer| match peer.id().filter(|id| ledger.members.contains_key(id)) {

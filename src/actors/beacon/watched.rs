@@ -8,7 +8,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::BeaconActor;
 use super::messages::{Origin, RoundTrip};
 use super::peer::{LastBeacon, Peer, PeerState, Source, Unreachable};
-use super::poller;
+use super::poller::{self, Rhythm};
 use super::view::ClusterView;
 use crate::actors::supervision::{Publisher, Scope};
 use crate::bridge::Link;
@@ -35,6 +35,7 @@ pub enum Change {
 pub struct Watched {
     pub peer: Rc<Peer>,
     state: Publisher<PeerState>,
+    rhythm: Rhythm,
     _node_poller: AbortOnDropHandle<()>,
     /// With the port that it polls, which the node's beacon names.
     brick_poller: Option<(u16, AbortOnDropHandle<()>)>,
@@ -50,6 +51,7 @@ impl<B> Source<B> {
     fn dial(
         &mut self,
         (address, port): (&Address, u16),
+        rhythm: Rhythm,
         scope: &Scope<BeaconActor>,
         view: &ClusterView,
         latency: impl FnMut() -> LatencyBeacon + 'static,
@@ -57,8 +59,14 @@ impl<B> Source<B> {
         let link = link(view, address, port);
         (self.link, self.link_id, self.unanswered) = (Some(link.clone()), view.host.random(1..), 0);
         let origin = Origin { address: address.clone(), link: self.link_id };
-        let polling =
-            poller::keep_polling(link, origin, view.clone(), scope.mailbox.clone(), latency);
+        let polling = poller::keep_polling(
+            link,
+            origin,
+            rhythm,
+            view.clone(),
+            scope.mailbox.clone(),
+            latency,
+        );
         AbortOnDropHandle::new(scope.spawn(polling))
     }
 
@@ -82,21 +90,40 @@ impl<B> Source<B> {
 
 impl Watched {
     pub fn new(address: Address, scope: &Scope<BeaconActor>, view: &ClusterView) -> Watched {
-        let mut state = PeerState::default();
+        let state = Publisher::new(PeerState::default());
+        let rhythm = Rhythm { state: state.reader(), hurry: Rc::default() };
         let to = (&address, address.bridge_port);
-        let _node_poller = state.node.dial(to, scope, view, LatencyBeacon::default);
-        let state = Publisher::new(state);
+        let _node_poller = state.update(|state| {
+            state.node.dial(to, rhythm.clone(), scope, view, LatencyBeacon::default)
+        });
         let peer = Rc::new(Peer::new(
             address,
             view.host.random(..),
             state.reader(),
             scope.mailbox.clone(),
         ));
-        Watched { peer, state, _node_poller, brick_poller: None }
+        Watched { peer, state, rhythm, _node_poller, brick_poller: None }
     }
 
     pub fn expect(&self, member: Option<(BrickId, String)>) {
         self.state.update(|state| state.expected = member);
+    }
+
+    /// Makes it a far peer, whose turn comes once in so many periods; or a near one.
+    pub fn attend(&self, far_periods: Option<u32>) {
+        let was_far = self.state.update(|state| {
+            let links = [&state.node.link, &state.brick.link, &state.data_link];
+            links.into_iter().flatten().for_each(|link| link.set_quiet(far_periods.is_some()));
+            std::mem::replace(&mut state.far_periods, far_periods).is_some()
+        });
+        if was_far && far_periods.is_none() {
+            self.hurry();
+        }
+    }
+
+    /// Has it asked within a period, even if it is far.
+    pub fn hurry(&self) {
+        self.rhythm.hurry.notify_waiters();
     }
 
     pub fn raise_floor(&self, floor_us: u64) {
@@ -143,7 +170,13 @@ impl Watched {
                 Some(LastBeacon { beacon: beacon.into(), asked: trip.asked, silent: false });
             if self.brick_poller.as_ref().is_none_or(|(polled, _)| *polled != port) {
                 let latency = poller::latency_beacons(self.peer.clone());
-                let poller = state.brick.dial((&self.peer.address, port), scope, view, latency);
+                let poller = state.brick.dial(
+                    (&self.peer.address, port),
+                    self.rhythm.clone(),
+                    scope,
+                    view,
+                    latency,
+                );
                 (self.brick_poller, state.data_link) = (Some((port, poller)), None);
             }
             true

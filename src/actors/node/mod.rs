@@ -63,7 +63,7 @@ impl NodeHandle {
             seeds: plan.peers.iter().chain([&plan.address]).cloned().collect(),
             cluster: ClusterCell::new(plan.cluster.map(Into::into).unwrap_or_default()),
             beacon_period: plan.beacon_period,
-            is_node: true,
+            own: Some(plan.address.clone()),
         };
         let view = BeaconActor::start(&supervisor, host, settings);
         let own = OwnBrick {

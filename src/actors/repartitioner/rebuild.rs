@@ -81,7 +81,7 @@ impl Rebuild<'_> {
         // Two claims at once could each fence a source that the other needs.
         let needed = check()?.2.needed;
         let _permit = self.tools.permit(self.me, seat.brick, holding.rgid, needed).await?;
-        own.view.refresh().await;
+        own.view.refresh_near().await;
         let (ledger, rgid, sources) = check()?;
         let mut claimed = ledger.as_ref().clone();
         claimed.edit(Holding { rgid, ..holding }, |seat| {

@@ -87,6 +87,10 @@ impl Restarter {
         }
     }
 
+    fn may_command(&self, brick: &str) -> bool {
+        self.host_driver.is_some() && !self.commanded.contains_key(brick)
+    }
+
     /// Runs the operator's command. A minority may be the ones who are cut off, so it never does.
     fn restart_host(&mut self, brick: &str, probed: usize) {
         let view = &self.brick.own.view;
@@ -97,16 +101,12 @@ impl Restarter {
         let Some(driver) = &self.host_driver else {
             return hold_back("and no recovery.restart_command is set");
         };
+        let (true, Ok(peer)) = (self.may_command(brick), orders::peer_named(view, brick)) else {
+            return;
+        };
         if 2 * probed <= nodes {
             return hold_back("too few to run recovery.restart_command");
         }
-        let interval = self.settings.command_interval.max(2 * self.brick.own.beacon_period);
-        self.commanded.retain(|_, at| at.elapsed() < interval);
-        let (false, Ok(peer)) =
-            (self.commanded.contains_key(brick), orders::peer_named(view, brick))
-        else {
-            return;
-        };
         self.commanded.insert(brick.into(), Instant::now());
         self.events.record(
             brick,
@@ -123,11 +123,13 @@ impl Restarter {
     }
 }
 
-/// Keeps the rejuvenation schedule.
+/// Keeps the schedules of the operator's command and of rejuvenation.
 impl Handler<Tick> for Restarter {
     type Result = ();
 
     fn handle(&mut self, _: Tick, _: &mut Context<Self>) {
+        let interval = self.settings.command_interval.max(2 * self.brick.own.beacon_period);
+        self.commanded.retain(|_, at| at.elapsed() < interval);
         if let (Some(age), Phase::Running { start, since }) =
             (self.settings.rejuvenate_after, self.brick.phase())
             && since.elapsed() >= age
@@ -173,8 +175,9 @@ impl Handler<Suspect> for Restarter {
             return reply.done(outcome.clone());
         }
         self.reports.insert(brick.clone(), (Instant::now(), Ok(())));
+        let needs_majority = self.may_command(&brick);
         self.scope.spawn(async move {
-            let finding = weigh::weigh(&own, &brick, &peer).await;
+            let finding = weigh::weigh(&own, &brick, &peer, needs_majority).await;
             mailbox.tell(Weighed { brick, finding, reply });
         });
     }
@@ -184,7 +187,8 @@ impl Handler<Probe> for Restarter {
     type Result = ();
 
     fn handle(&mut self, Probe { brick, reply }: Probe, _: &mut Context<Self>) {
-        let peer = orders::peer_named(&self.brick.own.view, &brick).ok();
+        // A far peer's last beacon may be from before it fell silent.
+        let peer = self.brick.own.view.near_peers().remove(&brick);
         reply.send(Reply::ProbeResult(ProbeResult {
             hears_brick: peer.as_ref().is_some_and(|peer| !peer.is_suspect()),
             hears_node: peer.is_some_and(|peer| peer.node_health().is_ok()),

@@ -171,7 +171,7 @@ impl Brick {
 
     async fn permit_to_reboot(&self, peer: &Peer) -> Result<Permit, NotNow> {
         let view = &self.own.view;
-        view.refresh().await;
+        view.refresh_near().await;
         let holder = peer.brick().ok_or(NotNow::Unheard)?.beacon.brick;
         let ledger = view.ledger().filter(|_| self.own.can_be_spared()).ok_or(NotNow::Needed)?;
         let ranges = peer.holdings().iter().map(|holding| holding.rgid).collect();

@@ -11,8 +11,14 @@ use crate::actors::replica::OwnBrick;
 use crate::protocol::recovery::{Order, Recovery};
 use crate::protocol::{Refusal, Reply, Request};
 
-/// Probes `brick`, which is at `peer`, through all nodes. A refusal leaves it to the next in the ring.
-pub async fn weigh(own: &OwnBrick, brick: &str, peer: &Peer) -> Result<Finding, Refusal> {
+/// Probes `brick`, which is at `peer`, through the near nodes, and through all if a silent node
+/// `needs_majority`. A refusal leaves it to the next in the ring.
+pub async fn weigh(
+    own: &OwnBrick,
+    brick: &str,
+    peer: &Peer,
+    needs_majority: bool,
+) -> Result<Finding, Refusal> {
     if !peer.is_suspect() && !peer.is_node_suspect() {
         return Ok(Finding::Handled);
     }
@@ -24,11 +30,10 @@ pub async fn weigh(own: &OwnBrick, brick: &str, peer: &Peer) -> Result<Finding, 
             _ => None,
         }
     };
-    let probes: Vec<_> = join_all(view.ring_after(brick).into_iter().map(probe))
-        .await
-        .into_iter()
-        .flatten()
-        .collect();
+    let mut nodes = view.ring_after(brick);
+    nodes.retain(|(_, node)| node.is_near() || (needs_majority && peer.is_node_suspect()));
+    let probes: Vec<_> =
+        join_all(nodes.into_iter().map(probe)).await.into_iter().flatten().collect();
     let brick_is_heard = probes.iter().any(|(_, result)| result.hears_brick);
     let node_is_heard = probes.iter().any(|(_, result)| result.hears_node);
     // A silent node is restarted with its brick, unless that still serves and is needed.
