@@ -14,6 +14,7 @@ mod rebuilds;
 mod recovery;
 mod repair;
 mod resizing;
+mod scale;
 mod seeded;
 mod unattended;
 mod updates;

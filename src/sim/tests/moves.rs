@@ -290,26 +290,6 @@ fn a_grown_cluster_restarted_on_new_addresses_moves_no_data() {
 }
 
 #[test]
-fn a_hundred_bricks_serve_with_modest_beacon_traffic() {
-    const BRICKS: u64 = 100;
-    with_cluster(BRICKS as usize, Config::default(), async |world| {
-        world.fill(100).await;
-        world.network.meter.set(Some((0, 0)));
-        pass(1000).await;
-        let (frames, bytes) = world.network.meter.take().unwrap();
-        println!(
-            "each node receives {} frames and {} bytes a second",
-            frames / BRICKS,
-            bytes / BRICKS
-        );
-        assert!((700..1000).contains(&(frames / BRICKS)) && bytes / BRICKS < 400_000);
-        assert!((0..100).all(|key| {
-            world.stored(&key.to_string()).iter().filter(|v| !v.is_empty()).count() == 3
-        }));
-    });
-}
-
-#[test]
 #[should_panic(expected = "TwoHolders")]
 fn a_taker_that_serves_before_its_giver_has_let_go_is_caught() {
     with_three(async |world| {
