@@ -72,6 +72,8 @@ enum Command {
     /// Even out the bricks' shares of the keys, by weight and zone
     Rebalance(reshape::RebalanceArgs),
     /// Change how many copies each key has, while the cluster serves
+    ///
+    /// A Rust client of the first release must be restarted afterwards.
     Replicas(reshape::ReplicasArgs),
     /// Let a rebuild go on although too few copies survive
     Rebuild(reshape::RebuildArgs),

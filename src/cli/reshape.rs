@@ -160,6 +160,7 @@ impl Watching {
             }
             let lines: Vec<_> = activities()
                 .map(|(brick, _)| super::status::note(brick).unwrap_or_default())
+                .chain(resizing_note(&status))
                 .collect();
             let time_limit = if status.bricks.iter().any(awaits_consent) {
                 HELD_UP.min(self.time_limit)
@@ -195,6 +196,12 @@ impl Watching {
     async fn accept_data_loss(&self, name: &str) -> Result<(), Failure> {
         give(&self.target, "rebuild", name, Order::AcceptDataLoss, HELD_UP).await
     }
+}
+
+fn resizing_note(status: &Status) -> Option<String> {
+    let (now, wanted) = (status.replicas, status.wanted_replicas?);
+    let behind: u64 = status.bricks.iter().filter_map(|brick| brick.behind).sum();
+    Some(format!("replicas is {now} on the way to {wanted}, with about {behind} keys to fetch"))
 }
 
 fn holds(brick: &BrickStatus) -> String {

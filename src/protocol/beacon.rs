@@ -203,8 +203,8 @@ pub struct NodeBeacon {
     pub activity: Option<Activity>,
     /// About how many keys its brick lacks the newest version of, once it has compared.
     pub behind: Option<u64>,
-    /// The digests of the ledgers by which its brick has last caught up with every other slot, and
-    /// had nothing left over. A change of the number of copies waits for both.
+    /// The digests of the seating by which its brick has last caught up with every other slot, and of
+    /// the ledger by which it had nothing left over. A change of the number of copies waits for both.
     #[serde(default)]
     pub caught_up_by: Option<u64>,
     #[serde(default)]

@@ -1,5 +1,7 @@
 //! What a step in the number of [copies](super::copies) does to a ledger.
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::copies::{MAX_STEPS, VACANT};
 use super::{Ledger, Quorum, Seat, Slot, Term};
 
@@ -37,6 +39,11 @@ impl Ledger {
     /// What a stamp adds to each epoch. A brick thus serves only callers that are at its own step.
     pub fn step_epoch(&self) -> u64 {
         u64::from(self.copies.steps) << STEP_SHIFT
+    }
+
+    /// Equal for ledgers with the same step and the same seats, whatever they say of their members.
+    pub fn seating_digest(&self) -> u64 {
+        xxh3_64(&rmp_serde::to_vec(&(self.copies.steps, self.groups())).unwrap_or_default())
     }
 
     /// Whether this is what [`for_format`](Self::for_format) has made for a release that knows no steps.

@@ -24,7 +24,6 @@ impl Balance {
     pub fn observe(&mut self, view: &ClusterView, ledger: &Ledger) {
         let is_calm = ledger.moves().next().is_none()
             && ledger.orphans().next().is_none()
-            && ledger.is_settled()
             && view.is_healthy()
             && ledger.active().all(|brick| view.answers(brick));
         let digest = view.ledger_digest().filter(|_| is_calm);
@@ -45,7 +44,8 @@ impl Balance {
         let capacities =
             if settings.relieve_disks { view.capacities() } else { Capacities::default() };
         let (shares, copies) = (ledger.shares(), ledger.quorum.replicas());
-        let is_due = settings.rebalance_after.is_some_and(|after| calm_for >= after);
+        let is_due =
+            ledger.is_settled() && settings.rebalance_after.is_some_and(|after| calm_for >= after);
         let (filling, why) =
             match shares.iter().find(|&(&id, &share)| !capacities.has_room(id, share)) {
                 Some((&brick, _)) if calm_for >= view.beacon_period() * RELIEF_PERIODS => {

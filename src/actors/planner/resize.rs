@@ -1,5 +1,7 @@
 //! Taking the [steps](crate::protocol::copies) toward the number of copies that an operator wants.
 
+use std::rc::Rc;
+
 use bytes::{Buf, Bytes};
 
 use super::Plan;
@@ -15,50 +17,49 @@ use crate::protocol::{BrickId, Draft, Key, Kind, Ledger, NodeBeacon};
 /// The cluster's own key that holds the number of the last step, and its count of copies.
 const LAST_STEP: &str = "step";
 
-/// Whether the node of `brick` tells, in `field`, of the ledger that the view has.
-fn tells_of_ledger(
-    view: &ClusterView,
-    brick: BrickId,
-    field: fn(&NodeBeacon) -> Option<u64>,
-) -> bool {
-    let node = view.peer_of(brick).and_then(|peer| peer.node());
-    node.is_some_and(|seen| field(&seen.beacon) == view.ledger_digest())
+fn node_of(view: &ClusterView, brick: BrickId) -> Option<Rc<NodeBeacon>> {
+    Some(view.peer_of(brick)?.node()?.beacon)
 }
 
 /// Settles the last step, once the holder of every seat has caught up.
 pub fn settle(view: &ClusterView, ledger: &Ledger) -> Option<Plan> {
+    let seating = Some((!ledger.is_settled()).then(|| ledger.seating_digest())?);
+    let has_caught_up =
+        |brick| node_of(view, brick).is_some_and(|node| node.caught_up_by == seating);
     let mut seats = ledger.groups().iter().flat_map(|group| &group.seats);
-    let is_due = !ledger.is_settled()
-        && (seats.all(|seat| tells_of_ledger(view, seat.brick, |node| node.caught_up_by))
-            || Bug::StepWithoutCatchUp.is_planted());
-    is_due.then(|| {
-        let mut ledger = ledger.clone();
-        ledger.copies.settled = ledger.copies.steps;
-        let why = format!("replicas is {}, and every copy is complete", ledger.quorum.replicas());
-        Plan { ledger, brick: "*".into(), kind: "replicas", why }
-    })
+    (seats.all(|seat| has_caught_up(seat.brick)) || Bug::StepWithoutCatchUp.is_planted()).then(
+        || {
+            let mut ledger = ledger.clone();
+            ledger.copies.settled = ledger.copies.steps;
+            let why =
+                format!("replicas is {}, and every copy is complete", ledger.quorum.replicas());
+            Plan { ledger, brick: "*".into(), kind: "replicas", why }
+        },
+    )
 }
 
 /// The count of copies to go to next, if the cluster is ready for that.
 pub fn next_step(view: &ClusterView, ledger: &Ledger) -> Option<u8> {
     let (now, wanted) = (ledger.quorum.replicas(), ledger.wanted_replicas()?);
-    let is_calm = ledger.is_settled()
-        && ledger.moves().next().is_none()
-        && ledger.orphans().next().is_none()
-        && view.is_healthy();
-    if !is_calm {
-        return None;
-    } else if wanted < now {
-        return Some(now as u8 - 1);
-    }
-    // Calls may have to wait for the new slot, so its takers must have nothing to delete first.
+    let next = if wanted < now { now - 1 } else { now + 1 } as u8;
+    Some(next).filter(|&next| is_ready_for(view, ledger, next))
+}
+
+fn is_ready_for(view: &ClusterView, ledger: &Ledger, replicas: u8) -> bool {
+    // Calls may have to wait for a new slot, so its takers must have nothing to delete first.
     let is_ready = |brick| {
-        view.answers(brick)
-            && (ledger.is_newcomer(brick) || tells_of_ledger(view, brick, |node| node.swept_by))
+        let is_swept =
+            node_of(view, brick).is_some_and(|node| node.swept_by == view.ledger_digest());
+        view.answers(brick) && (is_swept || ledger.is_newcomer(brick))
     };
-    let has_takers =
-        || planned(view, ledger, now as u8 + 1).is_some_and(|next| next.orphans().next().is_none());
-    (ledger.active().all(is_ready) && has_takers()).then_some(now as u8 + 1)
+    ledger.is_settled()
+        && ledger.moves().next().is_none()
+        && view.is_healthy()
+        // A full brick could not catch up.
+        && !ledger.active().filter_map(|brick| view.peer_of(brick)).any(|peer| peer.is_full())
+        && (usize::from(replicas) < ledger.quorum.replicas() || ledger.active().all(is_ready))
+        && ledger.orphans().next().is_none()
+        && planned(view, ledger, replicas).is_some_and(|next| next.orphans().next().is_none())
 }
 
 fn planned(view: &ClusterView, ledger: &Ledger, replicas: u8) -> Option<Ledger> {
@@ -72,10 +73,19 @@ pub async fn take_step(
     events: Events,
     proposed: u8,
 ) -> Option<()> {
-    let (view, digest) = (&own.view, own.view.ledger_digest());
-    let ledger = view.ledger().filter(|ledger| next_step(view, ledger) == Some(proposed))?;
-    let replicas = decide(&dlib, ledger.copies.steps + 1, proposed).await?;
-    let next = planned(view, &ledger, replicas).filter(|_| view.ledger_digest() == digest)?;
+    let view = &own.view;
+    let steps =
+        view.ledger().filter(|ledger| next_step(view, ledger) == Some(proposed))?.copies.steps;
+    let replicas = decide(&dlib, steps + 1, proposed).await?;
+    let ledger = view.ledger().filter(|ledger| ledger.copies.steps == steps)?;
+    if !is_ready_for(view, &ledger, replicas) {
+        let why = format!(
+            "a step to {replicas} is decided, and waits for {replicas} sound bricks with room"
+        );
+        events.record_once("*", "replicas", why);
+        return None;
+    }
+    let next = planned(view, &ledger, replicas)?;
     events.record(
         "*",
         "replicas",

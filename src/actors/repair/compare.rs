@@ -41,7 +41,7 @@ pub struct Comparison<'a> {
     lacked: u64,
     fetched: u64,
     is_complete: bool,
-    /// A step waits for this walk, by the ledger with this digest. It then takes even the newest
+    /// A step waits for this walk, by the seating with this digest. It then takes even the newest
     /// versions, which may hide older ones, and needs every slot for every page.
     catching_up_by: Option<u64>,
     /// The fractions of the keyspace that the brick holds, and that have been compared.
@@ -108,9 +108,8 @@ impl<'a> Comparison<'a> {
             .ok_or(PageError::NotServed)?;
         let ledger = tools.own.ledger()?;
         let slots = ledger.quorum.replicas();
-        let is_as_begun = replicas.len() == slots && !beacon.full;
-        let digest = tools.own.view.ledger_digest().filter(|_| is_as_begun);
-        self.catching_up_by = self.catching_up_by.filter(|&began| Some(began) == digest);
+        self.catching_up_by
+            .take_if(|began| replicas.len() < slots || *began != ledger.seating_digest());
         let is_catching_up = self.catching_up_by.is_some();
         // A purge raises the floors, which would make the others' catching up fail.
         let purges = place == 0
@@ -176,6 +175,7 @@ impl<'a> Comparison<'a> {
         let rest = (began.elapsed() * duty_divisor).min(LONGEST_REST);
         let count: u64 = lacking.iter().map(|keys| keys.len() as u64).sum();
         self.lacked += count + refused;
+        self.catching_up_by.take_if(|_| !accepted_values.is_empty());
         self.compared += (through - from) as f64 / Position::MAX as f64;
         self.report();
         for (source, keys) in replicas.iter().zip(lacking) {

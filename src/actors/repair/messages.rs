@@ -22,7 +22,7 @@ pub struct Compared {
     /// Every page was compared.
     pub is_complete: bool,
     pub fetched: u64,
-    /// The digest of the ledger by which the brick now has all that any slot had at the start.
+    /// The digest of the seating by which the brick now has all that any slot had at the start.
     pub caught_up_by: Option<u64>,
 }
 

@@ -130,7 +130,9 @@ impl Handler<Tick> for Repairer {
     fn handle(&mut self, _: Tick, _: &mut Context<Self>) {
         if !self.comparisons.is_running() {
             self.notice_reboot();
-            let due = self.tools.catch_up_due();
+            // A full brick is unlikely to succeed, and keeps to the usual interval.
+            let has_room = self.tools.own.peer().is_ok_and(|own| !own.is_full());
+            let due = self.tools.catch_up_due().filter(|_| has_room);
             if due.is_some() && due != self.backlog.read(|backlog| backlog.caught_up_by) {
                 self.comparisons.again_after(&self.scope, Duration::ZERO);
             }

@@ -30,12 +30,12 @@ impl Tools {
         IN_FLIGHT.min(self.settings.interval / 4)
     }
 
-    /// The ledger's digest, if a [step](crate::protocol::copies) waits for the brick to catch up, and it can.
+    /// The digest of the seating, if a [step](crate::protocol::copies) waits for the brick to catch up, and it can.
     pub fn catch_up_due(&self) -> Option<u64> {
         let (view, (_, beacon)) = (&self.own.view, self.own.replica().ok()?);
-        let is_due = !view.ledger()?.is_settled() && !beacon.full && view.is_healthy();
-        view.ledger_digest()
-            .filter(|&digest| is_due && beacon.cluster.is_some_and(|own| own.1 == digest))
+        let ledger = view.ledger().filter(|ledger| !ledger.is_settled())?;
+        let has_ledger = beacon.cluster.map(|(_, digest)| digest) == view.ledger_digest();
+        (has_ledger && view.is_healthy()).then(|| ledger.seating_digest())
     }
 
     pub fn gentle_rate(&self) -> usize {

@@ -120,8 +120,7 @@ impl Repartitioner {
             self.run(async move { Ok(tools.own.publish(&planned).await.map(|()| true)?) });
         } else {
             self.note_all_taken();
-            // A slot that was dropped may have the second copy of a write.
-            if !may_sweep || !ledger.is_settled() {
+            if !may_sweep {
                 return Ok(false);
             }
             self.run(async move { sweep::sweep(&tools, &ledger).await });

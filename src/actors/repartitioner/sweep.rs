@@ -24,7 +24,9 @@ pub async fn sweep(tools: &Tools, ledger: &Ledger) -> Result<bool, Blocked> {
         searched += began.elapsed();
         let Some(found) = found else { break };
         let rgid = ledger.group_at(found).rgid;
-        let through = if view.is_whole(rgid) {
+        // Until its step is settled, a slot that was dropped may have the second copy of a write.
+        let is_settled = view.ledger().is_some_and(|now| now.is_settled());
+        let through = if view.is_whole(rgid) && (is_settled || beacon.full) {
             let through = own.number(Upkeep::Sweep { from: found, through: rgid.last() }).await?;
             pace.spend(SWEEP_RECORDS * RECORD_BYTES, tools.gentle_rate()).await;
             through.max(found)

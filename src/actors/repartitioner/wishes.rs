@@ -48,9 +48,7 @@ enum Impossible {
     SameKeys { old: String, new: String },
     #[error("too few bricks would remain for some of the keys; replace {0} with a new brick")]
     SomeKeysUncovered(String),
-    #[error(
-        "the cluster has {bricks} bricks, and {replicas} replicas need {replicas}; add bricks first"
-    )]
+    #[error("{replicas} replicas need {replicas} bricks, not {bricks}; add bricks first")]
     TooFewBricks { bricks: usize, replicas: u8 },
     #[error("the disks would be over {:.0}% full; add bricks first", 100.0 * HIGH_FILL)]
     NoRoom,

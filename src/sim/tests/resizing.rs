@@ -7,6 +7,7 @@ use crate::protocol::upkeep::{Reshape, Upkeep};
 use crate::protocol::{Request, Slot};
 use crate::sim::faults::FAULTS;
 use crate::sim::scenario::run_with;
+use crate::sim::world::Machine;
 
 fn founded_with(replicas: u8) -> Config {
     let mut config = brisk();
@@ -104,9 +105,7 @@ fn opposite_wishes_on_two_nodes_that_both_plan_end_in_one_number() {
             world.fill(50).await;
             let ids: Vec<_> = world.ledger().unwrap().active().collect();
             let index = |brick| {
-                let is_it = |machine: &super::super::world::Machine| {
-                    machine.disk.borrow().manifest().brick == brick
-                };
+                let is_it = |machine: &Machine| machine.disk.borrow().manifest().brick == brick;
                 world.machines.iter().position(is_it).unwrap()
             };
             let [first, second] = [index(ids[0]), index(ids[1])];
@@ -125,6 +124,56 @@ fn opposite_wishes_on_two_nodes_that_both_plan_end_in_one_number() {
             world.expect_filled(50).await;
         });
     }
+}
+
+#[test]
+fn a_step_that_was_decided_and_abandoned_is_not_taken_without_its_brick() {
+    with_cluster(4, brisk(), async |world| {
+        let _late = world.network.intercept(|_, _, request| match request {
+            Request::Data(_, Op::Write { key, .. }) if key.is_internal() => {
+                Fate::DelayReply(Duration::from_secs(2))
+            }
+            _ => Fate::Pass,
+        });
+        world.ask_for_replicas(0, 4).await.unwrap();
+        let has_decision = |machine: &Machine| {
+            machine
+                .disk
+                .borrow()
+                .peek(&Key::internal("step"))
+                .is_ok_and(|found| !found.value.is_empty())
+        };
+        until("it is decided", async || world.machines.iter().any(has_decision)).await.unwrap();
+        world.ask_for_replicas(0, 3).await.unwrap();
+        world.machines.iter().for_each(|machine| machine.power_off());
+        drop(_late);
+        world.power_on_all().await.unwrap();
+        world.until_healthy().await.unwrap();
+        world.remove(3).await.unwrap();
+        world.until_healthy().await.unwrap();
+        world.ask_for_replicas(0, 2).await.unwrap();
+        until("it says why it waits", async || !world.events_of("replicas").await.is_empty())
+            .await
+            .unwrap();
+        assert!(world.events_of("replicas").await[0].detail.contains("waits for 4 sound bricks"));
+        assert_eq!(world.ledger().unwrap().quorum.replicas(), 3);
+    });
+}
+
+#[test]
+fn a_full_disk_holds_a_step_up_only_until_it_has_room() {
+    with_cluster(3, brisk(), async |world| {
+        let disk = world.machines[0].disk.borrow().clone();
+        disk.behave(|disk| disk.full = true);
+        pass(1000).await;
+        world.fill(20).await;
+        world.ask_for_replicas(0, 2).await.unwrap();
+        pass(3000).await;
+        assert_eq!(world.ledger().unwrap().quorum.replicas(), 3);
+        disk.behave(|disk| disk.full = false);
+        world.resize(2).await;
+        world.expect_filled(20).await;
+    });
 }
 
 #[test]
