@@ -83,21 +83,29 @@ impl Learner {
             return None;
         }
         self.trial = None;
-        let changes: Vec<_> = (symptoms.iter().map(Statistic::to_string))
-            .map(|symptom| match is_back {
-                true => self.change(&symptom, |old| (2 * old).max(score + 1)),
-                false => self.change(&symptom, lower),
-            })
-            .collect();
-        let changes = changes.join("; ");
+        let learn = |symptom: &Statistic| match (present.contains(symptom), is_back) {
+            (true, _) => Some(self.change(&symptom.to_string(), |old| (2 * old).max(score + 1))),
+            (false, false) => Some(self.change(&symptom.to_string(), lower)),
+            (false, true) => None,
+        };
+        let changes = symptoms.iter().filter_map(learn).collect::<Vec<_>>().join("; ");
         if !is_back {
-            return Some(format!("the reboot helped; {changes}"));
+            return Some(format!("the reboot helped; {changes}{}", self.end_relief()));
         }
         self.lessons.relief = MAX_RELIEF.min(self.lessons.relief.saturating_add(1));
         Some(format!(
             "the reboot did not help, so it is merely weaker or busier; {changes}; {}",
             self.weight()
         ))
+    }
+
+    /// Gives the brick its whole weight back once no threshold is raised, and then says so.
+    fn end_relief(&mut self) -> String {
+        let is_well = self.lessons.thresholds.values().all(|&own| own <= self.usual_threshold);
+        match is_well && std::mem::take(&mut self.lessons.relief) > 0 {
+            true => format!("; {}", self.weight()),
+            false => String::new(),
+        }
     }
 
     fn fade(&mut self, now: Duration) -> Option<String> {
@@ -110,13 +118,7 @@ impl Learner {
         let usual = self.usual_threshold;
         let change =
             self.change(&symptom, |old| if old > usual { lower(old).max(usual) } else { old + 1 });
-        let is_well = self.lessons.thresholds.values().all(|&threshold| threshold <= usual);
-        let restored = (is_well && std::mem::take(&mut self.lessons.relief) > 0)
-            .then(|| format!("; {}", self.weight()));
-        Some(format!(
-            "the symptom has stayed away for an hour; {change}{}",
-            restored.unwrap_or_default()
-        ))
+        Some(format!("the symptom has stayed away for an hour; {change}{}", self.end_relief()))
     }
 
     fn change(&mut self, symptom: &str, to: impl Fn(usize) -> usize) -> String {

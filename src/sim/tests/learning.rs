@@ -58,6 +58,26 @@ fn a_weak_brick_gets_fewer_keys_instead_of_a_quarantine_and_that_survives_a_powe
 }
 
 #[test]
+fn a_brick_that_was_weak_gets_its_weight_back_once_reboots_help_again() {
+    with_disks(3, Config::default(), async |world| {
+        let weak = async || brick(&world.gateway(0), "node-1").await;
+        under_light_load(&world, async {
+            set_sync_ms(&world.machines[1], 20);
+            until("it is relieved", async || weak().await.weight_factor < Some(1.0)).await.unwrap();
+            set_sync_ms(&world.machines[1], 2);
+            for _ in 0..4 {
+                pass(20_000).await;
+                let restarts = weak().await.restarts;
+                inject(&world, 1, Fault::StallDisk).await;
+                until_restarted(&world, 1, restarts + 1).await;
+            }
+        })
+        .await;
+        assert_eq!(weak().await.weight_factor, Some(1.0));
+    });
+}
+
+#[test]
 fn a_node_that_fails_while_it_judges_a_reboot_learns_from_the_next() {
     with_disks(3, Config::default(), async |world| {
         set_sync_ms(&world.machines[1], 20);
