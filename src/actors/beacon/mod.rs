@@ -37,11 +37,12 @@ pub use self::status::unfilled;
 pub use self::view::ClusterView;
 use self::watched::{Change, Watched};
 use super::Host;
-use super::supervision::{Publisher, Recurring, Scope, Supervisor, Tick, supervised};
+use super::supervision::{Publisher, Recurring, Responder, Scope, Supervisor, Tick, supervised};
 use crate::bridge::ClusterCell;
 use crate::protocol::{Address, BrickId, Ledger, Reply, Request};
 
 const MAX_PEERS: usize = 1024;
+const WITNESSES_ASKED: usize = 2;
 const FETCH_TIMEOUT: Duration = Duration::from_secs(1);
 /// The least time between two refreshes that calls ask for.
 const REFRESH_INTERVAL: Duration = Duration::from_millis(20);
@@ -288,6 +289,14 @@ impl Handler<BrickHeard> for BeaconActor {
         let own = peer.mark().into_iter().chain(peer.former_marks());
         // A client goes by the nodes' word, since it may outlast a whole cluster that is put back from snapshots.
         let marks: Vec<_> = told.chain(own.filter(|_| self.own.is_some())).collect();
+        if !peer.is_near() && peer.brick().is_some_and(|last| last.beacon.starts != beacon.starts) {
+            // Its neighbours know how far it had come, and so whether it has started from a snapshot.
+            for (_, witness) in self.view.ring_after(&beacon.name).into_iter().take(WITNESSES_ASKED)
+            {
+                let (whose, done) = (Whose::One(witness.address.clone()), Responder::nobody());
+                self.scope.mailbox.tell(Refresh { whose, done });
+            }
+        }
         let change = watched.hear_brick(origin.link, trip, beacon, &marks, &self.view);
         self.apply(change);
         if let Some((_, digest)) = announced.filter(|_| change != Change::Nothing) {

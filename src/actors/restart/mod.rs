@@ -22,7 +22,7 @@ use super::launcher::{Freeze, Phase};
 use super::orders::{self, Evidence, HostDriver, ORDER_TIMEOUT, RebootSlow};
 use super::supervision::{Mailbox, Scope, Supervisor, Tick, supervised};
 use crate::config::RecoveryConfig;
-use crate::protocol::recovery::{Cause, Fault, ProbeResult};
+use crate::protocol::recovery::{Cause, Fault};
 use crate::protocol::{Refusal, Reply, Request};
 
 const FAULT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -187,12 +187,9 @@ impl Handler<Probe> for Restarter {
     type Result = ();
 
     fn handle(&mut self, Probe { brick, reply }: Probe, _: &mut Context<Self>) {
-        // A far peer's last beacon may be from before it fell silent.
-        let peer = self.brick.own.view.near_peers().remove(&brick);
-        reply.send(Reply::ProbeResult(ProbeResult {
-            hears_brick: peer.as_ref().is_some_and(|peer| !peer.is_suspect()),
-            hears_node: peer.is_some_and(|peer| peer.node_health().is_ok()),
-        }));
+        let peer = orders::peer_named(&self.brick.own.view, &brick).ok();
+        self.scope
+            .reply_with(reply, async move { Ok(Reply::ProbeResult(weigh::probe(peer).await)) });
     }
 }
 

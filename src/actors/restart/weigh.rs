@@ -3,12 +3,13 @@
 use std::rc::Rc;
 
 use futures_util::future::join_all;
+use tokio::time::Instant;
 
 use super::messages::Finding;
 use crate::actors::beacon::Peer;
 use crate::actors::orders;
 use crate::actors::replica::OwnBrick;
-use crate::protocol::recovery::{Order, Recovery};
+use crate::protocol::recovery::{Order, ProbeResult, Recovery};
 use crate::protocol::{Refusal, Reply, Request};
 
 /// Probes `brick`, which is at `peer`, through the near nodes, and through all if a silent node
@@ -48,5 +49,19 @@ pub async fn weigh(
         Err(Refusal::NotNow("it is another node's turn".into()))
     } else {
         Ok(Finding::HostSilent { probed: probes.len() })
+    }
+}
+
+/// Whether this node hears `peer`. A far one is asked first, since its last beacon may be old.
+pub async fn probe(peer: Option<Rc<Peer>>) -> ProbeResult {
+    let Some(peer) = peer else { return ProbeResult { hears_brick: false, hears_node: false } };
+    let (began, is_near) = (Instant::now(), peer.is_near());
+    if !is_near {
+        peer.refresh().await;
+    }
+    let is_fresh = |asked: Option<Instant>| is_near || asked >= Some(began);
+    ProbeResult {
+        hears_brick: !peer.is_suspect() && is_fresh(peer.brick().map(|seen| seen.asked)),
+        hears_node: peer.node_health().is_ok() && is_fresh(peer.node().map(|seen| seen.asked)),
     }
 }

@@ -108,6 +108,30 @@ fn five_hundred_bricks_find_a_sick_one_as_quickly_as_twelve() {
 }
 
 #[test]
+fn a_host_that_only_far_nodes_hear_is_not_restarted() {
+    with_large(36, 0, Config::default(), async |world| {
+        let (commanded, next) = (Rc::new(std::cell::Cell::new(false)), &world.machines[VICTIM + 1]);
+        let flag = commanded.clone();
+        world.host_driver.replace(Some(Rc::new(move |_, _| {
+            flag.set(true);
+            Box::pin(async { Ok(()) })
+        })));
+        next.power_off();
+        world.power_on(next).await.unwrap();
+        pass(2000).await;
+        let (victim, view) = (&world.machines[VICTIM], world.machines[VICTIM].view().unwrap());
+        let _cuts: Vec<_> = view
+            .near_peers()
+            .keys()
+            .filter(|name| **name != victim.name)
+            .map(|near| world.network.cut(near, &victim.name))
+            .collect();
+        pass(6000).await;
+        assert!(!commanded.get());
+    });
+}
+
+#[test]
 fn a_far_host_is_reported_given_up_and_replaced_without_a_failed_write() {
     let mut config = Config::default();
     config.recovery.lost_after = Some(Duration::from_secs(5));
