@@ -214,3 +214,23 @@ fn a_directory_from_a_snapshot_is_rebuilt_and_its_files_are_deleted_in_time() {
     until("its files are deleted", || restored.log().contains("repair.keep_damaged"));
     assert!(!sandbox.path("n2/damaged-1").exists());
 }
+
+#[test]
+fn one_brick_grows_to_three_copies_under_load_and_starts_again_with_its_old_flags() {
+    let sandbox = Sandbox::new();
+    let cluster = sandbox.start("launch --bricks 1 --replicas 1");
+    let mut load = Load::of(2, sandbox.port);
+    load.advance();
+    sandbox.expect("replicas 3", 2, "add bricks first");
+    for index in 1..3 {
+        sandbox.expect("add --patience 90s", 0, &format!("node-{index} holds "));
+    }
+    sandbox.expect("replicas 3 --patience 90s", 0, "each key has 3 copies");
+    assert_eq!(sandbox.shares(), [1.0; 3]);
+    load.advance();
+    assert_eq!(load.stop(), [""; 0]);
+    drop(cluster);
+    let _cluster = sandbox.start("launch --bricks 1 --replicas 1");
+    assert_eq!(sandbox.until_healthy().replicas, 3);
+    load.read_back(&mut sandbox.redis(2));
+}
