@@ -49,11 +49,14 @@ def cache_for(percent: float) -> dict[str, str]:
     return {"DSTORE_BRICK_VALUE_CACHE": str(round(KEYS * 1270 * percent / 100))}
 
 
-def simulate(binary: str, flags: str) -> list[Json]:
-    command = [binary, "experiment", *flags.split()]
-    steps: list[Json] = json.loads(
-        subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
+def printed_by(binary: str, line: str) -> Any:
+    return json.loads(
+        subprocess.run([binary, *line.split()], check=True, stdout=subprocess.PIPE).stdout
     )
+
+
+def simulate(binary: str, flags: str) -> list[Json]:
+    steps: list[Json] = printed_by(binary, f"experiment {flags}")
     if any(step["errors"] for step in steps):
         raise RuntimeError(f"calls failed with {flags}")
     return steps
@@ -218,10 +221,10 @@ def figure_10(binary: str, port: int) -> None:
 
 def figure_11(binary: str, port: int) -> None:
     figure, made = panels(
-        "(a) Frozen, of three", "(b) Slowing, of six: threshold 4", "(c) The same: threshold 1"
+        "(a) Frozen, of three", "(b) Slowing, of six: threshold 8", "(c) The same: threshold 1"
     )
     for axes, (bricks, fault, threshold) in zip(
-        made, ((3, "freeze", 2), (6, "slow", 4), (6, "slow", 1))
+        made, ((3, "freeze", 2), (6, "slow", 8), (6, "slow", 1))
     ):
         with Servers(binary, port) as servers:
             servers.start_nodes(
@@ -244,6 +247,27 @@ def figure_11(binary: str, port: int) -> None:
         ]
         print(f"11, {fault} at threshold {threshold}: {story}")
     save(figure, "11", "seconds", "calls a second")
+    thresholds(binary)
+
+
+def thresholds(binary: str) -> None:
+    figure, (time_lost, reboots) = panels(
+        "(d) Simulated: time lost in 12 minutes", "(e) Simulated: needless reboots"
+    )
+    fixed = [1, 2, 3, 4, 6, 8, 12, 16]
+    costs = [printed_by(binary, f"sickness --threshold {each}") for each in fixed]
+    learning = printed_by(binary, "sickness --learn")
+    for field_, colour in (("sick", RED), ("away", BLUE)):
+        seconds = [cost[f"{field_}_seconds"] for cost in costs]
+        time_lost.plot(fixed, seconds, "o-", color=colour, label=field_)
+    lost = [cost["sick_seconds"] + cost["away_seconds"] for cost in [*costs, learning]]
+    time_lost.plot(fixed, lost[:-1], "o-", color=GREY, label="both")
+    time_lost.axhline(lost[-1], color=GREEN, linestyle="--", label="both, learning")
+    needless = [cost["needless_reboots"] for cost in [*costs, learning]]
+    reboots.plot(fixed, needless[:-1], "o-", color=GREY, label="fixed")
+    reboots.axhline(needless[-1], color=GREEN, linestyle="--", label="learning")
+    print(f"11, at {fixed} and learning: {lost} s lost, {needless} needless reboots")
+    save(figure, "11-thresholds", "anomaly_threshold", "seconds of a brick", "reboots")
 
 
 def figure_12(binary: str, _: int) -> None:
@@ -272,7 +296,8 @@ def figure_12(binary: str, _: int) -> None:
         shade(axes, [(step["seconds"], step["moving"]) for step in steps], "keys move")
         last = steps[-1]
         print(
-            f"12: {steady(steps[:10], 'reads')} to {steady(steps, 'reads')}, {last['online']} bricks, {last['groups']}"
+            f"12: {steady(steps[:10], 'reads')} to {steady(steps, 'reads')},",
+            f"{last['online']} bricks, {last['reboots']} reboots, {last['groups']}",
         )
     even = steady(simulate(binary, f"--bricks 12 {hot}"), "reads")
     made[1].axhline(even, color=GREY, linestyle="--", label="12, split evenly")
