@@ -7,7 +7,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 use clap::Args;
 
-use self::redis::{RedisDriver, Servers};
+use self::redis::{RedisDriver, Servers, Word};
 use super::progress::Progress;
 use super::terminal::printable;
 use super::transfer::RedisAccess;
@@ -28,6 +28,12 @@ pub struct BenchArgs {
     /// For a real Redis: after each write, wait until so many replicas have it
     #[arg(long, requires = "redis", value_name = "N")]
     wait_for: Option<u32>,
+    /// Send this in place of each write's SET. {key} and {value} are filled in, and {n} in a pipeline
+    #[arg(long, requires_all = ["redis", "no_fill"], value_name = "WORDS")]
+    command: Option<String>,
+    /// Send that command so many times at once. They count as one operation
+    #[arg(long, requires = "command", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=4096))]
+    pipeline: Option<u16>,
     #[command(flatten)]
     access: RedisAccess,
     /// Print JSON, with a timeline
@@ -60,7 +66,8 @@ async fn measure(
 }
 
 pub async fn bench(args: BenchArgs) -> Result<(), Failure> {
-    let BenchArgs { workload, table, redis, wait_for, access, target, .. } = args;
+    let BenchArgs { workload, table, redis, wait_for, command, pipeline, access, target, .. } =
+        args;
     let report = if redis.is_empty() {
         let client = target.application_client().await?.with_table(table)?;
         let drivers = vec![client; workload.clients as usize];
@@ -68,8 +75,13 @@ pub async fn bench(args: BenchArgs) -> Result<(), Failure> {
     } else {
         crate::os::raise_file_limit();
         let urls = redis.iter().map(|url| RedisAccess::url(url)).collect::<Result<_, _>>()?;
+        let command = command.as_deref().unwrap_or("SET {key} {value}");
+        let numbered = |n: u16| {
+            command.replace("{n}", &n.to_string()).split_whitespace().map(Word::of).collect()
+        };
+        let writes = (0..pipeline.unwrap_or(1)).map(numbered).collect();
         let (servers, mut drivers) =
-            (Rc::new(Servers { urls, access, table, wait_for }), Vec::new());
+            (Rc::new(Servers { urls, access, table, wait_for, writes }), Vec::new());
         let unreachable =
             |why| Failure(Exit::Unavailable, printable(&format!("cannot connect to {why}")));
         for _ in 0..workload.clients {

@@ -1,5 +1,6 @@
 //! One client of the benchmark that speaks the Redis protocol.
 
+use std::borrow::Cow;
 use std::rc::Rc;
 
 use bytes::Bytes;
@@ -15,6 +16,34 @@ pub struct Servers {
     pub access: RedisAccess,
     pub table: u8,
     pub wait_for: Option<u32>,
+    /// The commands that make one write.
+    pub writes: Vec<Vec<Word>>,
+}
+
+/// One word of a command.
+pub enum Word {
+    Plain(String),
+    /// What comes before and after the key.
+    Key(String, String),
+    Value,
+}
+
+impl Word {
+    pub fn of(text: &str) -> Word {
+        match text.split_once("{key}") {
+            Some((before, after)) => Word::Key(before.into(), after.into()),
+            None if text == "{value}" => Word::Value,
+            None => Word::Plain(text.into()),
+        }
+    }
+
+    fn fill<'a>(&'a self, key: &str, value: &'a [u8]) -> Cow<'a, [u8]> {
+        match self {
+            Word::Plain(text) => text.as_bytes().into(),
+            Word::Key(before, after) => [before, key, after].concat().into_bytes().into(),
+            Word::Value => value.into(),
+        }
+    }
 }
 
 pub struct RedisDriver {
@@ -73,12 +102,16 @@ impl RedisDriver {
         }
     }
 
-    async fn call(&mut self, words: &[&[u8]], wait_for: Option<u32>) -> Result<Value, RedisError> {
+    /// Returns the first of the `replies` to what `queue` sends, unless any is an error.
+    async fn call(
+        &mut self,
+        replies: usize,
+        queue: impl FnOnce(&mut Remote),
+    ) -> Result<Value, RedisError> {
         let mut remote = self.connection().await?;
-        remote.queue(words);
-        wait_for.inspect(|replicas| remote.queue(["WAIT", &replicas.to_string(), "0"]));
+        queue(&mut remote);
         let mut outcome = Ok(Value::Null);
-        for index in 0..=usize::from(wait_for.is_some()) {
+        for index in 0..replies {
             let reply = remote.reply(2 * VALUE_CEILING_BYTES).await?;
             match reply.ok_or(RedisError::TooLarge)? {
                 refusal @ Value::Error(_) => outcome = outcome.and(Err(RedisError::Reply(refusal))),
@@ -95,7 +128,7 @@ impl Driver for RedisDriver {
     type Error = RedisError;
 
     async fn get(&mut self, key: &str) -> Result<Option<Bytes>, RedisError> {
-        match self.call(&[b"GET", key.as_bytes()], None).await? {
+        match self.call(1, |remote| remote.queue(["GET", key])).await? {
             Value::Bulk(value) => Ok(Some(value)),
             Value::Null => Ok(None),
             other => Err(RedisError::Reply(other)),
@@ -103,6 +136,14 @@ impl Driver for RedisDriver {
     }
 
     async fn put(&mut self, key: &str, value: Bytes) -> Result<(), RedisError> {
-        self.call(&[b"SET", key.as_bytes(), &value], self.servers.wait_for).await.map(drop)
+        let servers = self.servers.clone();
+        let Servers { writes, wait_for, .. } = &*servers;
+        let queue = |remote: &mut Remote| {
+            for words in writes {
+                remote.queue(words.iter().map(|word| word.fill(key, &value)));
+            }
+            wait_for.inspect(|replicas| remote.queue(["WAIT", &replicas.to_string(), "0"]));
+        };
+        self.call(writes.len() + usize::from(wait_for.is_some()), queue).await.map(drop)
     }
 }
