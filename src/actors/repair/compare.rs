@@ -188,10 +188,11 @@ impl<'a> Comparison<'a> {
             join_all(keys.iter().map(|key| tools.settle(key.clone(), Settle::Updates))).await;
         }
         self.report();
-        if purges {
-            self.purger.add((rgid, slots), &replicas, everywhere).await;
-        }
-        sleep(rest).await;
+        let purged =
+            if purges { self.purger.add((rgid, slots), &replicas, everywhere).await } else { 0 };
+        // A page with much to purge is worth its time, and the more deletes there are the more it has.
+        let kept = 1.0 - purged as f64 / page.records.max(1) as f64;
+        sleep(rest.mul_f64(kept.max(0.0).powi(8))).await;
         Ok(through)
     }
 

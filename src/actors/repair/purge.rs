@@ -8,15 +8,17 @@ use std::collections::BTreeSet;
 
 use futures_util::future::try_join_all;
 
-use super::tools::{Tools, WINDOW};
+use super::tools::Tools;
 use crate::actors::dlib::Settle;
-use crate::actors::replica::{BrickError, Pace, RECORD_BYTES, Replica};
+use crate::actors::replica::{BrickError, Replica};
 use crate::protocol::planted::Bug;
 use crate::protocol::upkeep::{Pass, Upkeep};
 use crate::protocol::{Head, Key, KeyPart, Op, Reply, Rgid, Version, version_time};
 
 /// Each purge costs the reads under way a round trip, so records are gathered up to this size.
 const BATCH_BYTES: usize = 2 << 20;
+/// So many purges wait in a brick's put queue at once.
+const WINDOW: usize = 512;
 
 pub struct Purger<'a> {
     tools: &'a Tools,
@@ -41,12 +43,13 @@ impl<'a> Purger<'a> {
     }
 
     /// Takes dead records that all `replicas` of the group `rgid`, which has so many `slots`, have just shown.
+    /// Returns how many of them are old enough to go.
     pub async fn add(
         &mut self,
         (rgid, slots): (Rgid, usize),
         replicas: &[Replica],
         dead: Vec<(Key, Head)>,
-    ) {
+    ) -> usize {
         assert_eq!(replicas.len(), slots, "every slot must raise its floor before any purges");
         if self.group.as_ref().is_some_and(|(earlier, _)| *earlier != rgid) {
             self.flush().await;
@@ -55,6 +58,7 @@ impl<'a> Purger<'a> {
         let now_ms =
             version_time(self.tools.own.view.unix_ms().saturating_mul(1000), floor_us) / 1000;
         let horizon_ms = now_ms.saturating_sub(self.tools.settings.purge_after.as_millis() as u64);
+        let before = self.dead.len();
         for (key, head) in
             dead.into_iter().filter(|(_, head)| head.version.time / 1000 < horizon_ms)
         {
@@ -63,9 +67,11 @@ impl<'a> Purger<'a> {
             self.bytes += key.name().len() + size_of::<(Key, Version)>();
             self.dead.push((key, head.version));
         }
+        let taken = self.dead.len() - before;
         if self.bytes >= BATCH_BYTES {
             self.flush().await;
         }
+        taken
     }
 
     /// A purge that fails half-way is undone by repair, and tried again in a later pass.
@@ -97,7 +103,7 @@ impl<'a> Purger<'a> {
                     if floor_us > newest_us { u64::MAX } else { return Err(replica.unfit()) };
             }
         }
-        let mut pace = Pace::new();
+        // Not paced: it must outrun the deletes, whatever their rate.
         for window in dead.chunks(WINDOW) {
             let updated = with_accepted_values(&replicas, window).await?;
             let window: Vec<_> = window
@@ -123,11 +129,6 @@ impl<'a> Purger<'a> {
             {
                 self.tools.settle(key, Settle::Updates).await;
             }
-            pace.spend(
-                (window.len() * replicas.len()) as u64 * 2 * RECORD_BYTES,
-                self.tools.gentle_rate(),
-            )
-            .await;
         }
         Ok(())
     }

@@ -10,7 +10,7 @@ use crate::actors::supervision::{Mailbox, Published};
 use crate::config::RepairConfig;
 use crate::protocol::Key;
 
-/// So many repairs or purges wait in a brick's put queue at once.
+/// So many repairs wait in a brick's put queue at once.
 pub const WINDOW: usize = 128;
 const IN_FLIGHT: Duration = Duration::from_secs(1);
 
