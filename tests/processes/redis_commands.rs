@@ -192,6 +192,55 @@ fn scan_lists_every_key_once() {
 
 /// Random commands on a few keys, all sent at once, must reply as if run one by one.
 #[test]
+fn a_pipeline_on_one_key_is_a_few_updates_with_the_replies_of_many() {
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("up");
+    let mut redis = sandbox.redis(0);
+    let mut expect_pipeline = |lines: &[String], expected: &[String]| {
+        redis.send(
+            lines
+                .iter()
+                .map(|line| encode(&line.split(' ').collect::<Vec<_>>()))
+                .collect::<String>(),
+        );
+        for (line, start) in lines.iter().zip(expected) {
+            let reply = redis.reply().unwrap();
+            assert!(reply.starts_with(start), "{line:.30}: {reply:.60}");
+        }
+    };
+    expect_pipeline(
+        &vec!["INCR n".into(); 200],
+        &(1..=200).map(|count| format!(":{count}")).collect::<Vec<_>>(),
+    );
+    assert!(sandbox.status().bricks[0].traffic.update.ok < 20);
+
+    let (large, long_key) = ("x".repeat(100_000), "k".repeat(5000));
+    let script = [
+        ("SET k a", "+OK"),
+        ("INCR k", "-ERR"),
+        ("HGET k f", "-WRONGTYPE"),
+        ("APPEND k b", ":2"),
+        ("SELECT 1", "+OK"),
+        ("APPEND k c", ":1"),
+        ("SELECT 0", "+OK"),
+        ("GET k", "ab"),
+        ("MSET j 1 k 5", "+OK"),
+        ("INCR k", ":6"),
+        ("FLUSHDB", "+OK"),
+        ("INCR k", ":1"),
+        (&format!("APPEND k {large}"), ":100001"),
+        ("STRLEN k", ":100001"),
+        ("GET k", "1xxx"),
+        (&format!("SET {long_key} 1"), "-ERR"),
+        ("SETRANGE j 999999999 x", "-ERR"),
+        ("INCR j", ":1"),
+    ];
+    let (lines, expected): (Vec<_>, Vec<_>) =
+        script.map(|(line, start)| (line.to_owned(), start.to_owned())).into_iter().unzip();
+    expect_pipeline(&lines, &expected);
+}
+
+#[test]
 fn a_pipeline_keeps_each_keys_order_and_replies_in_order() {
     with_redis(|redis, _| {
         let mut random = fastrand::Rng::with_seed(5);

@@ -54,6 +54,10 @@ impl Operation {
         matches!(self, Operation::Put(_) | Operation::Update(_))
     }
 
+    pub fn as_put(&self) -> Option<&Put> {
+        if let Operation::Put(put) = self { Some(put) } else { None }
+    }
+
     pub fn apply(&self, draft: &mut Draft) -> Outcome {
         match self {
             Operation::Head(read) | Operation::Read(read) | Operation::Bulky(read) => read(draft),

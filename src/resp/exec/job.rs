@@ -1,6 +1,7 @@
 //! A command that has to wait for the store or for a script.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
@@ -11,13 +12,14 @@ use super::flow::Allowance;
 use super::part::Keyless;
 use super::transaction::Transaction;
 use super::watch::Watch;
+use super::work::{Step, Work};
 use crate::client::Client;
-use crate::resp::commands::{Combine, KeyCommand, Operation, Put};
+use crate::resp::commands::{Combine, Operation};
 use crate::resp::wire::Value;
 
 pub enum Job {
-    Read(KeyCommand),
-    Put(Bytes, Put),
+    /// One operation on one key, and the size of its words.
+    Key(Bytes, Arc<Operation>, usize),
     Keys(Sealed, Combine),
     Keyless(Box<Keyless>),
     Watch(Rc<Watch>),
@@ -28,13 +30,27 @@ impl Job {
     /// The keys that it uses; `None` if it may concern any.
     pub fn keys(&self) -> Option<impl Iterator<Item = &Bytes> + Clone> {
         let (one, batch) = match self {
-            Job::Read(KeyCommand { key, .. }) | Job::Put(key, _) => (Some(key), None),
+            Job::Key(key, ..) => (Some(key), None),
             Job::Watch(watch) => (Some(&watch.key), None),
             Job::Keys(batch, _) => (None, Some(batch)),
             Job::Keyless(command) if matches!(**command, Keyless::Script(_)) => (None, None),
             Job::Keyless(_) | Job::Exec(_) => return None,
         };
         Some(one.into_iter().chain(batch.into_iter().flat_map(Sealed::keys)))
+    }
+
+    /// Its key and its operation, if it is one that can be part of a [`Run`](super::Run).
+    pub fn on_one_key(&self) -> Option<(&Bytes, &Arc<Operation>)> {
+        match self {
+            Job::Key(key, operation, _) if !matches!(**operation, Operation::Bulky(_)) => {
+                Some((key, operation))
+            }
+            _ => None,
+        }
+    }
+
+    pub fn is_plain_read(&self) -> bool {
+        matches!(self, Job::Key(_, operation, _) if !operation.writes())
     }
 
     /// What it holds beside the words of its own command.
@@ -67,15 +83,29 @@ impl Job {
     async fn attempt(&self, client: &Client, allowance: &Allowance) -> Outcome {
         let transfers = &allowance.flow.executor.memory.transfers;
         match self {
-            Job::Read(KeyCommand { key, operation }) => {
-                let wants_value = !matches!(operation, Operation::Head(_));
+            Job::Key(key, operation, _) if !operation.writes() => {
+                let wants_value = !matches!(**operation, Operation::Head(_));
                 let read =
                     transfers.read(client, key, wants_value, |bytes| allowance.reserve(bytes));
                 let (mut draft, _room) = read.await?;
                 let reply = transfers.apply(operation, &mut draft).await?;
                 allowance.hold(reply.bytes() - size_of::<Value>()).map(|()| reply)
             }
-            Job::Put(key, put) => transfers.put(client, key, put).await.map(|()| Value::OK),
+            Job::Key(key, operation, _) if let Some(put) = operation.as_put() => {
+                transfers.put(client, key, put).await.map(|()| Value::OK)
+            }
+            Job::Key(key, operation, bytes) => {
+                let steps = Arc::new(vec![Step::Operation(operation.clone())]);
+                let work = Work {
+                    client: client.clone(),
+                    key: key.clone(),
+                    steps,
+                    bytes: *bytes,
+                    keys_in_batch: 1,
+                };
+                Ok(Combine::Only
+                    .of(Box::pin(work.run(None, true, allowance)).await?.unwrap_or_default()))
+            }
             // Boxed, so that their size is not added to every command's.
             Job::Keys(batch, combine) => {
                 Ok(combine.of(Box::pin(batch.run(allowance, false)).await?))

@@ -16,6 +16,7 @@ mod memory;
 mod part;
 mod pool;
 mod queue;
+mod run;
 mod session;
 mod sizes;
 mod transaction;
@@ -31,10 +32,11 @@ pub use self::job::Job;
 use self::part::Part;
 pub use self::pool::{Claim, Priority};
 use self::queue::Queue;
+pub use self::run::Run;
 pub use self::session::Session;
 use self::transaction::Transaction;
 use crate::resp::commands::transactions::Control;
-use crate::resp::commands::{self, Command, KeyCommand, Operation, Request};
+use crate::resp::commands::{self, Command, KeyCommand, Request};
 use crate::resp::wire::{Footprint, Value};
 
 type Outcome = Result<Value, Failure>;
@@ -96,9 +98,8 @@ fn admit(
 
 fn prepare(session: &mut Session, command: Command, bytes: usize) -> Result<Plan, Failure> {
     let job = match command {
-        // Most commands are one of these two, which are spared the machinery of a batch.
-        Command::Key(command) if !command.operation.writes() => Job::Read(command),
-        Command::Key(KeyCommand { key, operation: Operation::Put(put) }) => Job::Put(key, put),
+        // Most commands are such, and are spared the machinery of a batch.
+        Command::Key(KeyCommand { key, operation }) => Job::Key(key, operation.into(), bytes),
         command => {
             let mut batch = Batch::default();
             match part::prepare(session, command, bytes, &mut batch)? {

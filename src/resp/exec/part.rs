@@ -54,7 +54,7 @@ pub fn prepare(
 ) -> Result<Part, Failure> {
     let (client, executor) = (&session.client, &session.executor);
     let mut add = |KeyCommand { key, operation }, bytes| {
-        batch.push(client, key, Step::Operation(operation), bytes)
+        batch.push(client, key, Step::Operation(Arc::new(operation)), bytes)
     };
     Ok(match command {
         Command::Key(command) => {

@@ -25,7 +25,7 @@ const SMALL_REPLY_BYTES: usize = 256;
 
 /// One command's work on one key.
 pub enum Step {
-    Operation(Operation),
+    Operation(Arc<Operation>),
     Script(Arc<Invocation>),
 }
 
@@ -38,7 +38,7 @@ impl Step {
     }
 
     fn as_put(&self) -> Option<&Put> {
-        if let Step::Operation(Operation::Put(put)) = self { Some(put) } else { None }
+        if let Step::Operation(operation) = self { operation.as_put() } else { None }
     }
 }
 
@@ -129,7 +129,7 @@ impl Work {
     }
 
     async fn read(&self, attempt: Attempt) -> Result<Verdict, Failure> {
-        let needs_value = |step: &Step| !matches!(step, Step::Operation(Operation::Head(_)));
+        let needs_value = |step: &Step| !matches!(step, Step::Operation(operation) if matches!(**operation, Operation::Head(_)));
         let wants_value = self.steps.iter().any(needs_value);
         let read = attempt.memory.transfers.read(&self.client, &self.key, wants_value, |_| Ok(()));
         let (draft, _room) = read.await?;

@@ -1,5 +1,5 @@
 //! Runs a connection's commands: concurrently across keys, in order for each key, and with the
-//! replies in order.
+//! replies in order. Those that wait together for one key make a [`Run`].
 
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -14,7 +14,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::output::Output;
 use crate::protocol::planted::Bug;
 use crate::resp::commands;
-use crate::resp::exec::{self, Allowance, Flow, Plan, Session};
+use crate::resp::exec::{self, Allowance, Flow, Plan, Run, Session};
 use crate::resp::wire::{Footprint, Protocol, Value};
 
 /// No more commands are started while this many, or this much in arguments, are running.
@@ -35,13 +35,19 @@ struct Answer {
     _allowance: Option<Allowance>,
 }
 
+/// The last command on a key; and its run, unless a command on all keys has come since.
+struct Last {
+    done: Done,
+    run: Option<Rc<Run>>,
+}
+
 pub struct Pipeline {
     flow: Rc<Flow>,
     running: FuturesOrdered<LocalBoxFuture<'static, Answer>>,
     running_bytes: usize,
     started: u64,
     /// The last command on each key. Keys whose hashes collide are merely ordered too.
-    last_on_key: HashMap<u64, Done>,
+    last_on_key: HashMap<u64, Last>,
     last_alone: Option<Done>,
 }
 
@@ -75,12 +81,13 @@ impl Pipeline {
         let request = commands::parse(words, session.next_seed());
         let job = match exec::plan(session, request, size) {
             Plan::Reply(value) => return self.answer(session, value),
-            Plan::Run(exec::Job::Read(_)) if is_unwritable => return,
+            Plan::Run(job) if is_unwritable && job.is_plain_read() => return,
             Plan::Run(job) => job,
         };
         let (request_bytes, done) = (size.memory + job.held_bytes() + CALL_BYTES, Done::new());
         let keys = job.keys().filter(|keys| keys.clone().nth(MAX_ORDERED_KEYS).is_none());
-        let (alone, earlier) = (keys.is_none(), self.order(keys, &done));
+        let run = self.run_for(&job, session.client.table());
+        let (alone, earlier) = (keys.is_none(), self.order(keys, &done, &run));
         let (flow, sequence) = (self.flow.clone(), self.started);
         let (client, protocol) = (session.client.clone(), session.identity.lock().protocol);
         self.push(request_bytes, async move {
@@ -89,7 +96,14 @@ impl Pipeline {
                 earlier.cancelled().await;
             }
             let allowance = Allowance::new(flow, sequence);
-            let value = job.run(&client, &allowance, alone).await.unwrap_or_else(Value::error);
+            let shared = match &run {
+                Some(run) => run.reply(&client, &allowance).await,
+                None => None,
+            };
+            let value = match shared {
+                Some(value) => value,
+                None => job.run(&client, &allowance, alone).await.unwrap_or_else(Value::error),
+            };
             Answer { value, protocol, request_bytes, _allowance: Some(allowance) }
         });
     }
@@ -108,20 +122,35 @@ impl Pipeline {
         self.running.push_back(Box::pin(answer));
     }
 
+    /// Has `job` join the run of the last command on its key, or begin one.
+    fn run_for(&self, job: &exec::Job, table: u8) -> Option<Rc<Run>> {
+        let (key, operation) =
+            job.on_one_key().filter(|_| !Bug::PipelineOutOfOrder.is_planted())?;
+        let last = self.last_on_key.get(&xxh3_64(key)).and_then(|last| last.run.as_ref());
+        let joined = last.filter(|run| run.join(table, key, operation));
+        Some(joined.cloned().unwrap_or_else(|| Rc::new(Run::new(table, key, operation))))
+    }
+
     /// Records a command on `keys`, or on all keys, and returns those that it must wait for.
     fn order<'a>(
         &mut self,
         keys: Option<impl Iterator<Item = &'a Bytes>>,
         done: &Done,
+        run: &Option<Rc<Run>>,
     ) -> Vec<Done> {
         let Some(keys) = keys else {
             self.last_alone = Some(done.clone());
+            self.last_on_key.values_mut().for_each(|last| last.run = None);
             return Vec::new();
         };
-        if self.last_on_key.len() >= 2 * MAX_RUNNING * MAX_ORDERED_KEYS {
-            self.last_on_key.retain(|_, done| !done.is_cancelled());
+        if self.last_on_key.len() >= 2 * MAX_RUNNING
+            && self.last_on_key.len() == self.last_on_key.capacity()
+        {
+            self.last_on_key.retain(|_, last| !last.done.is_cancelled());
         }
-        let earlier = keys.filter_map(|key| self.last_on_key.insert(xxh3_64(key), done.clone()));
+        let last = || Last { done: done.clone(), run: run.clone() };
+        let earlier =
+            keys.filter_map(|key| Some(self.last_on_key.insert(xxh3_64(key), last())?.done));
         earlier.filter(|earlier| earlier != done).chain(self.last_alone.clone()).collect()
     }
 
