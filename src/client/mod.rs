@@ -21,7 +21,8 @@ pub use types::{Metadata, PutOptions, ScanPage};
 pub use update::Update;
 
 use crate::actors::dlib::{
-    Call, Deadline, Dlib, Expiry, Get, GetFacts, GetSettled, GetStatus, Put, Scan, Turn, Write,
+    Call, Count, Deadline, Dlib, Expiry, Get, GetFacts, GetSettled, GetStatus, Put, Scan, Turn,
+    Write,
 };
 use crate::actors::supervision::{Mailbox, OneWay};
 use crate::protocol::status::Status;
@@ -211,6 +212,11 @@ impl Client {
         let range = ScanRange { table, from, limit: count.clamp(1, MAX_SCAN_COUNT) as u32 };
         let page = self.call(0, |call| Scan { range, call });
         page.await.unwrap_or_else(stopped)
+    }
+
+    /// How many keys its table has, if the bricks can tell without a scan, and one stores `least` records.
+    pub(crate) async fn count(&self, least: u64) -> Result<Option<u64>, Error> {
+        self.call(0, |call| Count { table: self.table, least, call }).await.unwrap_or_else(stopped)
     }
 
     /// The cluster as this client sees it, from fresh beacons.

@@ -18,6 +18,16 @@ pub const DEFAULT_BEACON_PERIOD: Duration = Duration::from_millis(500);
 /// How many records that are not tombstones each table has.
 pub type KeyCounts = [u64; TABLES];
 
+/// What a brick has counted, so that the keys of a table need no scan.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LiveKeys {
+    /// Without those that have expired.
+    pub tables: KeyCounts,
+    /// All its keys, by their positions' last bits. If every copy has the same keys, each of these
+    /// sums up over the bricks to a multiple of the number of copies.
+    pub by_position: [u32; 16],
+}
+
 /// The largest key and value that may be written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SizeLimits {
@@ -102,6 +112,9 @@ pub struct Beacon {
     /// Its wall clock, as Unix time.
     pub clock_us: u64,
     pub keys: KeyCounts,
+    /// `None` while it has yet to count them.
+    #[serde(default)]
+    pub live_keys: Option<LiveKeys>,
     /// All that it stores, tombstones too, and the size of their keys and values.
     pub records: u64,
     pub bytes: u64,

@@ -54,7 +54,8 @@ pub use address::{
 pub use assignment::{Assignment, Membership, Sealed};
 pub use bar::BAR_LAG;
 pub use beacon::{
-    Beacon, DEFAULT_BEACON_PERIOD, KeyCounts, LatencyBeacon, Load, NodeBeacon, SizeLimits, TooLarge,
+    Beacon, DEFAULT_BEACON_PERIOD, KeyCounts, LatencyBeacon, LiveKeys, Load, NodeBeacon,
+    SizeLimits, TooLarge,
 };
 pub use cluster_clock::{ClockSample, ClusterClock, ClusterTime};
 pub use draft::{Draft, Entry};

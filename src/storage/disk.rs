@@ -1,13 +1,14 @@
 //! A brick's data directory, open and locked: what the durable engines have in common.
 
 use std::fs;
-use std::ops::RangeInclusive;
+use std::ops::{ControlFlow, RangeInclusive};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::census::Census;
 use super::commit_count::CommitCount;
 use super::directory::{self, DirectoryLock, Owner};
 use super::engine::Engine;
@@ -20,11 +21,14 @@ use super::{
     Change, ENGINE_DIR, FORMAT_VERSION, Manifest, Priority, Scheme, Storage, StorageError, Totals,
     Visitor, format1,
 };
-use crate::protocol::{BrickId, Head, Key, Membership, Position, Record};
+use crate::protocol::{BrickId, Head, Key, LiveKeys, Membership, Position, Record};
 
 /// Files that were set aside are deleted when new data has less room than this, or than a
 /// sixteenth of the disk.
 const CRAMPED_BYTES: u64 = 256 << 20;
+/// Commits wait while the census walks through so many keys, and it waits no longer than this for them.
+const CENSUS_STEP: usize = 8192;
+const CENSUS_WAIT: Duration = Duration::from_millis(20);
 
 /// How to open a directory.
 #[derive(Clone, Copy)]
@@ -56,6 +60,8 @@ pub struct DiskStorage {
     keep_damaged: Option<Duration>,
     manifest: Mutex<Manifest>,
     totals: Mutex<Totals>,
+    /// Taken before `totals`, and never held across I/O.
+    census: Mutex<Census>,
     /// Held through a sync. No read takes it.
     pending: Mutex<Pending>,
     /// Last, so that it outlives the engine's thread.
@@ -97,6 +103,7 @@ impl DiskStorage {
             keep_damaged: settings.keep_damaged,
             manifest: Mutex::new(manifest),
             totals: Mutex::new(totals),
+            census: Mutex::new(Census::new(totals.records > 0)),
             pending: Mutex::new(Pending { changes: Vec::new(), last_sync: Ok(()) }),
             _lock,
         })
@@ -105,8 +112,36 @@ impl DiskStorage {
     fn commit(&self, changes: &[Change]) -> Result<(), StorageError> {
         let totals = self.totals().after(changes);
         self.engine.commit(changes, &totals)?;
+        let mut census = self.census.lock();
+        for Change { key, record, replaces } in changes {
+            census.note(key, replaces, -1);
+            census.note(key, &record.head(), 1);
+        }
         *self.totals.lock() = totals;
+        drop(census);
         self.commit_count.record(totals.commits)
+    }
+
+    /// Takes the census one step further. No commit runs meanwhile, so none is counted twice or not at all.
+    fn walk_on(&self) {
+        let Some(from) = self.census.lock().next else { return };
+        let Some(_no_commits) = self.pending.try_lock_for(CENSUS_WAIT) else { return };
+        let (mut met, mut next) = (Vec::new(), None);
+        let walked = self.engine.scan(from..=Position::MAX, &mut |key, head| {
+            if next.is_some_and(|next| key.position() >= next) {
+                return ControlFlow::Break(());
+            } else if met.len() == CENSUS_STEP {
+                next = key.position().checked_add(1);
+            }
+            met.push((key, head));
+            ControlFlow::Continue(())
+        });
+        // Damage is for a comparison or a scrub to report.
+        let mut census = self.census.lock();
+        if walked.is_ok() && census.next == Some(from) {
+            met.iter().for_each(|(key, head)| census.count(key, head, 1));
+            census.next = next;
+        }
     }
 
     fn disk_bytes(&self) -> Result<u64, StorageError> {
@@ -295,6 +330,13 @@ impl Storage for DiskStorage {
         *self.totals.lock()
     }
 
+    fn live_keys(&self, unix_ms: u64) -> Option<LiveKeys> {
+        let mut census = self.census.lock();
+        let (expired, stored) = (census.expired(unix_ms)?, self.totals().keys);
+        let tables = std::array::from_fn(|table| stored[table].saturating_sub(expired[table]));
+        Some(LiveKeys { tables, by_position: census.by_position })
+    }
+
     fn space(&self) -> Result<(u64, u64), StorageError> {
         let set_aside_bytes = self.expendable().map_or(0, |mut set_aside| set_aside.bytes());
         Ok((self.engine.room()? + set_aside_bytes, self.disk_bytes()?))
@@ -304,6 +346,7 @@ impl Storage for DiskStorage {
         if let Some(age) = self.keep_damaged {
             salvage::delete_older(&self.dir, age, || self.is_rebuilt());
         }
+        self.walk_on();
         self.engine.tidy()
     }
 

@@ -3,6 +3,7 @@
 //! What we assume of a disk: bytes that `fdatasync` has confirmed survive a power cut, a rename and
 //! the write of one sector are atomic, and any byte may still rot, which checksums turn into an error.
 
+mod census;
 mod codec;
 mod commit_count;
 #[cfg(test)]
@@ -35,7 +36,7 @@ pub use guard::is_guarded;
 pub use manifest::{Manifest, Scheme};
 pub use totals::Totals;
 
-use crate::protocol::{Head, Key, Position, Record, Version};
+use crate::protocol::{Head, Key, LiveKeys, Position, Record, Version};
 
 /// The version of everything in a data directory.
 pub const FORMAT_VERSION: u32 = 2;
@@ -156,6 +157,12 @@ pub trait Storage: Send + Sync {
 
     /// Does not block.
     fn totals(&self) -> Totals;
+
+    /// The keys of each table that have not expired by `unix_ms`, to within a second; `None` if
+    /// only a scan can tell. Does not block.
+    fn live_keys(&self, _unix_ms: u64) -> Option<LiveKeys> {
+        None
+    }
 
     /// The room for new records, with what the storage can free by itself, and the size of the disk, in bytes.
     fn space(&self) -> Result<(u64, u64), StorageError>;

@@ -241,6 +241,47 @@ fn a_pipeline_on_one_key_is_a_few_updates_with_the_replies_of_many() {
 }
 
 #[test]
+fn dbsize_of_many_keys_needs_no_scan_and_leaves_out_the_expired_ones_after_a_restart_too() {
+    const KEYS: usize = 12_000;
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("up --bricks 3");
+    let mut redis = sandbox.redis(0);
+    let set = |number: usize| {
+        encode(&[
+            "SET",
+            &number.to_string(),
+            "v",
+            "PX",
+            if number % 4 == 0 { "1" } else { "9999999" },
+        ])
+    };
+    redis.send((0..KEYS).map(set).collect::<String>());
+    assert!((0..KEYS).all(|_| redis.reply().unwrap() == "+OK"));
+    let reads = || {
+        sandbox
+            .status()
+            .bricks
+            .iter()
+            .map(|brick| brick.statistics.as_ref().unwrap().read.successes)
+            .sum::<u64>()
+    };
+    for _ in 0..2 {
+        until("it is right without a scan", || {
+            let before = reads();
+            redis.run("DBSIZE") == format!(":{}", KEYS / 4 * 3) && reads() == before
+        });
+        sandbox.expect("restart --rolling", 0, "");
+    }
+    redis.expect("SET one more => +OK\nDBSIZE => :9001\nSELECT 1 => +OK\nDBSIZE => :0");
+
+    // One brick has not stored these deletes.
+    sandbox.expect("fault node-1 stall-disk", 0, "");
+    redis.expect("SELECT 0 => +OK");
+    (0..30).for_each(|number| redis.expect(&format!("DEL {} => :1", 4 * number + 1)));
+    redis.expect("DBSIZE => :8971");
+}
+
+#[test]
 fn a_pipeline_keeps_each_keys_order_and_replies_in_order() {
     with_redis(|redis, _| {
         let mut random = fastrand::Rng::with_seed(5);

@@ -6,6 +6,7 @@
 
 mod attention;
 mod capacity;
+mod counts;
 mod formats;
 mod ledgers;
 mod messages;

@@ -243,6 +243,7 @@ impl Brick {
             offline: self.offline_until.is_some(),
             clock_us: self.host.wall_us(),
             keys: totals.keys,
+            live_keys: self.storage.live_keys(self.host.wall_us() / 1000),
             limits: self.limits,
             pid: std::process::id(),
             bars: self.bars(),

@@ -12,7 +12,7 @@ use super::write::Write;
 use crate::actors::supervision::Responder;
 use crate::protocol::call::Error;
 use crate::protocol::status::Status;
-use crate::protocol::{CallId, Draft, Key, Position, ScanRange, SizeLimits};
+use crate::protocol::{CallId, Draft, Key, Position, ScanRange, SizeLimits, Table};
 
 /// Reads a key, or only its head.
 #[derive(Clone)]
@@ -57,6 +57,14 @@ pub struct SettleUpdates {
 pub struct Scan {
     pub range: ScanRange,
     pub call: Call<(Vec<Listed>, Position)>,
+}
+
+/// Counts the live keys of a table from fresh beacons, if those can tell and a brick stores `least` records.
+#[derive(Clone)]
+pub struct Count {
+    pub table: Table,
+    pub least: u64,
+    pub call: Call<Option<u64>>,
 }
 
 /// The cluster's state, from fresh beacons.

@@ -44,7 +44,11 @@ pub struct Dlib {
     traffic: Publisher<Traffic>,
 }
 
-supervised!(Dlib, "dlib", [Get, GetSettled, Put, Update, SettleUpdates, Scan, GetStatus, GetFacts]);
+supervised!(
+    Dlib,
+    "dlib",
+    [Get, GetSettled, Put, Update, SettleUpdates, Scan, Count, GetStatus, GetFacts]
+);
 
 /// Where a call is counted, if it is.
 type Tally = Option<fn(&mut Traffic) -> &mut CallStatistics>;
@@ -180,6 +184,15 @@ impl Handler<Scan> for Dlib {
     fn handle(&mut self, Scan { range, call }: Scan, _: &mut Context<Self>) {
         let reader = self.reader.clone();
         self.run(call, None, async move |by| scan::scan(&reader, range, by).await);
+    }
+}
+
+impl Handler<Count> for Dlib {
+    type Result = ();
+
+    fn handle(&mut self, Count { table, least, call }: Count, _: &mut Context<Self>) {
+        let view = self.rounds.view.clone();
+        self.run(call, None, async move |_| Ok(view.count_keys(table, least).await));
     }
 }
 

@@ -15,6 +15,8 @@ use crate::resp::wire::Value;
 use crate::types::{self, glob};
 
 const WALK_COUNT: usize = 2048;
+/// With fewer records on each brick, `DBSIZE` walks them, which is exact even in the second of an expiry.
+const LEAST_COUNTED: u64 = 10_000;
 
 pub async fn run(command: &DatabaseCommand, client: &Client, allowance: &Allowance) -> Outcome {
     match command {
@@ -29,6 +31,9 @@ pub async fn run(command: &DatabaseCommand, client: &Client, allowance: &Allowan
             Ok(Value::Array(found))
         }
         DatabaseCommand::Size => {
+            if let Some(count) = client.count(LEAST_COUNTED).await? {
+                return Ok(Value::count(count as usize));
+            }
             let (mut walk, mut count) = (Walk::new(client), 0);
             while let Some(keys) = walk.next().await? {
                 count += keys.len();
