@@ -1,9 +1,13 @@
 #!/usr/bin/env python3
-"""Gives DStore, etcd and replicated Redis the same load, in alternating rounds.
+"""Gives DStore and other replicated stores the same loads, in alternating rounds.
 
-Needs Debian's etcd-server, redis-server, protobuf-compiler and libprotobuf-dev. Builds bench/etcd.
+Needs valkey-server and kvrocks (conda-forge) on the PATH. The other stores need Debian's
+redis-server, etcd-server, protobuf-compiler and libprotobuf-dev; etcd's load builds bench/etcd.
 """
 
+import argparse
+import contextlib
+import functools
 import json
 import pathlib
 import signal
@@ -19,8 +23,21 @@ from loads import loading, measure
 from servers import HOST, Servers, ask_redis, server_options, until
 
 ETCD_BENCH = pathlib.Path(__file__).parent / "etcd"
-MIXES = {"writes": 100, "reads": 0, "20% writes": 20}
 KEYS = "--keys 20000"
+INCREMENT = "INCR n:{key}"
+# For each kind of work, its flags; and its command, if that is not a plain SET or GET.
+WORK: dict[str, tuple[str, str | None]] = {
+    "SET": ("--writes 100", None),
+    "20% SET": ("--writes 20", None),
+    "GET": ("--writes 0", None),
+    "GET, one client": ("--writes 0 --clients 1", None),
+    "16 SETs in a pipeline": ("--writes 100 --pipeline 16", "SET {key}:{n} {value}"),
+    "INCR": ("--writes 100", INCREMENT),
+    "EXPIRE": ("--writes 100", "EXPIRE {key} 3600"),
+    "INCR, one client": ("--writes 100 --clients 1", INCREMENT),
+    "INCR, one key": ("--writes 100", "INCR hot"),
+    "16 INCRs of a key in a pipeline": ("--writes 100 --pipeline 16", INCREMENT),
+}
 
 
 @dataclass
@@ -37,7 +54,10 @@ def dstore(servers: Servers, for_faults: bool) -> Running:
     else:
         servers.launch()
     rust, redis = "DStore, Rust client", "DStore, Redis protocol"
-    loads = {rust: servers.bench(""), redis: servers.bench(f"--redis redis://{servers.address(0)}")}
+    loads = {
+        rust: servers.bench(""),
+        redis: servers.bench(f"--redis redis://{servers.address(0)}"),
+    }
     own = "The same, its own node"
     if for_faults:
         urls = ",".join(f"redis://{servers.address(index)}" for index in range(3))
@@ -52,7 +72,9 @@ def etcd(servers: Servers, for_faults: bool) -> Running:
 
     def leads(index: int) -> bool:
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(f"{url(index)}/v3/maintenance/status", b"{}", timeout=5) as answer:
+        with opener.open(
+            f"{url(index)}/v3/maintenance/status", b"{}", timeout=5
+        ) as answer:
             status = json.load(answer)
         return bool(status.get("leader") == status["header"]["member_id"])
 
@@ -72,13 +94,14 @@ def etcd(servers: Servers, for_faults: bool) -> Running:
     return Running({"etcd": load}, {"etcd": f"etcd-{leader}"})
 
 
-def redis(servers: Servers, for_faults: bool) -> Running:
+def redis(servers: Servers, for_faults: bool, name: str = "Redis") -> Running:
     port, directory = servers.port, pathlib.Path(servers.scratch.name)
+    program = f"{name.lower()}-server"
     for index in range(3):
         (directory / f"redis-{index}").mkdir()
         servers.start(
             f"redis-{index}",
-            f"redis-server --bind {HOST} --port {port + index} --dir redis-{index} "
+            f"{program} --bind {HOST} --port {port + index} --dir redis-{index} "
             "--appendonly yes --appendfsync always --repl-diskless-sync-delay 0"
             + (f" --replicaof {HOST} {port}" if index else ""),
         )
@@ -88,72 +111,191 @@ def redis(servers: Servers, for_faults: bool) -> Running:
             f"bind {HOST}\nport {port + 3 + index}\nsentinel monitor m {HOST} {port} 2\n"
             "sentinel down-after-milliseconds m 1000\nsentinel failover-timeout m 3000\n"
         )
-        servers.start(f"sentinel-{index}", f"redis-server sentinel-{index}.conf --sentinel")
+        servers.start(
+            f"sentinel-{index}", f"{program} sentinel-{index}.conf --sentinel"
+        )
     sentinels = range(port + 3, port + 6) if for_faults else ()
-    until(lambda: all("slaves=2,sentinels=3" in ask_redis(at, "INFO sentinel") for at in sentinels))
-    urls = ",".join(f"redis://{servers.address(index)}" for index in range(3 if for_faults else 1))
-    label = "Redis with two replicas"
-    return Running({label: servers.bench(f"--redis {urls} --wait-for 1")}, {label: "redis-0"})
+    until(
+        lambda: all(
+            "slaves=2,sentinels=3" in ask_redis(at, "INFO sentinel") for at in sentinels
+        )
+    )
+    urls = ",".join(
+        f"redis://{servers.address(index)}" for index in range(3 if for_faults else 1)
+    )
+    return Running(
+        {name: servers.bench(f"--redis {urls} --wait-for 1")}, {name: "redis-0"}
+    )
 
 
-Store = Callable[[Servers, bool], Running]
-STORES: list[Store] = [dstore, etcd, redis]
+def kvrocks(servers: Servers, _: bool) -> Running:
+    port, directory = servers.port, pathlib.Path(servers.scratch.name)
+    for index in range(3):
+        (directory / f"kvrocks-{index}.conf").write_text(
+            f"bind {HOST}\nport {port + index}\ndir kvrocks-{index}\n"
+            "rocksdb.write_options.sync yes\nreplication-group-sync yes\n"
+            + (f"slaveof {HOST} {port}\n" if index else "")
+        )
+        servers.start(f"kvrocks-{index}", f"kvrocks -c kvrocks-{index}.conf")
+    until(lambda: "connected_slaves:2" in ask_redis(port, "INFO replication"))
+    load = servers.bench(f"--redis redis://{servers.address(0)} --wait-for 1")
+    return Running({"Kvrocks": load}, {"Kvrocks": "kvrocks-0"})
 
 
-def throughput(binary: str, port: int, rounds: int, seconds: int) -> None:
-    rates: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for _ in range(rounds):
-        for store in STORES:
-            with Servers(binary, port) as servers:
-                for label, load in store(servers, False).loads.items():
-                    for index, (mix, writes) in enumerate(MIXES.items()):
-                        flags = f"{KEYS} --writes {writes} --duration {seconds}s"
-                        report = measure(load + flags.split() + ["--no-fill"] * (index > 0))
-                        if report["errors"]:
-                            raise RuntimeError(f"{label}: {report['examples']}")
-                        rates[label][mix].append(report["per_second"])
-    print(f"Operations a second: the median of {rounds} rounds, and their range")
-    for label, mixes in rates.items():
-        for mix, own in mixes.items():
+STORES: dict[str, Callable[[Servers, bool], Running]] = {
+    "dstore": dstore,
+    "valkey": functools.partial(redis, name="Valkey"),
+    "kvrocks": kvrocks,
+    "redis": redis,
+    "etcd": etcd,
+}
+Rates = dict[str, dict[str, list[float]]]
+
+
+def rate(load: list[str], flags: str, command: str | None = None) -> float:
+    """Kvrocks sometimes leaves a WAIT unanswered. That costs one client 250 ms, and is no error."""
+    waits = "--wait-for" in load
+    more = (["--command", command] if command else []) + ["--timeout=250ms"] * waits
+    report = measure(load + flags.split() + more)
+    if report["errors"] and not waits:
+        raise RuntimeError(f"{flags}: {report['examples']}")
+    return float(report["per_second"])
+
+
+def fill(load: list[str], keys: str) -> None:
+    """Without the WAIT, which is the last flag of a load that has one."""
+    plain = load[:-2] if "--wait-for" in load else load
+    measure([*plain, *keys.split(), "--clients=512", "--timeout=60s", "--duration=1ms"])
+
+
+def start(
+    stack: contextlib.ExitStack, options: argparse.Namespace
+) -> dict[str, list[str]]:
+    """Runs the stores side by side, and returns their loads by label."""
+    loads: dict[str, list[str]] = {}
+    for place, store in enumerate(options.stores):
+        servers = stack.enter_context(
+            Servers(options.binary, options.port + 10 * place)
+        )
+        loads |= STORES[store](servers, False).loads
+    return loads
+
+
+def show(rates: Rates) -> None:
+    for work, stores in rates.items():
+        for label, own in stores.items():
             ratios = [
-                f"{statistics.median(a / b for a, b in zip(own, rates[peer][mix])):.2f}x {peer}"
-                for peer in rates
+                f"{statistics.median(a / b for a, b in zip(own, theirs)):.2f}x {peer}"
+                for peer, theirs in stores.items()
                 if label.startswith("DStore") and not peer.startswith("DStore")
             ]
             figures = f"{statistics.median(own):7.0f} ({min(own):.0f}-{max(own):.0f})"
-            print(f"{label:24} {mix:11} {figures:24} {', '.join(ratios)}", flush=True)
+            print(f"{work:32} {label:24} {figures:24} {', '.join(ratios)}", flush=True)
 
 
-def pauses(binary: str, port: int) -> None:
+def throughput(options: argparse.Namespace) -> None:
+    """Each kind of work starts on fresh stores, so that none pays for the clean-up after another."""
+    print(
+        "Operations a second: the median of the rounds, their range, and the median ratios"
+    )
+    for work in options.work or WORK:
+        rates: Rates = {work: defaultdict(list)}
+        flags, command = WORK[work]
+        with contextlib.ExitStack() as stack:
+            loads = start(stack, options)
+            loads = {
+                name: load
+                for name, load in loads.items()
+                if "--redis" in load or not command
+            }
+            for load in loads.values():
+                fill(load, KEYS)
+            for _ in range(options.rounds):
+                for label, load in loads.items():
+                    timed = f"{KEYS} --no-fill --duration {options.seconds}s {flags}"
+                    rates[work][label].append(rate(load, timed, command))
+        show(rates)
+
+
+def growth(options: argparse.Namespace) -> None:
+    """Reads through the Redis protocol at a million keys, against a second store with a tenth."""
+    for store in options.stores:
+        with contextlib.ExitStack() as stack:
+            loads = []
+            for offset, keys in ((0, 100_000), (10, 1_000_000)):
+                servers = stack.enter_context(
+                    Servers(options.binary, options.port + offset)
+                )
+                *_, load = STORES[store](servers, False).loads.values()
+                fill(load, f"--keys {keys}")
+                loads.append([*load, f"--keys={keys}"])
+            reads = f"--no-fill --writes 0 --duration {options.seconds}s"
+            turns = [
+                [rate(load, f"{size} {reads}") for load, size in zip(pair, sizes)]
+                for _ in range(options.rounds)
+            ]
+        small, large = (
+            statistics.median(turn[place] for turn in turns) for place in (0, 1)
+        )
+        ratio = statistics.median(large / small for small, large in turns)
+        print(
+            f"{store}: {small:.0f} and {large:.0f} reads a second; {ratio:.2f}",
+            flush=True,
+        )
+
+
+def start_twice(
+    stack: contextlib.ExitStack, options: argparse.Namespace, store: str
+) -> list[list[str]]:
+    pair = [
+        stack.enter_context(Servers(options.binary, options.port + at))
+        for at in (0, 10)
+    ]
+    return [list(STORES[store](servers, False).loads.values())[-1] for servers in pair]
+
+
+def pauses(options: argparse.Namespace) -> None:
     print("The longest pause in writes, with calls given up after 1 s")
     flags = ["--keys", "2000", "--writes", "100", "--timeout", "1s"]
-    for store, kinds in ((dstore, 3), (etcd, 1), (redis, 1)):
-        for kind in range(kinds):
+    for store in (STORES[name] for name in options.stores):
+        for kind in range(3 if store is dstore else 1):
             for fault in (None, signal.SIGKILL, signal.SIGSTOP):
-                with Servers(binary, port) as servers:
+                with Servers(options.binary, options.port) as servers:
                     running = store(servers, True)
                     label, load = list(running.loads.items())[kind]
                     measure([*load, *flags, "--duration", "100ms"])
-                    with loading([*load, *flags, "--no-fill", "--duration", "8s"]) as report:
+                    with loading(
+                        [*load, *flags, "--no-fill", "--duration", "8s"]
+                    ) as report:
                         time.sleep(1.5)
                         if fault:
                             servers.strike(running.victims[label], fault)
-                what = {None: "undisturbed", signal.SIGKILL: "killed", signal.SIGSTOP: "frozen"}
+                what = {
+                    None: "undisturbed",
+                    signal.SIGKILL: "killed",
+                    signal.SIGSTOP: "frozen",
+                }
                 pause, errors = report["longest_write_pause_ms"], report["errors"]
-                print(f"{label:24} {what[fault]:11} {pause:6.0f} ms, {errors} errors", flush=True)
+                print(
+                    f"{label:24} {what[fault]:11} {pause:6.0f} ms, {errors} errors",
+                    flush=True,
+                )
 
 
 def main() -> None:
     parser = server_options(__doc__)
-    parser.add_argument("part", nargs="?", choices=["throughput", "pauses"], help="default: both")
+    parts = {"throughput": throughput, "growth": growth, "pauses": pauses}
+    parser.add_argument("part", nargs="?", choices=parts, default="throughput")
+    parser.add_argument("--stores", nargs="+", choices=STORES, default=list(STORES)[:3])
+    parser.add_argument("--work", nargs="+", choices=WORK, help="default: all")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--seconds", type=int, default=5)
-    arguments = parser.parse_args()
-    subprocess.run(["cargo", "build", "--release", "--quiet"], cwd=ETCD_BENCH, check=True)
-    if arguments.part != "pauses":
-        throughput(arguments.binary, arguments.port, arguments.rounds, arguments.seconds)
-    if arguments.part != "throughput":
-        pauses(arguments.binary, arguments.port)
+    parser.add_argument("--seconds", type=int, default=2)
+    options = parser.parse_args()
+    if "etcd" in options.stores:
+        subprocess.run(
+            ["cargo", "build", "--release", "--quiet"], cwd=ETCD_BENCH, check=True
+        )
+    parts[options.part](options)
 
 
 if __name__ == "__main__":
