@@ -285,16 +285,20 @@ impl Client {
     {
         let deadline = Deadline::after(self.timeout);
         let units = (1 + bytes / UNIT_BYTES).min(UNITS as usize) as u32;
-        // A call that got its turn only at its deadline would do its work in vain, and so would all after it.
-        let turn = timeout_at(
-            deadline.at - self.timeout * 2 / 3,
-            self.shared.units.clone().acquire_many_owned(units),
-        );
-        let turn = match turn.await {
-            Ok(Ok(_permit)) => Turn::Taken { _permit },
-            _ => Turn::Missed,
+        let turn = match self.shared.units.clone().try_acquire_many_owned(units) {
+            Ok(_permit) => Turn::Taken { _permit },
+            Err(_) => Box::pin(self.wait_for_turn(units, deadline)).await,
         };
         self.shared.dlib.ask(|responder| message(Call { deadline, turn, responder })).await.ok()
+    }
+
+    /// A call that got its turn only at its deadline would do its work in vain, and so would all after it.
+    async fn wait_for_turn(&self, units: u32, deadline: Deadline) -> Turn {
+        let turn = self.shared.units.clone().acquire_many_owned(units);
+        match timeout_at(deadline.at - self.timeout * 2 / 3, turn).await {
+            Ok(Ok(_permit)) => Turn::Taken { _permit },
+            _ => Turn::Missed,
+        }
     }
 }
 

@@ -100,7 +100,8 @@ impl Dlib {
         let tally = tally.map(|of_kind| (of_kind, self.traffic.clone()));
         self.scope.spawn_brief(async move {
             let outcome = match turn {
-                Turn::Taken { .. } | Turn::Own => work(deadline).await,
+                // Boxed, since a task is copied several times as it is spawned.
+                Turn::Taken { .. } | Turn::Own => Box::pin(work(deadline)).await,
                 _ => Err(Error::Unavailable("overloaded: too many calls are in progress".into())),
             };
             if let Some((of_kind, traffic)) = tally {

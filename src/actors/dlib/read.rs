@@ -47,7 +47,11 @@ impl Reader {
         verdict: Verdict,
         deadline: Deadline,
     ) -> Result<Verdict, Halt> {
-        let repaired = repair(round, key, verdict).await;
+        if verdict.holders.len() >= round.quorum.write() {
+            return Ok(verdict);
+        }
+        // Boxed, so that its size is not added to every read's.
+        let repaired = Box::pin(repair(round, key, verdict)).await;
         if matches!(repaired, Err(Halt::Barred)) {
             Box::pin(self.updater.settle(key.clone(), Settle::AndLift, deadline)).await?;
         }
@@ -114,10 +118,8 @@ pub fn count(tally: &mut ReadTally, slot: Slot, reply: Reply) -> bool {
 async fn repair(round: &mut Round<'_>, key: &Key, verdict: Verdict) -> Result<Verdict, Halt> {
     let Verdict { head, value, holders } = &verdict;
     let needed = round.quorum.write();
-    assert!(value.is_some() || holders.len() >= needed, "a version off its quorum needs a repair");
-    if let Some(value) =
-        value.as_ref().filter(|_| holders.len() < needed && !Bug::NoReadRepair.is_planted())
-    {
+    assert!(value.is_some(), "a version off its quorum needs a repair");
+    if let Some(value) = value.as_ref().filter(|_| !Bug::NoReadRepair.is_planted()) {
         let head = if Bug::RepairDropsExpiry.is_planted() {
             Head { expires_at_ms: None, ..*head }
         } else {

@@ -79,8 +79,9 @@ struct Ask {
     late: Instant,
 }
 
-#[derive(Clone)]
 struct SlotState {
+    /// As of the round's start, or of its last wait in vain.
+    holder: Option<Rc<Peer>>,
     /// The slot is not asked again before this.
     due: Instant,
     retry: Duration,
@@ -166,9 +167,10 @@ impl<'a> Round<'a> {
     fn start(&mut self) {
         self.quorum = self.ledger.quorum;
         let state = |slot| {
+            let holder = self.view().holder(self.position, slot);
             let (floor_us, bars) =
-                self.holder(slot).map_or((0, false), |peer| (self.known_floor(&peer), peer.bars()));
-            SlotState { due: self.now, retry: FIRST_RETRY, trouble: None, floor_us, bars }
+                holder.as_ref().map_or((0, false), |peer| (self.known_floor(peer), peer.bars()));
+            SlotState { holder, due: self.now, retry: FIRST_RETRY, trouble: None, floor_us, bars }
         };
         self.slots = self.quorum.slots().map(state).collect();
     }
@@ -239,8 +241,8 @@ impl<'a> Round<'a> {
         self.view().time().ok_or_else(|| Error::Unavailable(self.view().why_no_cluster()))
     }
 
-    fn holder(&self, slot: Slot) -> Result<Rc<Peer>, RequestError> {
-        self.view().holder(self.position, slot).ok_or(RequestError::NoHolder)
+    fn holder(&self, slot: Slot) -> Result<&Rc<Peer>, RequestError> {
+        self.slots[slot.index()].holder.as_ref().ok_or(RequestError::NoHolder)
     }
 
     fn reach(&self, slot: Slot) -> Result<(), RequestError> {
@@ -253,7 +255,7 @@ impl<'a> Round<'a> {
         slots.rotate_left(self.view().host.random(..self.quorum.replicas() as u64) as usize);
         if self.view().host.random(..EXPLORE_ONE_IN) != 0 {
             slots.sort_by_cached_key(|&slot| {
-                self.holder(slot).map_or(Duration::MAX, |peer| self.rounds.latencies.cost(&peer))
+                self.holder(slot).map_or(Duration::MAX, |peer| self.rounds.latencies.cost(peer))
             });
         }
         slots
@@ -271,7 +273,7 @@ impl<'a> Round<'a> {
             Stamp::new(&self.ledger, self.position, slot, self.slots[slot.index()].floor_us);
         match self
             .holder(slot)
-            .and_then(|peer| Ok((peer.call_for_data(Request::Data(stamp, op))?, peer)))
+            .and_then(|peer| Ok((peer.call_for_data(Request::Data(stamp, op))?, peer.clone())))
         {
             Ok((reply, peer)) => {
                 let late_after = self.late_after(&peer, queue);
@@ -304,7 +306,7 @@ impl<'a> Round<'a> {
             return usual(asked).max(LATE_AT_LEAST);
         }
         let holders = self.quorum.slots().filter_map(|slot| self.holder(slot).ok());
-        let quickest = holders.filter(|peer| peer.usable().is_ok()).map(|peer| usual(&peer)).min();
+        let quickest = holders.filter(|peer| peer.usable().is_ok()).map(|peer| usual(peer)).min();
         quickest.unwrap_or_default().max(LATE_AT_MOST)
     }
 
@@ -400,6 +402,11 @@ impl<'a> Round<'a> {
         .await;
         self.now = Instant::now();
         let answer = arrival.and_then(|(ask, reply)| self.receive(ask, reply));
+        if answer.is_none() {
+            for (slot, state) in self.quorum.slots().zip(&mut self.slots) {
+                state.holder = self.rounds.view.holder(self.position, slot);
+            }
+        }
         // Answers that have come by the deadline still count, but none can be asked for after it.
         if answer.is_none() && self.now >= self.deadline.at {
             Err(Error::Unavailable(self.shortfall(done, needed)).into())
@@ -467,12 +474,8 @@ impl<'a> Round<'a> {
 
     fn back_off(&mut self, slot: Slot, why: RequestError) {
         let state = &mut self.slots[slot.index()];
-        *state = SlotState {
-            due: self.now + state.retry,
-            retry: LAST_RETRY.min(state.retry * 2),
-            trouble: Some(Box::new(why)),
-            ..*state
-        };
+        (state.due, state.trouble) = (self.now + state.retry, Some(Box::new(why)));
+        state.retry = LAST_RETRY.min(state.retry * 2);
     }
 
     fn observe_latency(&self, ask: &Ask) {
