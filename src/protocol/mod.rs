@@ -67,7 +67,7 @@ pub use key::{KEY_CEILING_BYTES, Key, KeyError, KeyPart, Position, TABLES, Table
 pub use ledger::{Group, Ledger, Seat, Term};
 pub use map::RgidMap;
 pub use message::{Op, Reply, Request};
-pub use quorum::{Quorum, Slot, SlotSet};
+pub use quorum::{MAX_REPLICAS, Quorum, Slot, SlotSet};
 pub use read_tally::{ReadTally, Verdict};
 pub use record::{Head, Kind, Record, VALUE_CEILING_BYTES};
 pub use refusal::{QueueKind, Refusal};

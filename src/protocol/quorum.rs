@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::planted::Bug;
 
-const MAX_REPLICAS: u8 = 9;
+pub const MAX_REPLICAS: u8 = 9;
 
 /// Which of a key's N copies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -72,7 +72,7 @@ pub fn draft(round: &Round<'_>, Verdict { head, value, .. }: Verdict) -> Result<
 async fn consult(round: &mut Round<'_>, key: &Key, wants_value: bool) -> Result<Verdict, Halt> {
     let quorum = round.quorum;
     let needed = Bug::SmallReadQuorum.one_short(quorum.read());
-    let order = round.by_latency();
+    let order = round.by_preference();
     let mut tally = ReadTally::new(quorum, needed, wants_value);
     loop {
         let answered = tally.answered();

@@ -18,8 +18,8 @@ use crate::bridge::{LinkError, Pending};
 use crate::protocol::call::Error;
 use crate::protocol::planted::Bug;
 use crate::protocol::{
-    BrickId, ClusterTime, Ledger, Op, Position, QueueKind, Quorum, Refusal, Reply, Request, Slot,
-    SlotSet, Stamp, Version,
+    BrickId, ClusterTime, Ledger, MAX_REPLICAS, Op, Position, QueueKind, Quorum, Refusal, Reply,
+    Request, Slot, SlotSet, Stamp, Version,
 };
 
 const FIRST_RETRY: Duration = Duration::from_millis(4);
@@ -38,6 +38,8 @@ const LATE_AT_MOST: Duration = Duration::from_millis(40);
 const SLOW_BYTES_PER_US: u64 = 32;
 /// One read in this many ignores latency, so that every brick's figure stays current.
 const EXPLORE_ONE_IN: u64 = 64;
+/// A key's own slot is asked first while it costs no more than this many times the cheapest.
+const PREFERENCE: u32 = 3;
 
 /// Why a round cannot go on.
 pub enum Halt {
@@ -249,14 +251,20 @@ impl<'a> Round<'a> {
         Ok(self.holder(slot)?.usable()?)
     }
 
-    /// All slots, those that should answer soonest first.
-    pub fn by_latency(&self) -> Vec<Slot> {
+    /// All slots, in the order in which to ask them. That follows the key, so that the bricks' caches
+    /// hold different values; but a slot that is far slower than the quickest comes last.
+    pub fn by_preference(&self) -> Vec<Slot> {
         let mut slots: Vec<Slot> = self.quorum.slots().collect();
-        slots.rotate_left(self.view().host.random(..self.quorum.replicas() as u64) as usize);
+        slots.rotate_left((self.position % self.quorum.replicas() as u64) as usize);
         if self.view().host.random(..EXPLORE_ONE_IN) != 0 {
-            slots.sort_by_cached_key(|&slot| {
-                self.holder(slot).map_or(Duration::MAX, |peer| self.rounds.latencies.cost(peer))
-            });
+            let mut costs = [Duration::MAX; MAX_REPLICAS as usize];
+            for (cost, state) in costs.iter_mut().zip(&self.slots) {
+                *cost =
+                    state.holder.as_ref().map_or(*cost, |peer| self.rounds.latencies.cost(peer));
+            }
+            let bearable =
+                costs.iter().min().map_or(Duration::MAX, |least| least.saturating_mul(PREFERENCE));
+            slots.sort_by_key(|slot| costs[slot.index()].max(bearable));
         }
         slots
     }

@@ -54,7 +54,7 @@ async fn scan_page(
     let mut round = Round::begin(&reader.rounds, range.from, deadline, Quorum::serving).await?;
     let gather = async |round: &mut Round<'_>| {
         let (needed, order) =
-            (Bug::SmallScanQuorum.one_short(round.quorum.serving()), round.by_latency());
+            (Bug::SmallScanQuorum.one_short(round.quorum.serving()), round.by_preference());
         let (mut answered, mut pages) = (SlotSet::default(), Vec::new());
         while answered.len() < needed {
             round.hedge(&order, answered, needed, |_| Op::Scan(range));
