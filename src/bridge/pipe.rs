@@ -9,6 +9,8 @@ use super::frame::{Frame, Wire};
 
 /// More turns would leave the peer idle for longer than their larger batches save.
 const GATHER_TURNS: usize = 3;
+/// While frames come alone, only one in so many waits for others.
+const LONE_FRAMES: u32 = 8;
 
 struct State<T> {
     frames: Vec<Frame<T>>,
@@ -34,7 +36,8 @@ impl<T> Shared<T> {
 }
 
 pub struct Sender<T>(Arc<Shared<T>>);
-pub struct Receiver<T>(Arc<Shared<T>>);
+/// With the number of batches in a row that had one frame.
+pub struct Receiver<T>(Arc<Shared<T>>, u32);
 
 /// Why a frame was not queued.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,7 +58,7 @@ pub fn new<T>(limit_bytes: usize) -> (Sender<T>, Receiver<T>) {
         readable: Notify::new(),
         writable: Notify::new(),
     });
-    (Sender(shared.clone()), Receiver(shared))
+    (Sender(shared.clone()), Receiver(shared, 0))
 }
 
 impl<T: Wire> Sender<T> {
@@ -116,18 +119,20 @@ impl<T: Wire> Sender<T> {
 
 impl<T> Receiver<T> {
     /// Like [`recv`](Self::recv), but first lets the thread's other tasks add to the batch, for as
-    /// long as they do and it is under `enough_bytes`. An idle thread loses one poll by this.
+    /// long as they do and it is under `enough_bytes`. That costs a system call.
     pub async fn gather(&mut self, enough_bytes: usize) -> Option<Vec<Frame<T>>> {
         self.until_readable().await;
         let mut before = 0;
-        for _ in 0..GATHER_TURNS {
+        for _ in 0..if self.1.is_multiple_of(LONE_FRAMES) { GATHER_TURNS } else { 0 } {
             let bytes = self.0.state.lock().bytes;
             if bytes == std::mem::replace(&mut before, bytes) || bytes >= enough_bytes {
                 break;
             }
             tokio::task::yield_now().await;
         }
-        self.recv().await
+        let frames = self.recv().await?;
+        self.1 = if frames.len() == 1 { self.1.wrapping_add(1) } else { 0 };
+        Some(frames)
     }
 
     /// Every frame that is waiting; `None` once the pipe is closed and empty. Cancel-safe.
@@ -181,13 +186,13 @@ mod tests {
             }
         };
         let sizes = async {
-            [receiver.gather(1).await, receiver.gather(usize::MAX).await]
+            [receiver.gather(usize::MAX).await, receiver.gather(1).await]
                 .map(|batch| batch.unwrap().len())
         };
         tokio::select! {
             biased;
             () = feed => {}
-            sizes = sizes => assert_eq!(sizes, [1, 1 + GATHER_TURNS]),
+            sizes = sizes => assert_eq!(sizes, [1 + GATHER_TURNS, 1]),
         }
     }
 }

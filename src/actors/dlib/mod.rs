@@ -7,6 +7,7 @@ mod batch;
 mod deadline;
 mod latencies;
 mod messages;
+mod pacemaker;
 mod paxos;
 mod read;
 mod round;
@@ -23,6 +24,7 @@ use actix::{Context, Handler};
 pub use self::batch::{Function, Settle};
 pub use self::deadline::Deadline;
 pub use self::messages::*;
+use self::pacemaker::Pacemaker;
 use self::read::Reader;
 use self::round::Rounds;
 pub use self::scan::Listed;
@@ -42,6 +44,7 @@ pub struct Dlib {
     writer: Rc<Writer>,
     updater: Rc<Updater>,
     traffic: Publisher<Traffic>,
+    pacemaker: Pacemaker,
 }
 
 supervised!(
@@ -80,6 +83,7 @@ impl Dlib {
                 writer: Rc::new(Writer { rounds: rounds.clone(), versions }),
                 updater,
                 traffic: traffic.clone(),
+                pacemaker: Pacemaker::default(),
                 rounds,
                 scope,
             }
@@ -136,6 +140,11 @@ impl Handler<Get> for Dlib {
     type Result = ();
 
     fn handle(&mut self, Get { key, wants_value, call }: Get, _: &mut Context<Self>) {
+        if self.rounds.view.host.has_threads
+            && let Some(beats) = self.pacemaker.note_read()
+        {
+            self.scope.spawn_brief(beats);
+        }
         let reader = self.reader.clone();
         self.run(call, GET, async move |by| reader.get(key, wants_value, by).await);
     }
