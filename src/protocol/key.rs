@@ -1,5 +1,7 @@
 //! Keys and their place in the keyspace.
 
+use std::hash::{Hash, Hasher};
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize, Serializer};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -64,7 +66,7 @@ pub enum KeyPart {
 }
 
 /// A table, a byte string and a part. Keys sort in storage order.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 #[serde(try_from = "(u8, Bytes)")]
 pub struct Key {
     position: Position,
@@ -137,6 +139,13 @@ impl TryFrom<(u8, Bytes)> for Key {
             return Err(KeyError::UnknownPart(tag));
         }
         Ok(Key { tag, ..Key::new(Table(tag & 15), name)? })
+    }
+}
+
+/// Its name has been hashed already.
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u64(self.position ^ u64::from(self.tag));
     }
 }
 

@@ -2,13 +2,14 @@
 //!
 //! An entry is always exactly what the disk has. A key leaves the caches while a worker writes it,
 //! and a read that overlapped a write of its stripe may be stale, so it is not cached.
+//! A put's value pushes none out but its key's earlier one, since most keys are read from another slot.
 
 use bytes::Bytes;
 use lru::LruCache;
 
 use super::job::Job;
 use crate::protocol::planted::Bug;
-use crate::protocol::{Head, Key, Op, Record, Reply};
+use crate::protocol::{Head, Key, KeyPart, Op, Record, Reply};
 
 const STRIPES: usize = 1024;
 const MAX_VALUE_BYTES: usize = 32 << 10;
@@ -30,6 +31,10 @@ impl<T> SizedLru<T> {
 
     fn size(&self, key: &Key, entry: &T) -> usize {
         key.name().len() + (self.value_bytes)(entry) + ENTRY_OVERHEAD_BYTES
+    }
+
+    fn has_room(&self, key: &Key, entry: &T) -> bool {
+        self.bytes + self.size(key, entry) <= self.max_bytes
     }
 
     fn remove(&mut self, key: &Key) -> Option<T> {
@@ -83,8 +88,16 @@ impl Cache {
 
     /// Call when `job` goes to a worker.
     pub fn begin(&mut self, job: &mut Job) {
+        let mut part = |key: &Key, part| self.record(&key.with(part));
+        job.parts = match &job.op {
+            Op::Prepare { key, .. } => {
+                Some([part(key, KeyPart::Record), None, part(key, KeyPart::Accepted)].into())
+            }
+            Op::Accept { key, .. } => Some([None, part(key, KeyPart::Promise), None].into()),
+            _ => None,
+        };
         match (&job.op, job.op.changes()) {
-            (_, Some(key)) => job.head = self.begin_write(key),
+            (_, Some(key)) => (job.head, job.was_cached) = self.begin_write(key),
             (Op::ReadVal(key) | Op::ReadTs(key), _) => {
                 job.ticket = self.stripe(key).finished_writes
             }
@@ -96,11 +109,15 @@ impl Cache {
     pub fn end(&mut self, job: &Job, reply: &Reply) {
         match (&job.op, reply) {
             (Op::Write { key, record, .. } | Op::Mend { key, record }, _) => {
-                self.end_write(key, job.head, record)
+                // The next update will ask every slot for a result.
+                let is_wanted = job.was_cached
+                    || !record.version.is_of_put()
+                    || self.records.has_room(key, record);
+                self.end_write(key, job.head, is_wanted.then_some(record))
             }
-            // No read ever asks for an accepted value's value.
-            (Op::Purge { key, .. } | Op::Prepare { key, .. } | Op::Accept { key, .. }, _) => {
-                self.end_write(key, job.head, &Record::ABSENT)
+            (Op::Accept { key, record, .. }, _) => self.end_write(key, job.head, Some(record)),
+            (Op::Purge { key, .. } | Op::Prepare { key, .. }, _) => {
+                self.end_write(key, job.head, None)
             }
             (Op::ReadTs(key), Reply::Head(head)) => self.end_read(key, *head, None, job.ticket),
             (Op::ReadVal(key), Reply::Record(record)) => {
@@ -120,26 +137,22 @@ impl Cache {
         &mut self.stripes[key.position() as usize % STRIPES]
     }
 
-    fn begin_write(&mut self, key: &Key) -> Option<Head> {
+    /// The key's head, if that was cached; and whether its value was.
+    fn begin_write(&mut self, key: &Key) -> (Option<Head>, bool) {
         self.stripe(key).writing += 1;
-        if !Bug::CacheKeepsOldValue.is_planted() {
-            self.records.remove(key);
-        }
-        self.heads.remove(key)
+        let record =
+            if Bug::CacheKeepsOldValue.is_planted() { None } else { self.records.remove(key) };
+        (self.heads.remove(key).or(record.as_ref().map(Record::head)), record.is_some())
     }
 
     /// `head` is what the disk has now, which need not be what was `written`.
-    fn end_write(&mut self, key: &Key, head: Option<Head>, written: &Record) {
+    fn end_write(&mut self, key: &Key, head: Option<Head>, written: Option<&Record>) {
         let stripe = self.stripe(key);
         stripe.writing -= 1;
         stripe.finished_writes += 1;
         if let Some(head) = head {
-            self.insert(
-                key,
-                head,
-                (head.version == written.version).then_some(&written.value),
-                Bytes::clone,
-            );
+            let stored = written.filter(|written| written.version == head.version);
+            self.insert(key, head, stored.map(|stored| &stored.value), Bytes::clone);
         }
     }
 
@@ -174,10 +187,10 @@ mod tests {
         let (mut cache, key) = (Cache::new(1 << 20, 1 << 20), Key::of("k"));
         let (old, new) = (Record::of(1, "old"), Record::of(2, "new"));
         read(&mut cache, &key, &old);
-        assert_eq!(cache.begin_write(&key), Some(old.head()));
+        assert_eq!(cache.begin_write(&key), (Some(old.head()), true));
         read(&mut cache, &key, &old);
         assert_eq!((cache.head(&key), cache.record(&key)), (None, None), "while the write runs");
-        cache.end_write(&key, Some(new.head()), &new);
+        cache.end_write(&key, Some(new.head()), Some(&new));
         read(&mut cache, &key, &old);
         assert_eq!((cache.head(&key), cache.record(&key)), (Some(new.head()), Some(new)));
     }
@@ -186,7 +199,7 @@ mod tests {
     fn the_value_of_a_write_that_lost_is_not_cached() {
         let (mut cache, key) = (Cache::new(1 << 20, 1 << 20), Key::of("k"));
         cache.begin_write(&key);
-        cache.end_write(&key, Some(Record::of(2, "won").head()), &Record::of(1, "lost"));
+        cache.end_write(&key, Some(Record::of(2, "won").head()), Some(&Record::of(1, "lost")));
         assert_eq!(cache.record(&key), None);
     }
 

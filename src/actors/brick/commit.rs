@@ -89,6 +89,8 @@ impl<'a> Commit<'a> {
 
     /// The reply that `job` gets once the batch is synced.
     pub fn judge(&mut self, job: &mut Job) -> Result<Reply, Unread> {
+        let [accepted, promise] =
+            [KeyPart::Accepted, KeyPart::Promise].map(|part| job.cached(part).map(Record::head));
         let Job { op, work, .. } = job;
         let Some(key) = op.changes() else { return Ok(Reply::Done) };
         let held = self.version(key, job.head, work)?;
@@ -124,13 +126,13 @@ impl<'a> Commit<'a> {
                 }
             }
             Op::Prepare { ballot, .. } => {
-                match held.max(self.version(&key.with(KeyPart::Accepted), None, work)?) {
+                match held.max(self.version(&key.with(KeyPart::Accepted), accepted, work)?) {
                     highest if highest > *ballot => return Ok(Reply::Newer(highest)),
                     _ => Record { version: *ballot, ..Record::ABSENT },
                 }
             }
             Op::Accept { record, .. } => {
-                match held.max(self.version(&key.with(KeyPart::Promise), None, work)?) {
+                match held.max(self.version(&key.with(KeyPart::Promise), promise, work)?) {
                     _ if held <= record.version && Bug::PromiseIsBroken.is_planted() => {
                         record.clone()
                     }

@@ -6,7 +6,7 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use crate::bridge::Caller;
-use crate::protocol::{Head, Key, Op, Rgid};
+use crate::protocol::{Head, Key, KeyPart, Op, Record, Rgid};
 
 /// Every admitted job holds one, so it is dropped once all jobs of its time are done.
 pub type Cohort = Arc<oneshot::Sender<()>>;
@@ -20,6 +20,10 @@ pub struct Job {
     pub op: Op,
     /// For a write, the key's synced head: from the cache before the job runs, from the worker after.
     pub head: Option<Head>,
+    /// For a write, whether the key's value was in the cache.
+    pub was_cached: bool,
+    /// For a phase of an atomic update, what the cache had of each [`KeyPart`] when the job began.
+    pub parts: Option<Box<[Option<Record>; 3]>>,
     /// The cache's note of when the job began.
     pub ticket: u64,
     pub admitted: Instant,
@@ -35,6 +39,10 @@ pub struct Job {
 }
 
 impl Job {
+    pub fn cached(&self, part: KeyPart) -> Option<&Record> {
+        self.parts.as_ref()?[part as usize].as_ref()
+    }
+
     pub fn new(
         caller: Arc<Caller>,
         id: u64,
@@ -49,6 +57,8 @@ impl Job {
             rgid,
             op,
             head: None,
+            was_cached: false,
+            parts: None,
             ticket: 0,
             admitted: Instant::now(),
             work,

@@ -147,8 +147,12 @@ impl Worker {
             Op::Prepare { .. } if Bug::BlindPromise.is_planted() => {
                 Ok(promised(Record::ABSENT, Record::ABSENT))
             }
-            Op::Prepare { key, .. } => get(&key.with(KeyPart::Record))
-                .and_then(|record| Ok(promised(record, get(&key.with(KeyPart::Accepted))?))),
+            Op::Prepare { key, .. } => {
+                let part =
+                    |part| job.cached(part).cloned().map_or_else(|| get(&key.with(part)), Ok);
+                part(KeyPart::Record)
+                    .and_then(|record| Ok(promised(record, part(KeyPart::Accepted)?)))
+            }
             _ => Ok(Reply::Refused(Refusal::Unsupported)),
         };
         reply.unwrap_or_else(|unread| failed(job, unread))
@@ -209,6 +213,13 @@ impl Worker {
         }
         let finish = |(mut job, reply): (Job, Reply)| {
             job.head = job.op.changes().and_then(|key| commit.head(key));
+            if let (Some(parts), Some(key)) = (&mut job.parts, job.op.key()) {
+                for part in [KeyPart::Record, KeyPart::Accepted] {
+                    let now = commit.head(&key.with(part));
+                    parts[part as usize]
+                        .take_if(|cached| now.is_some_and(|now| now != cached.head()));
+                }
+            }
             let reads =
                 matches!((&job.op, &reply), (Op::Settle { .. } | Op::Prepare { .. }, Reply::Done));
             let reply = if reads { self.read(&mut job) } else { reply };
