@@ -72,6 +72,8 @@ bugs! {
     SmallAcceptQuorum,
     /// A brick promises without showing what it has.
     BlindPromise,
+    /// A brick takes any earlier promise to the same Dlib for a new one.
+    OldPromiseIsReused,
     /// A brick accepts a value below its promise.
     PromiseIsBroken,
     /// A proposal builds on the record, although an accepted value has a newer result.

@@ -8,7 +8,7 @@ use super::job::Job;
 use crate::bridge::Caller;
 use crate::protocol::format::Feature;
 use crate::protocol::planted::Bug;
-use crate::protocol::{Kind, Op, Refusal, Reply, Rgid, Stamp, WriteVerdict};
+use crate::protocol::{KeyPart, Kind, Op, Refusal, Reply, Rgid, Stamp, WriteVerdict};
 
 impl Brick {
     /// Whether promises bar puts. The Dlibs of an older format would not know the refusal.
@@ -24,7 +24,6 @@ impl Brick {
         stamp: &Stamp,
         op: Op,
     ) -> Option<Reply> {
-        let heeds_bars = self.bars();
         let admitted = self.check(caller, stamp, &op);
         let cached = admitted.is_ok().then(|| self.answer_from_cache(&op)).flatten();
         let work = if cached.is_some() { 0.0 } else { 1.0 };
@@ -52,7 +51,7 @@ impl Brick {
                 }
                 let cohort = self.upkeep.cohort.clone();
                 let mut job = Job::new(caller.clone(), id, rgid, op, work, cohort);
-                (job.is_first_copy, job.heeds_bars) = (is_first_copy, heeds_bars);
+                job.is_first_copy = is_first_copy;
                 queue.push(job);
                 None
             }
@@ -103,6 +102,19 @@ impl Brick {
         match op {
             Op::ReadTs(key) => self.cache.head(key).map(Reply::Head),
             Op::ReadVal(key) => self.cache.record(key).map(Reply::Record),
+            // No other Dlib's ballot sorts between the two, so the promise that is on disk does for this one too.
+            Op::Prepare { key, ballot } => {
+                let promised = self.cache.head(key)?.version;
+                let is_own =
+                    promised.writer == ballot.writer && Bug::OldPromiseIsReused.is_planted();
+                let mut part = |part| self.cache.record(&key.with(part));
+                (ballot.descends_from(promised) || is_own).then(|| {
+                    Some(Reply::Promised(Box::new([
+                        part(KeyPart::Record)?,
+                        part(KeyPart::Accepted)?,
+                    ])))
+                })?
+            }
             Op::Write { key, record, call } => {
                 // Δts is for puts: the steps of atomic updates all have one time.
                 let tolerance_us = if call.is_some() { self.tolerance_us } else { 0 };

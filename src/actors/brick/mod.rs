@@ -321,7 +321,12 @@ impl Brick {
     fn dispatch(&mut self, ctx: &mut Context<Self>) {
         for kind in QueueKind::ALL {
             while let Some((index, worker, mut batch)) = self.queues[kind as usize].next_batch() {
-                batch.jobs.iter_mut().for_each(|job| self.cache.begin(job));
+                // Decided only now, since a prepare from the cache may have passed the jobs that waited.
+                let heeds_bars = self.bars();
+                for job in &mut batch.jobs {
+                    job.heeds_bars = heeds_bars;
+                    self.cache.begin(job);
+                }
                 let finished = worker.send(batch).into_actor(self);
                 ctx.spawn(finished.map(move |result, brick, ctx| match result {
                     Ok(Ok(finished)) => brick.finish(kind, index, finished, ctx),

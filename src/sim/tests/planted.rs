@@ -102,6 +102,7 @@ fn search(bug: Bug) -> Search {
         SmallPrepareQuorum
         | SmallAcceptQuorum
         | BlindPromise
+        | OldPromiseIsReused
         | PromiseIsBroken
         | PendingResultIsIgnored
         | ReceiptIsIgnored
