@@ -121,7 +121,8 @@ impl<'a> Encoded<'a> {
     }
 
     pub fn is_of(&self, key: &Key) -> bool {
-        self.name == key.name() && self.tag == key.tag()
+        // Names mostly differ at their ends, which spares a call for each entry of a block.
+        self.name.last() == key.name().last() && self.tag == key.tag() && self.name == key.name()
     }
 
     /// `whole` is what the entry was cut from.

@@ -3,6 +3,7 @@
 //! Blocks and values are not cached here: the brick caches records above, and the kernel pages below.
 
 use std::num::NonZeroUsize;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -27,6 +28,26 @@ struct Footers {
     /// With their sizes.
     by_table: LruCache<u64, (Arc<Footer>, u64)>,
     bytes: u64,
+}
+
+/// For each run, what a series of lookups has last read of it, and from where.
+#[derive(Default)]
+pub struct LastRead {
+    footers: Vec<Option<(u64, Arc<Footer>)>>,
+    blocks: Vec<Option<((u64, u64), Bytes)>>,
+}
+
+fn reuse<P: PartialEq, T: Clone>(
+    last: &mut Vec<Option<(P, T)>>,
+    run: usize,
+    place: P,
+    read: impl FnOnce() -> Result<T, StorageError>,
+) -> Result<T, StorageError> {
+    last.resize_with(last.len().max(run + 1), || None);
+    match &last[run] {
+        Some((from, kept)) if *from == place => Ok(kept.clone()),
+        _ => read().inspect(|fresh| last[run] = Some((place, fresh.clone()))),
+    }
 }
 
 pub struct Reader {
@@ -78,7 +99,7 @@ impl Reader {
         Ok(())
     }
 
-    fn block(&self, table: &Table, range: std::ops::Range<u64>) -> Result<Bytes, StorageError> {
+    fn block(&self, table: &Table, range: Range<u64>) -> Result<Bytes, StorageError> {
         let file = self.file(FileId::Table(table.number))?;
         let bytes = file.read(range.start, range.end.saturating_sub(range.start) as usize)?;
         table::verify(table, range.start, bytes).map(Bytes::from)
@@ -104,14 +125,46 @@ impl Reader {
 
     /// The newest entry of `key` in the tables.
     pub fn find(&self, catalog: &Catalog, key: &Key) -> Result<Option<Entry>, StorageError> {
+        self.find_with(
+            catalog,
+            key,
+            |_, table| self.footer(table),
+            |_, table, range| self.block(table, range),
+        )
+    }
+
+    /// The same for one of many keys that mostly come in order, and so share their blocks.
+    pub fn find_next(
+        &self,
+        catalog: &Catalog,
+        key: &Key,
+        last: &mut LastRead,
+    ) -> Result<Option<Entry>, StorageError> {
+        let LastRead { footers, blocks } = last;
+        let footer = |run, table: &Table| reuse(footers, run, table.number, || self.footer(table));
+        let block = |run, table: &Table, range: Range<u64>| {
+            reuse(blocks, run, (table.number, range.start), || self.block(table, range))
+        };
+        self.find_with(catalog, key, footer, block)
+    }
+
+    /// Both functions are told the number of the run.
+    fn find_with(
+        &self,
+        catalog: &Catalog,
+        key: &Key,
+        mut footer: impl FnMut(usize, &Table) -> Result<Arc<Footer>, StorageError>,
+        mut block: impl FnMut(usize, &Table, Range<u64>) -> Result<Bytes, StorageError>,
+    ) -> Result<Option<Entry>, StorageError> {
         let position = key.position();
-        let runs = catalog.runs.iter().filter(|run| run.from <= position);
-        for table in runs.filter_map(|run| run.tables_from(position).first()) {
-            let footer = self.footer(table)?;
+        for (number, run) in catalog.runs.iter().enumerate().filter(|(_, run)| run.from <= position)
+        {
+            let Some(table) = run.tables_from(position).first() else { continue };
+            let footer = footer(number, table)?;
             if footer.may_have(position)
                 && let Some((range, _)) = footer.block_for(position)
             {
-                let block = self.block(table, range)?;
+                let block = block(number, table, range)?;
                 let mut rest = &block[..];
                 while !rest.is_empty() {
                     let encoded = Encoded::take(&mut rest)?;

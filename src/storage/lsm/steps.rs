@@ -6,7 +6,7 @@ use super::catalog::{FileId, Run};
 use super::draft::Draft;
 use super::entry::{Address, Entry, Value};
 use super::memtable::Memtable;
-use super::reader::Merged;
+use super::reader::{LastRead, Merged};
 use super::values::{CHECKSUM_BYTES, HEADER_BYTES, Header};
 use crate::protocol::{Key, Position};
 use crate::storage::StorageError;
@@ -95,6 +95,7 @@ pub fn clean(draft: &mut Draft<'_>, start: Address) -> Result<Option<Address>, S
         Ok::<_, StorageError>(window.slice(from..window.len().min(from + bytes as usize)))
     };
     let (mut address, mut moved, mut moved_bytes) = (start, Vec::new(), 0);
+    let mut last_read = LastRead::default();
     while address.offset < end && moved_bytes < draft.sizes.table() {
         let header = Header::decode(&read(address.offset, HEADER_BYTES as u64)?, address);
         let Some(header) = header.filter(|header| address.offset + header.stored_bytes() <= length)
@@ -106,7 +107,7 @@ pub fn clean(draft: &mut Draft<'_>, start: Address) -> Result<Option<Address>, S
         let name_end = HEADER_BYTES + usize::from(header.name_bytes);
         let name = Bytes::copy_from_slice(&read(address.offset, name_end as u64)?[HEADER_BYTES..]);
         if let Ok(key) = Key::try_from((header.tag, name))
-            && let Some(entry) = draft.reader.find(draft.old, &key)?
+            && let Some(entry) = draft.reader.find_next(draft.old, &key, &mut last_read)?
             && entry.value == Value::InFile(address)
             && header == Header::of(&key, &entry.head)
         {
