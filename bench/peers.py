@@ -227,12 +227,11 @@ def growth(options: argparse.Namespace) -> None:
                     Servers(options.binary, options.port + offset)
                 )
                 *_, load = STORES[store](servers, False).loads.values()
-                fill(load, f"--keys {keys}")
-                loads.append([*load, f"--keys={keys}"])
+                loads.append([*load, "--keys", str(keys), "--timeout", "60s"])
+                rate(loads[-1], "--clients 512 --duration 1ms")
             reads = f"--no-fill --writes 0 --duration {options.seconds}s"
             turns = [
-                [rate(load, f"{size} {reads}") for load, size in zip(pair, sizes)]
-                for _ in range(options.rounds)
+                [rate(load, reads) for load in loads] for _ in range(options.rounds)
             ]
         small, large = (
             statistics.median(turn[place] for turn in turns) for place in (0, 1)
@@ -242,16 +241,6 @@ def growth(options: argparse.Namespace) -> None:
             f"{store}: {small:.0f} and {large:.0f} reads a second; {ratio:.2f}",
             flush=True,
         )
-
-
-def start_twice(
-    stack: contextlib.ExitStack, options: argparse.Namespace, store: str
-) -> list[list[str]]:
-    pair = [
-        stack.enter_context(Servers(options.binary, options.port + at))
-        for at in (0, 10)
-    ]
-    return [list(STORES[store](servers, False).loads.values())[-1] for servers in pair]
 
 
 def pauses(options: argparse.Namespace) -> None:
