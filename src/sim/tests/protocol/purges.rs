@@ -120,10 +120,15 @@ pub fn a_result_that_was_committed_on_one_brick_is_built_on_after_a_purge() {
             _ => Fate::Pass,
         });
         let set = |value: &'static str| move |_: Option<&Bytes>| (Update::Put(value.into()), ());
-        unknown(crashing.with_timeout(Duration::from_millis(60)).update("k", set("first")).await);
         let accepted = || stored(&world, KeyPart::Accepted);
-        let first = accepted();
-        until("it is purged or settled", async || accepted() != first).await.unwrap();
+        // That can happen before the update has timed out.
+        let is_gone = async {
+            until("it is accepted", async || accepted() != Record::ABSENT).await.unwrap();
+            let first = accepted();
+            until("it is purged or settled", async || accepted() != first).await.unwrap();
+        };
+        let hasty = crashing.with_timeout(Duration::from_millis(60));
+        unknown(join(hasty.update("k", set("first")), is_gone).await.0);
         other.update("k", set("second")).await.unwrap();
         drop(no_repair);
         until("all have it", async || world.stored("k") == ["second"; 3]).await.unwrap();
