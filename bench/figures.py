@@ -25,12 +25,8 @@ Json = dict[str, Any]
 
 
 def panels(*titles: str) -> tuple[Figure, list[Axes]]:
-    figure = Figure(
-        (7.5 if len(titles) == 1 else 4.2 * len(titles), 3), layout="constrained"
-    )
-    made = [
-        figure.add_subplot(1, len(titles), 1 + place) for place in range(len(titles))
-    ]
+    figure = Figure((7.5 if len(titles) == 1 else 4.2 * len(titles), 3), layout="constrained")
+    made = [figure.add_subplot(1, len(titles), 1 + place) for place in range(len(titles))]
     for axes, title in zip(made, titles):
         axes.set_title(title, loc="left", fontsize=10)
         axes.spines[["top", "right"]].set_visible(False)
@@ -42,14 +38,10 @@ def save(figure: Figure, name: str, across: str, *upward: str) -> None:
     for place, axes in enumerate(figure.axes):
         axes.set(xlabel=across, ylabel=upward[min(place, len(upward) - 1)])
         axes.set_ylim(0, 1.3 * axes.get_ylim()[1])
-        axes.legend(
-            frameon=False, fontsize=8, loc="upper left", ncols=3, columnspacing=1
-        )
+        axes.legend(frameon=False, fontsize=8, loc="upper left", ncols=3, columnspacing=1)
     DIRECTORY.mkdir(exist_ok=True)
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "dstore"}):
-        figure.savefig(
-            DIRECTORY / f"{name}.svg", metadata={"Date": None, "Creator": None}
-        )
+        figure.savefig(DIRECTORY / f"{name}.svg", metadata={"Date": None, "Creator": None})
 
 
 def cache_for(percent: float) -> dict[str, str]:
@@ -59,9 +51,7 @@ def cache_for(percent: float) -> dict[str, str]:
 
 def printed_by(binary: str, line: str) -> Any:
     return json.loads(
-        subprocess.run(
-            [binary, *line.split()], check=True, stdout=subprocess.PIPE
-        ).stdout
+        subprocess.run([binary, *line.split()], check=True, stdout=subprocess.PIPE).stdout
     )
 
 
@@ -92,10 +82,7 @@ class Timeline:
 
 
 def record(
-    servers: Servers,
-    flags: str,
-    seconds: int,
-    script: Mapping[int, Callable[[], object]],
+    servers: Servers, flags: str, seconds: int, script: Mapping[int, Callable[[], object]]
 ) -> Timeline:
     """Runs 20% writes, and does what `script` says at each of its seconds."""
     measure(servers.bench(f"--keys {KEYS} --duration 1s --writes 20"))
@@ -107,30 +94,19 @@ def record(
             script.pop(int(now - began), lambda: None)()
             bricks = servers.bricks()
             before, restarts = restarts, sum(brick["restarts"] for brick in bricks)
-            is_out = restarts != before or any(
-                brick["state"] != "online" for brick in bricks
-            )
+            is_out = restarts != before or any(brick["state"] != "online" for brick in bricks)
             counts = [brick["traffic"] for brick in bricks]
-            repairs = sum(
-                count["read_repairs"] + count["background_repairs"] for count in counts
-            )
+            repairs = sum(count["read_repairs"] + count["background_repairs"] for count in counts)
             samples.append((now, is_out, repairs))
             time.sleep(0.25)
     if report["errors"]:
         raise RuntimeError(f"calls failed: {report['examples']}")
-    start, events = (
-        report["began_ms"] / 1000,
-        json.loads(servers.dstore("events --json")),
-    )
+    start, events = (report["began_ms"] / 1000, json.loads(servers.dstore("events --json")))
     events = [{**event, "at": event["time_ms"] / 1000 - start} for event in events]
-    return Timeline(
-        report, [(at - start, out, count) for at, out, count in samples], events
-    )
+    return Timeline(report, [(at - start, out, count) for at, out, count in samples], events)
 
 
-def draw(
-    axes: Axes, run: Timeline, latency: bool = False, repairs: bool = False
-) -> None:
+def draw(axes: Axes, run: Timeline, latency: bool = False, repairs: bool = False) -> None:
     steps = run.report["timeline"]
     pairs = list(zip(steps[::2], steps[1::2]))
     times = [0.5 * (1 + place) for place in range(len(pairs))]
@@ -176,14 +152,10 @@ def figure_8(binary: str, port: int) -> None:
     for hit_rate in hit_rates[::2]:
         with Servers(binary, port) as first, Servers(binary, port + 10) as second:
             for servers, (_, _, settings, _) in zip((first, second), kinds):
-                servers.start_nodes(
-                    3, settings | cache_for(hit_rate / (3 if settings else 1))
-                )
+                servers.start_nodes(3, settings | cache_for(hit_rate / (3 if settings else 1)))
                 measure(servers.bench(f"--keys {KEYS} --mix c --duration 1s"))
             load = f"--keys {KEYS} --no-fill --mix c --duration 1s"
-            turns = [
-                [measure(one.bench(load)) for one in (first, second)] for _ in range(5)
-            ]
+            turns = [[measure(one.bench(load)) for one in (first, second)] for _ in range(5)]
         for own, reports in zip(rates.values(), zip(*turns)):
             own.append(statistics.median(report["per_second"] for report in reports))
     for label, colour, _, flag in kinds:
@@ -193,9 +165,7 @@ def figure_8(binary: str, port: int) -> None:
         ]
         real.plot(hit_rates[::2], rates[label], "o-", color=colour, label=label)
         simulated.plot(hit_rates, model, "o-", color=colour, label=label)
-        print(
-            f"8, {label}: real {[round(one) for one in rates[label]]}, simulated {model}"
-        )
+        print(f"8, {label}: real {[round(one) for one in rates[label]]}, simulated {model}")
     save(figure, "8", "cache hit rate (%)", "reads a second")
 
 
@@ -207,8 +177,7 @@ def figure_9(binary: str, _: int) -> None:
         ("writes", GREEN, "--readers 0 --writers {}"),
     ):
         flags = [
-            f"--bricks {size} --keys 5000 --seconds 3 {clients.format(8 * size)}"
-            for size in sizes
+            f"--bricks {size} --keys 5000 --seconds 3 {clients.format(8 * size)}" for size in sizes
         ]
         rates = [steady(simulate(binary, one), kind) for one in flags]
         axes.plot(sizes, rates, "o-", color=colour, label=kind)
@@ -244,21 +213,15 @@ def figure_10(binary: str, port: int) -> None:
     draw(second, partly, repairs=True)
     draw(third, partly, latency=True)
     save(figure, "10", "seconds", "each second", "each second", "mean latency (ms)")
-    figure, (axes,) = panels(
-        "kill -9 of one node in three, under full load: no request fails"
-    )
+    figure, (axes,) = panels("kill -9 of one node in three, under full load: no request fails")
     draw(axes, cached)
     save(figure, "kill-a-node", "seconds", "requests a second")
-    print(
-        f"10: the longest pause in writes was {cached.report['longest_write_pause_ms']:.0f} ms"
-    )
+    print(f"10: the longest pause in writes was {cached.report['longest_write_pause_ms']:.0f} ms")
 
 
 def figure_11(binary: str, port: int) -> None:
     figure, made = panels(
-        "(a) Frozen, of three",
-        "(b) Slowing, of six: threshold 8",
-        "(c) The same: threshold 1",
+        "(a) Frozen, of three", "(b) Slowing, of six: threshold 8", "(c) The same: threshold 1"
     )
     for axes, (bricks, fault, threshold) in zip(
         made, ((3, "freeze", 2), (6, "slow", 8), (6, "slow", 1))

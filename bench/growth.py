@@ -50,10 +50,7 @@ def moves(servers: Servers, keys: int) -> None:
             rate, took = rate_during(servers, move(step))
             after = calm()
             ratios.append(2 * rate / (before + after))
-            print(
-                f"{step}: {took:.0f} s at {rate:.0f}/s, {ratios[-1]:.0%} of calm",
-                flush=True,
-            )
+            print(f"{step}: {took:.0f} s at {rate:.0f}/s, {ratios[-1]:.0%} of calm", flush=True)
             before = after
     print(f"mean {statistics.mean(ratios):.0%}")
 
@@ -67,9 +64,7 @@ def rebuild(servers: Servers, keys: int) -> None:
         shutil.rmtree(f"{servers.scratch.name}/node-2/data")
         started = time.monotonic()
         os.kill(lost, signal.SIGKILL)
-        while (brick := servers.bricks()[2])["pid"] == lost or brick[
-            "state"
-        ] != "online":
+        while (brick := servers.bricks()[2])["pid"] == lost or brick["state"] != "online":
             time.sleep(0.25)
         print(
             f"{name}: {brick['bytes'] / 1e9:.2f} GB in {time.monotonic() - started:.1f} s;"
@@ -88,9 +83,7 @@ def main() -> None:
     experiments = {"moves": (moves, 200_000), "rebuild": (rebuild, 1_000_000)}
     parser = server_options(__doc__)
     parser.add_argument("experiment", choices=experiments)
-    parser.add_argument(
-        "keys", type=int, nargs="?", help="how many keys, of 1 KiB each"
-    )
+    parser.add_argument("keys", type=int, nargs="?", help="how many keys, of 1 KiB each")
     arguments = parser.parse_args()
     experiment, keys = experiments[arguments.experiment]
     with Servers(arguments.binary, arguments.port) as servers:

@@ -40,29 +40,16 @@ def measure(command: list[str]) -> dict[str, Any]:
 
 
 def redis_benchmark(servers: Servers, *words: str, node: int = 0) -> list[str]:
-    return [
-        "redis-benchmark",
-        "-h",
-        HOST,
-        "-p",
-        str(servers.port + node),
-        "--csv",
-        *words,
-    ]
+    return ["redis-benchmark", "-h", HOST, "-p", str(servers.port + node), "--csv", *words]
 
 
 def fill(servers: Servers, keys: int) -> None:
     """Writes 1 KiB to each key that redis-benchmark uses."""
-    head, value = (
-        b"*3\r\n$3\r\nSET\r\n$16\r\nkey:%012d\r\n$1024\r\n%b\r\n",
-        random.randbytes,
-    )
+    head, value = (b"*3\r\n$3\r\nSET\r\n$16\r\nkey:%012d\r\n$1024\r\n%b\r\n", random.randbytes)
     with socket.create_connection((HOST, servers.port)) as connection:
         replies = connection.makefile("rb")
         for first in range(0, keys, 1000):
-            connection.sendall(
-                b"".join(head % (first + n, value(1024)) for n in range(1000))
-            )
+            connection.sendall(b"".join(head % (first + n, value(1024)) for n in range(1000)))
             if replies.read(5000) != b"+OK\r\n" * 1000:
                 raise RuntimeError("a write failed")
 

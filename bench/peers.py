@@ -54,10 +54,7 @@ def dstore(servers: Servers, for_faults: bool) -> Running:
     else:
         servers.launch()
     rust, redis = "DStore, Rust client", "DStore, Redis protocol"
-    loads = {
-        rust: servers.bench(""),
-        redis: servers.bench(f"--redis redis://{servers.address(0)}"),
-    }
+    loads = {rust: servers.bench(""), redis: servers.bench(f"--redis redis://{servers.address(0)}")}
     own = "The same, its own node"
     if for_faults:
         urls = ",".join(f"redis://{servers.address(index)}" for index in range(3))
@@ -72,9 +69,7 @@ def etcd(servers: Servers, for_faults: bool) -> Running:
 
     def leads(index: int) -> bool:
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(
-            f"{url(index)}/v3/maintenance/status", b"{}", timeout=5
-        ) as answer:
+        with opener.open(f"{url(index)}/v3/maintenance/status", b"{}", timeout=5) as answer:
             status = json.load(answer)
         return bool(status.get("leader") == status["header"]["member_id"])
 
@@ -111,21 +106,11 @@ def redis(servers: Servers, for_faults: bool, name: str = "Redis") -> Running:
             f"bind {HOST}\nport {port + 3 + index}\nsentinel monitor m {HOST} {port} 2\n"
             "sentinel down-after-milliseconds m 1000\nsentinel failover-timeout m 3000\n"
         )
-        servers.start(
-            f"sentinel-{index}", f"{program} sentinel-{index}.conf --sentinel"
-        )
+        servers.start(f"sentinel-{index}", f"{program} sentinel-{index}.conf --sentinel")
     sentinels = range(port + 3, port + 6) if for_faults else ()
-    until(
-        lambda: all(
-            "slaves=2,sentinels=3" in ask_redis(at, "INFO sentinel") for at in sentinels
-        )
-    )
-    urls = ",".join(
-        f"redis://{servers.address(index)}" for index in range(3 if for_faults else 1)
-    )
-    return Running(
-        {name: servers.bench(f"--redis {urls} --wait-for 1")}, {name: "redis-0"}
-    )
+    until(lambda: all("slaves=2,sentinels=3" in ask_redis(at, "INFO sentinel") for at in sentinels))
+    urls = ",".join(f"redis://{servers.address(index)}" for index in range(3 if for_faults else 1))
+    return Running({name: servers.bench(f"--redis {urls} --wait-for 1")}, {name: "redis-0"})
 
 
 def kvrocks(servers: Servers, _: bool) -> Running:
@@ -168,15 +153,11 @@ def fill(load: list[str], keys: str) -> None:
     measure([*plain, *keys.split(), "--clients=512", "--timeout=60s", "--duration=1ms"])
 
 
-def start(
-    stack: contextlib.ExitStack, options: argparse.Namespace
-) -> dict[str, list[str]]:
+def start(stack: contextlib.ExitStack, options: argparse.Namespace) -> dict[str, list[str]]:
     """Runs the stores side by side, and returns their loads by label."""
     loads: dict[str, list[str]] = {}
     for place, store in enumerate(options.stores):
-        servers = stack.enter_context(
-            Servers(options.binary, options.port + 10 * place)
-        )
+        servers = stack.enter_context(Servers(options.binary, options.port + 10 * place))
         loads |= STORES[store](servers, False).loads
     return loads
 
@@ -195,19 +176,13 @@ def show(rates: Rates) -> None:
 
 def throughput(options: argparse.Namespace) -> None:
     """Each kind of work starts on fresh stores, so that none pays for the clean-up after another."""
-    print(
-        "Operations a second: the median of the rounds, their range, and the median ratios"
-    )
+    print("Operations a second: the median of the rounds, their range, and the median ratios")
     for work in options.work or WORK:
         rates: Rates = {work: defaultdict(list)}
         flags, command = WORK[work]
         with contextlib.ExitStack() as stack:
             loads = start(stack, options)
-            loads = {
-                name: load
-                for name, load in loads.items()
-                if "--redis" in load or not command
-            }
+            loads = {name: load for name, load in loads.items() if "--redis" in load or not command}
             for load in loads.values():
                 fill(load, KEYS)
             for _ in range(options.rounds):
@@ -223,24 +198,15 @@ def growth(options: argparse.Namespace) -> None:
         with contextlib.ExitStack() as stack:
             loads = []
             for offset, keys in ((0, 100_000), (10, 1_000_000)):
-                servers = stack.enter_context(
-                    Servers(options.binary, options.port + offset)
-                )
+                servers = stack.enter_context(Servers(options.binary, options.port + offset))
                 *_, load = STORES[store](servers, False).loads.values()
                 loads.append([*load, "--keys", str(keys), "--timeout", "60s"])
                 rate(loads[-1], "--clients 512 --duration 1ms")
             reads = f"--no-fill --writes 0 --duration {options.seconds}s"
-            turns = [
-                [rate(load, reads) for load in loads] for _ in range(options.rounds)
-            ]
-        small, large = (
-            statistics.median(turn[place] for turn in turns) for place in (0, 1)
-        )
+            turns = [[rate(load, reads) for load in loads] for _ in range(options.rounds)]
+        small, large = (statistics.median(turn[place] for turn in turns) for place in (0, 1))
         ratio = statistics.median(large / small for small, large in turns)
-        print(
-            f"{store}: {small:.0f} and {large:.0f} reads a second; {ratio:.2f}",
-            flush=True,
-        )
+        print(f"{store}: {small:.0f} and {large:.0f} reads a second; {ratio:.2f}", flush=True)
 
 
 def pauses(options: argparse.Namespace) -> None:
@@ -253,22 +219,13 @@ def pauses(options: argparse.Namespace) -> None:
                     running = store(servers, True)
                     label, load = list(running.loads.items())[kind]
                     measure([*load, *flags, "--duration", "100ms"])
-                    with loading(
-                        [*load, *flags, "--no-fill", "--duration", "8s"]
-                    ) as report:
+                    with loading([*load, *flags, "--no-fill", "--duration", "8s"]) as report:
                         time.sleep(1.5)
                         if fault:
                             servers.strike(running.victims[label], fault)
-                what = {
-                    None: "undisturbed",
-                    signal.SIGKILL: "killed",
-                    signal.SIGSTOP: "frozen",
-                }
+                what = {None: "undisturbed", signal.SIGKILL: "killed", signal.SIGSTOP: "frozen"}
                 pause, errors = report["longest_write_pause_ms"], report["errors"]
-                print(
-                    f"{label:24} {what[fault]:11} {pause:6.0f} ms, {errors} errors",
-                    flush=True,
-                )
+                print(f"{label:24} {what[fault]:11} {pause:6.0f} ms, {errors} errors", flush=True)
 
 
 def main() -> None:
@@ -281,9 +238,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=int, default=2)
     options = parser.parse_args()
     if "etcd" in options.stores:
-        subprocess.run(
-            ["cargo", "build", "--release", "--quiet"], cwd=ETCD_BENCH, check=True
-        )
+        subprocess.run(["cargo", "build", "--release", "--quiet"], cwd=ETCD_BENCH, check=True)
     parts[options.part](options)
 
 

@@ -27,10 +27,7 @@ def outages(servers: Servers, keys: int) -> None:
     """How soon a killed or frozen brick serves again."""
     fill(servers, keys)
     with saturated(servers, keys):
-        for name, sign, count in (
-            ("killed", signal.SIGKILL, 9),
-            ("frozen", signal.SIGSTOP, 3),
-        ):
+        for name, sign, count in (("killed", signal.SIGKILL, 9), ("frozen", signal.SIGSTOP, 3)):
             times = []
             for turn in range(count):
                 time.sleep(1.5)
@@ -68,17 +65,10 @@ def reboots(servers: Servers, rounds: int) -> None:
                 if disturbed:
                     servers.dstore(f"restart node-{next(bricks)}")
                 time.sleep(max(0, started + step - time.monotonic()))
-            rates[disturbed].append(
-                (servers.commands() - before) / (time.monotonic() - started)
-            )
+            rates[disturbed].append((servers.commands() - before) / (time.monotonic() - started))
     calm, rebooted = (statistics.mean(rates[disturbed]) for disturbed in (False, True))
-    print(
-        f"undisturbed {calm:.0f}/s, with reboots {rebooted:.0f}/s: {rebooted / calm:.0%}"
-    )
-    print(
-        "each round:",
-        *(f"{b / a:.0%}" for a, b in zip(rates[False], rates[True], strict=True)),
-    )
+    print(f"undisturbed {calm:.0f}/s, with reboots {rebooted:.0f}/s: {rebooted / calm:.0%}")
+    print("each round:", *(f"{b / a:.0%}" for a, b in zip(rates[False], rates[True], strict=True)))
 
 
 def false_reboots(servers: Servers, minutes: int) -> None:

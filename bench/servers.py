@@ -28,9 +28,7 @@ def server_options(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def until(
-    holds: Callable[[], object], failure: str = "a server did not get ready"
-) -> None:
+def until(holds: Callable[[], object], failure: str = "a server did not get ready") -> None:
     """A refused connection counts as "not yet"."""
     deadline = time.monotonic() + PATIENCE
     while time.monotonic() < deadline:
@@ -68,13 +66,8 @@ class Servers:
 
     def __enter__(self) -> Self:
         """Waits for the ports, which the children of a run that was just killed may still hold."""
-        ports = [
-            self.port + offset + index for offset in PORT_OFFSETS for index in range(6)
-        ]
-        until(
-            lambda: all(map(is_free, ports)),
-            f"ports from {self.port} are in use; try --port",
-        )
+        ports = [self.port + offset + index for offset in PORT_OFFSETS for index in range(6)]
+        until(lambda: all(map(is_free, ports)), f"ports from {self.port} are in use; try --port")
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -82,9 +75,7 @@ class Servers:
             self.strike(name, signal.SIGKILL)
         self.scratch.cleanup()
 
-    def start(
-        self, name: str, line: str, settings: dict[str, str] | None = None
-    ) -> None:
+    def start(self, name: str, line: str, settings: dict[str, str] | None = None) -> None:
         program, *words = line.split()
         self.processes[name] = subprocess.Popen(
             [self.binary if program == "dstore" else program, *words],
@@ -104,9 +95,7 @@ class Servers:
     def address(self, index: int) -> str:
         return f"{HOST}:{self.port + index}"
 
-    def start_node(
-        self, index: int, founders: int, settings: dict[str, str] | None = None
-    ) -> None:
+    def start_node(self, index: int, founders: int, settings: dict[str, str] | None = None) -> None:
         name, peers = f"node-{index}", ",".join(map(self.address, range(founders)))
         line = f"dstore node --name {name} --dir {name} --port {self.port + index} --peers {peers}"
         self.start(name, line, settings)
@@ -122,9 +111,7 @@ class Servers:
 
     def dstore(self, line: str) -> str:
         command = [self.binary, *line.split(), "--addr", self.address(0)]
-        return subprocess.run(
-            command, check=True, stdout=subprocess.PIPE, text=True
-        ).stdout
+        return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
     def status(self) -> Any:
         return json.loads(self.dstore("status --json"))
@@ -142,14 +129,7 @@ class Servers:
 
     def bench(self, flags: str) -> list[str]:
         """The command for a load: through the Rust client, unless the flags name a Redis."""
-        return [
-            self.binary,
-            "bench",
-            "--json",
-            "--addr",
-            self.address(0),
-            *flags.split(),
-        ]
+        return [self.binary, "bench", "--json", "--addr", self.address(0), *flags.split()]
 
     def peak_mb(self, process: str) -> float:
         """The most resident memory that any brick (`pid`) or node (`node_pid`) has had."""
@@ -162,10 +142,5 @@ class Servers:
             self.dstore(f"fault node-{index} {strike}")
         else:
             os.kill(pid, strike)
-        until(
-            lambda: (
-                (brick := self.bricks()[index])["pid"] != pid
-                and brick["state"] == "online"
-            )
-        )
+        until(lambda: (brick := self.bricks()[index])["pid"] != pid and brick["state"] == "online")
         return time.monotonic() - began

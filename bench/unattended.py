@@ -30,11 +30,7 @@ class Nemesis:
     """Spares the first node, through which it looks at the cluster."""
 
     def __init__(self, servers: Servers, seed: int) -> None:
-        self.servers, self.chance, self.next_index = (
-            servers,
-            random.Random(seed),
-            FOUNDERS,
-        )
+        self.servers, self.chance, self.next_index = (servers, random.Random(seed), FOUNDERS)
 
     def start(self, name: str) -> None:
         self.servers.start_node(int(name.removeprefix("node-")), FOUNDERS, SETTINGS)
@@ -43,11 +39,7 @@ class Nemesis:
         return pathlib.Path(self.servers.scratch.name) / name
 
     def brick_pid(self, name: str) -> int:
-        return next(
-            int(brick["pid"])
-            for brick in self.servers.bricks()
-            if brick["name"] == name
-        )
+        return next(int(brick["pid"]) for brick in self.servers.bricks() if brick["name"] == name)
 
     def last_a_while(self) -> None:
         """About half of these are long enough for the node to be given up."""
@@ -103,12 +95,7 @@ class Nemesis:
 
     def strike_until(self, end: float) -> collections.Counter[str]:
         struck: collections.Counter[str] = collections.Counter()
-        faults: list[Callable[[str], None]] = [
-            self.crash,
-            self.freeze,
-            self.stall,
-            self.outage,
-        ]
+        faults: list[Callable[[str], None]] = [self.crash, self.freeze, self.stall, self.outage]
         faults += [self.pause, self.wipe, self.snapshot, self.loss]
         while time.monotonic() < end:
             fault = self.chance.choice(faults)
@@ -133,20 +120,11 @@ def main() -> None:
         measure(servers.bench(f"{KEYS} --duration 1s"))
         load = f"{KEYS} --no-fill --writes 50 --rate 400 --duration {seconds + 60}s"
         with loading(servers.bench(load)) as report:
-            struck = Nemesis(servers, arguments.seed).strike_until(
-                time.monotonic() + seconds
-            )
+            struck = Nemesis(servers, arguments.seed).strike_until(time.monotonic() + seconds)
         servers.dstore("status --check healthy --wait 3m")
         copies = sum(brick["share"] for brick in servers.bricks())
-        print(
-            servers.dstore("verify"),
-            dict(struck),
-            f"{copies:.2f} copies of each key",
-            sep="\n",
-        )
-        print(
-            f"the longest pause in writes was {report['longest_write_pause_ms']:.0f} ms"
-        )
+        print(servers.dstore("verify"), dict(struck), f"{copies:.2f} copies of each key", sep="\n")
+        print(f"the longest pause in writes was {report['longest_write_pause_ms']:.0f} ms")
         if report["errors"]:
             raise RuntimeError(f"{report['errors']} calls failed: {report['examples']}")
 

@@ -20,9 +20,7 @@ def hot_key(servers: Servers, each: int) -> None:
     started, kills = time.monotonic(), 0
     loads = [
         subprocess.Popen(
-            redis_benchmark(
-                servers, "-c", str(clients), "-n", str(each), "INCR", "hot", node=node
-            ),
+            redis_benchmark(servers, "-c", str(clients), "-n", str(each), "INCR", "hot", node=node),
             stdout=subprocess.DEVNULL,
         )
         for node, clients in enumerate(CLIENTS_PER_NODE)
@@ -38,36 +36,25 @@ def hot_key(servers: Servers, each: int) -> None:
                 kills += 1
     took = time.monotonic() - started
     total = int(ask_redis(servers.port, "INCRBY hot 0")[1:])
-    print(
-        f"one key: {total} of {3 * each}, {total / took:.0f}/s, with {kills} kills",
-        flush=True,
-    )
+    print(f"one key: {total} of {3 * each}, {total / took:.0f}/s, with {kills} kills", flush=True)
 
 
 def distinct_keys(servers: Servers, rounds: int) -> None:
     """64 clients on 100,000 keys: plain puts and atomic updates of the same values, in turn."""
 
     def rate(*words: str) -> float:
-        command = redis_benchmark(
-            servers, "-c", "64", "-r", "100000", "-n", "30000", *words
-        )
-        report = subprocess.run(
-            command, check=True, stdout=subprocess.PIPE, text=True
-        ).stdout
+        command = redis_benchmark(servers, "-c", "64", "-r", "100000", "-n", "30000", *words)
+        report = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
         return float(report.splitlines()[-1].split('","')[1])
 
     for _ in range(rounds):
         for put, update in (
             (("SET", "n:__rand_int__", "1"), ("INCR", "n:__rand_int__")),
-            (
-                ("SET", "k:__rand_int__", "v" * 1024),
-                ("GETSET", "k:__rand_int__", "v" * 1024),
-            ),
+            (("SET", "k:__rand_int__", "v" * 1024), ("GETSET", "k:__rand_int__", "v" * 1024)),
         ):
             plain, atomic = rate(*put), rate(*update)
             print(
-                f"SET {plain:.0f}/s, {update[0]} {atomic:.0f}/s: {atomic / plain:.0%}",
-                flush=True,
+                f"SET {plain:.0f}/s, {update[0]} {atomic:.0f}/s: {atomic / plain:.0%}", flush=True
             )
 
 
