@@ -231,7 +231,7 @@ fn a_pipeline_on_one_key_is_a_few_updates_with_the_replies_of_many() {
         (&format!("APPEND k {large}"), ":100001"),
         ("STRLEN k", ":100001"),
         ("GET k", "1xxx"),
-        (&format!("SET {long_key} 1"), "-ERR"),
+        (&format!("SET {long_key} 1"), "-UNSUPPORTED"),
         ("SETRANGE j 999999999 x", "-ERR"),
         ("INCR j", ":1"),
     ];
@@ -252,7 +252,7 @@ fn dbsize_of_many_keys_needs_no_scan_and_leaves_out_the_expired_ones_after_a_res
             &number.to_string(),
             "v",
             "PX",
-            if number % 4 == 0 { "1" } else { "9999999" },
+            if number.is_multiple_of(4) { "1" } else { "9999999" },
         ])
     };
     redis.send((0..KEYS).map(set).collect::<String>());
