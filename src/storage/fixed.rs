@@ -31,8 +31,10 @@ const COMMIT_BYTES: usize = 8;
 const SCAN_STEP: usize = 256;
 /// New data leaves this many cells to repairs and deletes. The file also grows by this many.
 const SPARE_CELLS: u64 = 64;
+/// Repairs and deletes leave this many to purges, which could otherwise never free one.
+const PURGE_CELLS: u64 = 8;
 
-/// The least reserve. Each removal takes a cell for a moment, and purges come some hundreds at a time.
+/// The least reserve. Deletes may take half of it until they are purged.
 pub fn reserve_bytes(record_bytes: usize, disk_bytes: u64) -> u64 {
     (1024 * record_bytes as u64).min(disk_bytes / 8)
 }
@@ -273,13 +275,20 @@ impl Engine for FixedEngine {
 
     fn make_room(&self, changes: [&[Change]; 2], priority: Priority) -> Result<(), StorageError> {
         let writer = &mut *self.writer.lock();
-        let spare = if priority == Priority::NewData { SPARE_CELLS } else { 0 };
+        let spare = match priority {
+            Priority::NewData => SPARE_CELLS,
+            Priority::Repair | Priority::Deletion => PURGE_CELLS,
+            Priority::Purge => 0,
+        };
         let wanted = (changes[0].len() + changes[1].len()) as u64 + spare;
         let needed =
             writer.cells + wanted.saturating_sub((writer.free.len() + writer.stale.len()) as u64);
         let allocated = writer.allocated_cells.max(writer.cells);
         if needed <= allocated {
             return Ok(());
+        } else if priority == Priority::Purge && wanted > PURGE_CELLS && !self.reserve.is_whole() {
+            // The last bytes are for saving the floor, without which there is no further purge.
+            return Err(StorageError::Full("it has room for only a few purges at a time".into()));
         }
         let (CellFile { file, path, cell_bytes }, cells) = (&self.cells, needed + spare);
         let range = allocated * *cell_bytes as u64..cells * *cell_bytes as u64;

@@ -3,6 +3,7 @@
 use std::fs;
 use std::io::Write;
 use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -184,6 +185,11 @@ fn with_no_byte_or_inode_free_reads_and_deletes_work_across_a_restart_and_writes
                 .for_each(|number| assert_eq!(redis.call(&["DEL", &key(number)]), ":1"));
             expect_values(&sandbox, first + 500..2000, 3000);
             expect_no_restarts(&sandbox);
+            // What is left of its reserve must not go to the other program, or it could purge no more.
+            let has_reserve = |disk: &Disk| {
+                fs::metadata(disk.0.join("data/reserve-0")).is_ok_and(|piece| piece.blocks() > 0)
+            };
+            until("it is taken back", || engine != "fixed" || disks.iter().all(has_reserve));
             nodes.clear();
             if disks[0].0.join("other").is_file() {
                 disks.iter().for_each(take);
@@ -197,6 +203,36 @@ fn with_no_byte_or_inode_free_reads_and_deletes_work_across_a_restart_and_writes
         expect_values(&sandbox, 0..2000, 3000);
         expect_no_restarts(&sandbox);
     }
+}
+
+#[test]
+#[ignore = "SKIPPED: needs root, to mount a tmpfs; .ci/run runs it"]
+fn purges_free_cells_after_deletes_have_taken_all_that_they_may() {
+    let mut sandbox = sandbox();
+    sandbox.variables.push(("DSTORE_BRICK_ENGINE", "fixed".into()));
+    sandbox.variables.push(("DSTORE_CLIENT_TIMEOUT", "3s".into()));
+    let disks = Disk::three(&sandbox, 40 * MB);
+    let nodes = sandbox.three_nodes();
+    sandbox.until_healthy();
+    fill(&sandbox, 0..2000, 3000);
+    disks.iter().for_each(Disk::take_bytes);
+    let mut redis = sandbox.redis(0);
+    let refused = (0..1000).find(|&number| redis.call(&["DEL", &key(number)]) != ":1").unwrap();
+    drop(nodes);
+    for disk in &disks {
+        disk.take_bytes();
+        // Enough to save the floor, but not for a purge of all at once.
+        let other = fs::File::options().write(true).open(disk.0.join("other")).unwrap();
+        other.set_len(other.metadata().unwrap().len() - (32 << 10)).unwrap();
+    }
+    sandbox.variables.push(("DSTORE_REPAIR_PURGE_AFTER", "1s".into()));
+    sandbox.variables.push(("DSTORE_REPAIR_INTERVAL", "1s".into()));
+    let _nodes = sandbox.three_nodes();
+    let mut redis = sandbox.redis(0);
+    for number in refused..refused + 100 {
+        until("it is deleted", || redis.call(&["DEL", &key(number)]).starts_with(':'));
+    }
+    expect_values(&sandbox, refused + 100..2000, 3000);
 }
 
 #[test]

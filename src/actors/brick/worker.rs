@@ -25,7 +25,7 @@ use crate::protocol::{
     Head, Key, KeyPart, Op, PAGE_BYTES, PAGE_CEILING_BYTES, Page, QueueKind, Record, Refusal,
     Reply, Rgid, ScanRange, VALUE_CEILING_BYTES, page_boundary,
 };
-use crate::storage::{Access, Storage, StorageError};
+use crate::storage::{Access, Priority, Storage, StorageError};
 
 /// A worker is given one message at a time.
 const MAILBOX: usize = 4;
@@ -200,6 +200,15 @@ impl Worker {
                 .map(|job| commit.judge(job).unwrap_or_else(|unread| failed(job, unread)))
                 .collect();
             match commit.stage() {
+                // Purges take room before they free it, so a few may fit where all do not.
+                Err(StorageError::Full(_))
+                    if commit.priority() == Some(Priority::Purge) && jobs.len() > 1 =>
+                {
+                    let later = jobs.split_off(jobs.len() / 2);
+                    let (mut done, _) = Box::pin(self.put_batch(jobs)).await?;
+                    done.extend(Box::pin(self.put_batch(later)).await?.0);
+                    return Ok((done, true));
+                }
                 // A delete must not fail with the put beside it, so the rest is judged again.
                 Err(StorageError::Full(_)) => refused = commit.priority(),
                 staged => break staged.map(|()| (commit, replies))?,
