@@ -200,8 +200,8 @@ def growth(options: argparse.Namespace) -> None:
             for offset, keys in ((0, 100_000), (10, 1_000_000)):
                 servers = stack.enter_context(Servers(options.binary, options.port + offset))
                 *_, load = STORES[store](servers, False).loads.values()
-                loads.append([*load, "--keys", str(keys), "--timeout", "60s"])
-                rate(loads[-1], "--clients 512 --duration 1ms")
+                fill(load, f"--keys {keys}")
+                loads.append([*load, f"--keys={keys}"])
             reads = f"--no-fill --writes 0 --duration {options.seconds}s"
             turns = [[rate(load, reads) for load in loads] for _ in range(options.rounds)]
         small, large = (statistics.median(turn[place] for turn in turns) for place in (0, 1))
