@@ -54,6 +54,11 @@ impl Operation {
         matches!(self, Operation::Put(_) | Operation::Update(_))
     }
 
+    /// Whether its reply takes more than the key's head.
+    pub fn needs_value(&self) -> bool {
+        !matches!(self, Operation::Head(_))
+    }
+
     pub fn as_put(&self) -> Option<&Put> {
         if let Operation::Put(put) = self { Some(put) } else { None }
     }

@@ -84,7 +84,7 @@ impl Job {
         let transfers = &allowance.flow.executor.memory.transfers;
         match self {
             Job::Key(key, operation, _) if !operation.writes() => {
-                let wants_value = !matches!(**operation, Operation::Head(_));
+                let wants_value = operation.needs_value();
                 let read =
                     transfers.read(client, key, wants_value, |bytes| allowance.reserve(bytes));
                 let (mut draft, _room) = read.await?;

@@ -95,8 +95,7 @@ async fn together(
     if transfers.sizes.expected(client.table(), key) != Expected::Small {
         return Ok(None);
     } else if writes == 0 {
-        let wants_value =
-            operations.iter().any(|operation| !matches!(**operation, Operation::Head(_)));
+        let wants_value = operations.iter().any(|operation| operation.needs_value());
         let found =
             match transfers.read(client, key, wants_value, |_| Err(Failure::OutOfRoom)).await {
                 Err(Failure::OutOfRoom) => return Ok(None),

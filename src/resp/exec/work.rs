@@ -129,7 +129,8 @@ impl Work {
     }
 
     async fn read(&self, attempt: Attempt) -> Result<Verdict, Failure> {
-        let needs_value = |step: &Step| !matches!(step, Step::Operation(operation) if matches!(**operation, Operation::Head(_)));
+        let needs_value =
+            |step: &Step| !matches!(step, Step::Operation(operation) if !operation.needs_value());
         let wants_value = self.steps.iter().any(needs_value);
         let read = attempt.memory.transfers.read(&self.client, &self.key, wants_value, |_| Ok(()));
         let (draft, _room) = read.await?;
