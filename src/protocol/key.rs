@@ -80,14 +80,22 @@ impl Key {
         if name.len() > KEY_CEILING_BYTES {
             return Err(KeyError::TooLong(name.len()));
         }
+        Ok(Key::placed(table, name))
+    }
+
+    fn placed(table: Table, name: Bytes) -> Key {
         let position = xxh3_64_with_seed(&name, table.0.into()).reverse_bits();
-        Ok(Key { position, tag: table.0, name })
+        Key { position, tag: table.0, name }
     }
 
     /// A key of the cluster itself, which no client can name, list or count.
     pub fn internal(name: &'static str) -> Key {
-        let position = xxh3_64_with_seed(name.as_bytes(), 0).reverse_bits();
-        Key { position, tag: INTERNAL, name: Bytes::from_static(name.as_bytes()) }
+        Key { tag: INTERNAL, ..Key::placed(Table(0), Bytes::from_static(name.as_bytes())) }
+    }
+
+    /// Whether this is a client's key itself: no promise or accepted value, and not the cluster's own.
+    pub fn is_users(&self) -> bool {
+        self.is(KeyPart::Record) && !self.is_internal()
     }
 
     pub fn is_internal(&self) -> bool {

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::protocol::{Head, Key, KeyCounts, KeyPart, Kind, Position};
+use crate::protocol::{Head, Key, KeyCounts, Kind, Position};
 
 /// Beyond so many different seconds, the latest are left out, and a new walk is due when they come.
 const MAX_SECONDS: usize = 1 << 16;
@@ -37,8 +37,7 @@ impl Census {
 
     /// The same for a key that the walk meets.
     pub fn count(&mut self, key: &Key, head: &Head, sign: i64) {
-        let is_users =
-            head.kind != Kind::Tombstone && key.is(KeyPart::Record) && !key.is_internal();
+        let is_users = head.kind != Kind::Tombstone && key.is_users();
         let count = &mut self.by_position[key.position() as usize % 16];
         *count = count.saturating_add_signed(if is_users { sign as i32 } else { 0 });
         let Some(second) = head.expires_at_ms.filter(|_| is_users).map(|at| at.div_ceil(1000))

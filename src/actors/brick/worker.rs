@@ -167,8 +167,7 @@ impl Worker {
                 return ControlFlow::Break(());
             }
             records += 1;
-            let is_users = key.is(KeyPart::Record) && !key.is_internal();
-            if is_users && range.table.is_none_or(|table| table == key.table()) {
+            if key.is_users() && range.table.is_none_or(|table| table == key.table()) {
                 bytes += key.name().len() + size_of::<Head>();
                 page.entries.push((key, head));
             }
