@@ -51,7 +51,7 @@ impl Wire for Request {
     fn is_compact(&self) -> bool {
         match self {
             Request::Upkeep(_, upkeep) => matches!(**upkeep, Upkeep::Store { .. }),
-            _ => matches!(self, Request::Data(..)),
+            _ => matches!(self, Request::Data(..) | Request::Steward(_)),
         }
     }
 
@@ -59,6 +59,8 @@ impl Wire for Request {
         match self {
             Request::Data(_, op) => op.payload_bytes(),
             Request::Upkeep(_, upkeep) => CONTROL_BYTES + upkeep.payload_bytes(),
+            Request::Steward(request) => CONTROL_BYTES + request.payload_bytes(),
+            Request::Gateway(request) => CONTROL_BYTES + request.payload_bytes(),
             _ => CONTROL_BYTES,
         }
     }
@@ -77,6 +79,8 @@ impl Wire for Reply {
                 | Reply::Head(_)
                 | Reply::Page(_)
                 | Reply::Promised(_)
+                | Reply::Granted(_)
+                | Reply::Steward(_)
                 | Reply::Upkeep(_)
         )
     }
@@ -86,8 +90,12 @@ impl Wire for Reply {
             Reply::Done | Reply::Newer(_) | Reply::Head(_) | Reply::Refused(_) => 0,
             Reply::Record(record) => record.value.len(),
             Reply::Promised(records) => records.iter().map(|record| record.value.len()).sum(),
+            Reply::Granted(granted) => granted.value.len() + granted.accepted.value.len(),
+            Reply::Steward(reply) => CONTROL_BYTES + reply.payload_bytes(),
             Reply::Ledger(ledger) => ledger.bytes(),
+            Reply::Seats(seats) => seats.ledger.bytes(),
             Reply::Upkeep(outcome) => outcome.payload_bytes(),
+            Reply::Gateway(reply) => CONTROL_BYTES + reply.payload_bytes(),
             Reply::Events(events) => events.len() * CONTROL_BYTES,
             Reply::Page(page) => page
                 .entries

@@ -57,6 +57,8 @@ impl Caller {
             Reply::Record(_)
                 | Reply::Page(_)
                 | Reply::Promised(_)
+                | Reply::Granted(_)
+                | Reply::Steward(_)
                 | Reply::Upkeep(_)
                 | Reply::Ledger(_)
         ) {

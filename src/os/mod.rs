@@ -12,7 +12,7 @@ pub mod sockets;
 #[cfg(feature = "server")]
 pub use memory::memory_limit;
 #[cfg(feature = "server")]
-pub use process::{cpu_ms, raise_file_limit};
+pub use process::{cpu_ms, cpu_times, raise_file_limit};
 pub use process::{entropy, resident_bytes, unix_us};
 #[cfg(feature = "server")]
 pub use signals::StopSignals;

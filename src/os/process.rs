@@ -27,6 +27,28 @@ pub fn cpu_ms() -> u64 {
     (time.tv_sec * 1000 + time.tv_nsec / 1_000_000) as u64
 }
 
+/// The user time and the system time of this process, and those of its children so far, where the system tells.
+#[cfg(feature = "server")]
+pub fn cpu_times() -> Option<[[std::time::Duration; 2]; 2]> {
+    // The user and system time of a process, and those of the children that it has waited for.
+    let ticks = |process: &str| {
+        let stat = std::fs::read_to_string(format!("/proc/{process}/stat")).ok()?;
+        let fields = stat.rsplit_once(") ")?.1.split(' ').skip(11).take(4);
+        <[u64; 4]>::try_from(fields.filter_map(|field| field.parse().ok()).collect::<Vec<_>>()).ok()
+    };
+    let [user, system, mut users, mut systems] = ticks("self")?;
+    let running =
+        std::fs::read_to_string(format!("/proc/self/task/{}/children", std::process::id()));
+    for child in running.unwrap_or_default().split_whitespace().filter_map(ticks) {
+        (users, systems) = (users + child[0], systems + child[1]);
+    }
+    // Linux shows a hundred ticks to the second, whatever its own clock has.
+    Some(
+        [[user, system], [users, systems]]
+            .map(|pair| pair.map(|ticks| std::time::Duration::from_millis(10 * ticks))),
+    )
+}
+
 /// Takes as many file descriptors as the system allows, and returns how many that is.
 #[cfg(feature = "server")]
 pub fn raise_file_limit() -> u64 {

@@ -28,10 +28,13 @@ impl Role {
                     | Op::Accept { .. }
             ),
             Request::Recovery(request) => matches!(**request, Recovery::Events { .. }),
+            Request::Upkeep(_, upkeep) => upkeep.pin().is_some(),
             Request::Ping
+            | Request::Pinning(..)
             | Request::Beacon(_)
             | Request::Ledger
             | Request::Status
+            | Request::Steward(_)
             | Request::Unreadable => true,
             _ => false,
         }

@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 
 /// A node serves HTTP this far above its client port.
 pub const HTTP_PORT_OFFSET: u16 = 1000;
+/// A node serves the clients of a Redis Cluster this far above its client port.
+pub const CLUSTER_PORT_OFFSET: u16 = 12_000;
 /// A node's bridge listens this far above its client port.
 pub const BRIDGE_PORT_OFFSET: u16 = 10_000;
 /// A brick's bridge listens this far above its node's client port.
@@ -33,10 +35,54 @@ pub fn derive_port(port: u16, offset: u16) -> Result<u16, AddressError> {
 }
 
 /// Something to dial. The host is resolved anew each time.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
 pub struct Endpoint {
     pub host: String,
     pub port: u16,
+}
+
+impl Endpoint {
+    /// This endpoint as told by someone on the host `teller`, for whom `0.0.0.0` means that host.
+    pub fn as_told_by(&self, teller: &str) -> Endpoint {
+        let unspecified = self.host.parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified());
+        Endpoint { host: if unspecified { teller } else { &self.host }.into(), port: self.port }
+    }
+}
+
+fn parse_port(text: &str) -> Option<u16> {
+    text.parse().ok().filter(|&port| port != 0)
+}
+
+impl FromStr for Endpoint {
+    type Err = AddressError;
+
+    fn from_str(text: &str) -> Result<Self, AddressError> {
+        let malformed = || AddressError::Malformed(text.into());
+        let (host, port) = text.trim().rsplit_once(':').ok_or_else(malformed)?;
+        let (host, valid) = match host.strip_prefix('[').and_then(|h| h.strip_suffix(']')) {
+            Some(inner) => (inner, inner.parse::<IpAddr>().is_ok()),
+            None => (host, host.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b))),
+        };
+        if !valid || host.is_empty() || host.len() > MAX_HOST_BYTES {
+            return Err(malformed());
+        }
+        Ok(Endpoint { host: host.to_owned(), port: parse_port(port).ok_or_else(malformed)? })
+    }
+}
+
+impl TryFrom<String> for Endpoint {
+    type Error = AddressError;
+
+    fn try_from(text: String) -> Result<Self, AddressError> {
+        text.parse()
+    }
+}
+
+impl From<Endpoint> for String {
+    fn from(endpoint: Endpoint) -> String {
+        endpoint.to_string()
+    }
 }
 
 impl fmt::Display for Endpoint {
@@ -70,9 +116,7 @@ impl Address {
 
     /// This address as told by the node at `teller`, for whom `0.0.0.0` means its own host.
     pub fn as_told_by(&self, teller: &Address) -> Address {
-        let unspecified = self.host.parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified());
-        let host = if unspecified { &teller.host } else { &self.host };
-        Address { host: host.clone(), ..*self }
+        Address { host: self.at(self.port).as_told_by(&teller.host).host, ..*self }
     }
 }
 
@@ -81,25 +125,16 @@ impl FromStr for Address {
 
     fn from_str(text: &str) -> Result<Self, AddressError> {
         let malformed = || AddressError::Malformed(text.into());
-        let parse_port = |port: &str| port.parse().ok().filter(|&p| p != 0).ok_or_else(malformed);
         let (client, bridge) = match text.trim().split_once('@') {
             Some((client, bridge)) => (client, Some(bridge)),
             None => (text.trim(), None),
         };
-        let (host, port) = client.rsplit_once(':').ok_or_else(malformed)?;
-        let (host, valid) = match host.strip_prefix('[').and_then(|h| h.strip_suffix(']')) {
-            Some(inner) => (inner, inner.parse::<IpAddr>().is_ok()),
-            None => (host, host.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b))),
-        };
-        if !valid || host.is_empty() || host.len() > MAX_HOST_BYTES {
-            return Err(malformed());
-        }
-        let port = parse_port(port)?;
+        let Endpoint { host, port } = client.parse().map_err(|_| malformed())?;
         let bridge_port = match bridge {
-            Some(bridge) => parse_port(bridge)?,
+            Some(bridge) => parse_port(bridge).ok_or_else(malformed)?,
             None => derive_port(port, BRIDGE_PORT_OFFSET)?,
         };
-        Ok(Address { host: host.to_owned(), port, bridge_port })
+        Ok(Address { host, port, bridge_port })
     }
 }
 

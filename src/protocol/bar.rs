@@ -29,6 +29,12 @@ impl Version {
         self.step == 0
     }
 
+    /// Whether this has skipped versions. It then bars the puts below it by itself, since no update
+    /// on the way to it has seen them.
+    pub fn is_lifted(self) -> bool {
+        !self.is_of_put() && (self.writer == 0 || self.step >= CARRIED)
+    }
+
     /// The version of an update's result that builds on this one.
     pub fn next_step(self) -> Version {
         Version { step: self.step.saturating_add(1), ..self }

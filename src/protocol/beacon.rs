@@ -8,9 +8,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::actors::ActorStatus;
+use super::gateway::{Card, ShelfMark};
 use super::starts::{Mark, Starts};
-use super::status::Activity;
-use super::{Address, BrickId, ClusterId, Holding, Key, Kind, Sealed, Statistics, TABLES, Traffic};
+use super::status::{Activity, BackupStatus};
+use super::{
+    Address, BrickId, ClusterId, Holding, Key, Kind, Sealed, Statistics, TABLES, Traffic, Version,
+};
 
 /// The period unless a setting says otherwise. A client uses it until a node tells it its own.
 pub const DEFAULT_BEACON_PERIOD: Duration = Duration::from_millis(500);
@@ -23,6 +26,9 @@ pub type KeyCounts = [u64; TABLES];
 pub struct LiveKeys {
     /// Without those that have expired.
     pub tables: KeyCounts,
+    /// Those that have an expiry, also if it has passed.
+    #[serde(default)]
+    pub expiring: KeyCounts,
     /// All its keys, by their positions' last bits. If every copy has the same keys, each of these
     /// sums up over the bricks to a multiple of the number of copies.
     pub by_position: [u32; 16],
@@ -143,6 +149,9 @@ pub struct Beacon {
     /// With less room than this it is full.
     #[serde(default)]
     pub min_free_bytes: u64,
+    /// Held keys that clients of format 1 have just asked for. Those cannot go to the steward.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub wanted: Vec<Key>,
 }
 
 /// What one Dlib has seen of one brick. It goes with each request for that brick's beacon.
@@ -227,4 +236,18 @@ pub struct NodeBeacon {
     pub actors: Vec<String>,
     #[serde(default)]
     pub troubled_actors: Vec<ActorStatus>,
+    /// `None` while it has no port for Redis clients.
+    #[serde(default)]
+    pub gateway: Option<Card>,
+    /// Left out until it has had a script.
+    #[serde(default)]
+    pub scripts: Option<ShelfMark>,
+    /// Its ballot, while it takes itself for the steward.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub steward: Option<Version>,
+    #[serde(default)]
+    pub clients: usize,
+    /// As it last read them, and when that was.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub backups: Option<(u64, BackupStatus)>,
 }

@@ -14,6 +14,11 @@ pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(3);
 pub const TIMEOUT_RANGE: RangeInclusive<Duration> =
     Duration::from_millis(1)..=Duration::from_secs(60);
 
+/// A time limit that a caller has sent, within what any call may take.
+pub fn time_limit(ms: u32) -> Duration {
+    Duration::from_millis(ms.into()).min(*TIMEOUT_RANGE.end())
+}
+
 /// Why a call failed.
 ///
 /// A write has three outcomes: `Ok`; [`Error::Unknown`]; and *not applied*, which is every other

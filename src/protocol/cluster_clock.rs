@@ -1,5 +1,7 @@
 //! The cluster's clock: the median of its bricks' clocks. Expiry uses no other.
 
+use serde::{Deserialize, Serialize};
+
 use super::planted::Bug;
 
 /// One brick's wall clock, as offsets in microseconds from the observer's monotonic clock.
@@ -35,7 +37,7 @@ fn signed(us: u64) -> i64 {
 
 /// The two medians, as Unix time. They differ when an even number of clocks is known. Deadlines
 /// start from `late` and are judged by `early`, so even one bad clock of two expires nothing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ClusterTime {
     pub early_us: u64,
     pub late_us: u64,

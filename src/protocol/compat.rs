@@ -8,19 +8,24 @@ use super::format::Format;
 use super::recovery::{Order, Recovery};
 use super::status::BrickState;
 use super::upkeep::{Outcome, Reshape, Upkeep};
-use super::{Head, Kind, Record, Refusal, Reply, Request};
+use super::{Head, KeyPart, Kind, Op, Record, Refusal, Reply, Request};
 
 impl Request {
     /// The oldest format that can carry this whole. For other new requests the answer is merely less
     /// clear, since any release refuses one that it cannot read.
     pub fn needs(&self) -> Format {
         match self {
+            Request::Data(_, Op::Hold { .. } | Op::WriteBack { .. }) | Request::Steward(_) => {
+                Format::V2
+            }
             Request::Data(_, op) => op.record().map_or(Format::V1, |record| record.kind.since()),
             Request::Upkeep(_, upkeep) => match &**upkeep {
                 Upkeep::Join(ledger) | Upkeep::Merge(ledger) => ledger.format,
                 _ => Format::V1,
             },
-            Request::Reshape(Reshape::Replicas(_)) => Format::V2,
+            Request::Reshape(Reshape::Replicas(_)) | Request::Gateway(_) | Request::Pinning(..) => {
+                Format::V2
+            }
             Request::Recovery(request) => match **request {
                 Recovery::Order { order: Order::InjectIntoActor { .. }, .. } => Format::V2,
                 _ => Format::V1,
@@ -35,6 +40,12 @@ impl Kind {
     pub fn since(self) -> Format {
         match self {
             Kind::Tombstone | Kind::String | Kind::Hash => Format::V1,
+            Kind::List
+            | Kind::Set
+            | Kind::SortedSet
+            | Kind::Stream
+            | Kind::HashTree
+            | Kind::ExpiringHash => Format::V2,
         }
     }
 }
@@ -55,6 +66,9 @@ impl Reply {
                 Reply::Status(status)
             }
             Reply::Refused(refusal) => Reply::Refused(refusal.for_format(format)),
+            Reply::Held => Reply::Failed(
+                "a transaction has the key, and this client must wait for it; upgrade it".into(),
+            ),
             Reply::Record(_)
             | Reply::Head(_)
             | Reply::Page(_)
@@ -69,6 +83,10 @@ impl Reply {
             | Reply::Name(_)
             | Reply::ProbeResult(_)
             | Reply::Events(_)
+            | Reply::Gateway(_)
+            | Reply::Granted(_)
+            | Reply::Seats(_)
+            | Reply::Steward(_)
             | Reply::Failed(_) => self,
         }
     }
@@ -88,13 +106,14 @@ impl Reply {
             Reply::Promised(records) => withholds = records.iter().any(is_hidden),
             Reply::Upkeep(outcome) => match &mut **outcome {
                 Outcome::Survey(survey) => {
-                    survey.heads.retain(|(key, _)| !key.is_internal());
+                    survey.heads.retain(|(key, _)| !key.is_internal() && !key.is(KeyPart::Hold));
                     survey.heads.iter_mut().for_each(|(_, head)| disguise(head))
                 }
                 Outcome::Records { records, .. } => {
                     withholds = records.iter().flatten().any(is_hidden)
                 }
-                Outcome::Number(_) | Outcome::Keys(_) => {}
+                Outcome::Keys(keys) => keys.retain(|key| !key.is(KeyPart::Hold)),
+                Outcome::Number(_) => {}
             },
             _ => {}
         }

@@ -46,6 +46,8 @@ pub enum Feature {
     Planning,
     /// The number of copies changes, which needs every node to know of steps.
     Resizing,
+    /// Every brick must honour holds, and know the kinds of collections.
+    Transactions,
 }
 
 impl Feature {
@@ -54,7 +56,8 @@ impl Feature {
             Feature::ActorFaults
             | Feature::LiftedUpdates
             | Feature::Planning
-            | Feature::Resizing => Format::V2,
+            | Feature::Resizing
+            | Feature::Transactions => Format::V2,
         }
     }
 }
@@ -66,6 +69,7 @@ impl fmt::Display for Feature {
             Feature::LiftedUpdates => "lifting an update above older puts",
             Feature::Planning => "planning without an operator",
             Feature::Resizing => "changing the number of copies",
+            Feature::Transactions => "a transaction or a collection",
         })
     }
 }

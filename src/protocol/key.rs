@@ -12,8 +12,14 @@ pub const TABLES: usize = 16;
 pub const KEY_CEILING_BYTES: usize = 32 << 10;
 
 /// Marks the tag of a key that belongs to the cluster itself.
-const INTERNAL: u8 = 0x80;
+pub const INTERNAL: u8 = 0x80;
 const PART_BITS: u8 = 0x70;
+/// Begins the name of an internal key that is a page.
+const PAGE_MARK: u8 = b'#';
+
+/// Names the pages of one large collection. It is drawn at random, and never again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct TreeId(pub u128);
 
 /// A key's hash with its bits reversed, so that a hash suffix is one contiguous range.
 pub type Position = u64;
@@ -54,7 +60,7 @@ impl TryFrom<u8> for Table {
     }
 }
 
-/// Which of the three records of a user's key.
+/// Which of the four records of a user's key.
 ///
 /// The two that atomic updates use are stored, moved, repaired and purged like any tombstone, with a
 /// ballot for their version. Keeping the highest of each is just what Paxos asks of an acceptor.
@@ -63,6 +69,8 @@ pub enum KeyPart {
     Record = 0,
     Promise = 1,
     Accepted = 2,
+    /// See [`Hold`](super::Hold).
+    Hold = 3,
 }
 
 /// A table, a byte string and a part. Keys sort in storage order.
@@ -84,8 +92,7 @@ impl Key {
     }
 
     fn placed(table: Table, name: Bytes) -> Key {
-        let position = xxh3_64_with_seed(&name, table.0.into()).reverse_bits();
-        Key { position, tag: table.0, name }
+        Key { position: position_of(table, &name), tag: table.0, name }
     }
 
     /// A key of the cluster itself, which no client can name, list or count.
@@ -93,7 +100,36 @@ impl Key {
         Key { tag: INTERNAL, ..Key::placed(Table(0), Bytes::from_static(name.as_bytes())) }
     }
 
-    /// Whether this is a client's key itself: no promise or accepted value, and not the cluster's own.
+    /// One page of a large collection. It has no hold, since only the steward ever uses it.
+    pub fn page(tree: TreeId, number: u64) -> Key {
+        let name = [&[PAGE_MARK][..], &tree.0.to_be_bytes(), &number.to_be_bytes()].concat();
+        Key { tag: INTERNAL, ..Key::placed(Table(0), name.into()) }
+    }
+
+    /// The tree that this is a page of.
+    pub fn tree(&self) -> Option<TreeId> {
+        let id = self.name.strip_prefix(&[PAGE_MARK]).filter(|_| self.tag == INTERNAL)?;
+        Some(TreeId(u128::from_be_bytes(*id.first_chunk()?)))
+    }
+
+    pub fn is_page(&self) -> bool {
+        self.tree().is_some()
+    }
+
+    /// One of a series of internal keys, which all have this key's position and its hold.
+    pub fn numbered(&self, number: u64) -> Key {
+        let name = [&self.name[..], format!("/{number}").as_bytes()].concat();
+        Key { name: name.into(), ..self.clone() }
+    }
+
+    /// The record that says whether this key is held.
+    pub fn hold(&self) -> Key {
+        let mut hold = self.with(KeyPart::Hold);
+        hold.name.truncate(placed_by(self.tag, &self.name).len());
+        hold
+    }
+
+    /// Whether this is a client's key itself: no other part of it, and not the cluster's own.
     pub fn is_users(&self) -> bool {
         self.is(KeyPart::Record) && !self.is_internal()
     }
@@ -128,6 +164,16 @@ impl Key {
         Key { tag: (part as u8) << 4 | self.tag & !PART_BITS, ..self.clone() }
     }
 
+    /// The other parts that must be purged before this one.
+    pub fn outlives(&self) -> impl Iterator<Item = Key> {
+        let parts: &[KeyPart] = match () {
+            () if self.is_users() => &[KeyPart::Accepted, KeyPart::Hold],
+            () if self.is(KeyPart::Record) || self.is(KeyPart::Promise) => &[KeyPart::Accepted],
+            () => &[],
+        };
+        parts.iter().map(|&part| self.with(part))
+    }
+
     pub fn name(&self) -> &Bytes {
         &self.name
     }
@@ -143,10 +189,26 @@ impl TryFrom<(u8, Bytes)> for Key {
     type Error = KeyError;
 
     fn try_from((tag, name): (u8, Bytes)) -> Result<Self, KeyError> {
-        if (tag & PART_BITS) >> 4 > KeyPart::Accepted as u8 {
+        if (tag & PART_BITS) >> 4 > KeyPart::Hold as u8 {
             return Err(KeyError::UnknownPart(tag));
         }
-        Ok(Key { tag, ..Key::new(Table(tag & 15), name)? })
+        if name.len() > KEY_CEILING_BYTES {
+            return Err(KeyError::TooLong(name.len()));
+        }
+        Ok(Key { position: position_of(Table(tag & 15), placed_by(tag, &name)), tag, name })
+    }
+}
+
+fn position_of(table: Table, name: &[u8]) -> Position {
+    xxh3_64_with_seed(name, table.0.into()).reverse_bits()
+}
+
+/// The part of a name that decides its position: for a [numbered](Key::numbered) key, all but the number.
+fn placed_by(tag: u8, name: &[u8]) -> &[u8] {
+    match tag & INTERNAL {
+        0 => name,
+        _ if name.starts_with(&[PAGE_MARK]) => name,
+        _ => name.split(|&byte| byte == b'/').next().unwrap_or(name),
     }
 }
 

@@ -164,6 +164,12 @@ impl Ledger {
         })
     }
 
+    /// Whether `held` covers every seat that names `brick`.
+    pub fn is_filled(&self, brick: BrickId, held: impl IntoIterator<Item = Holding>) -> bool {
+        let ranges: Vec<_> = held.into_iter().map(|holding| holding.rgid).collect();
+        self.holdings_of(brick).all(|seat| seat.rgid.without(&ranges).is_empty())
+    }
+
     /// The seats that name `brick`. It may still have to fill them.
     pub fn holdings_of(&self, brick: BrickId) -> impl Iterator<Item = Holding> {
         self.groups.iter().filter_map(move |group| {

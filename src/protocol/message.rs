@@ -6,12 +6,15 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::gateway::{GatewayReply, GatewayRequest};
+use super::moment::{Pinning, Seats};
 use super::recovery::{Event, Fault, ProbeResult, Recovery};
 use super::status::Status;
+use super::steward::{StewardReply, StewardRequest};
 use super::upkeep::{Outcome, Reshape, Upkeep};
 use super::{
-    Beacon, BrickId, CallId, Head, Hello, Key, LatencyBeacon, Ledger, NodeBeacon, Page, Position,
-    QueueKind, Record, Refusal, Rgid, ScanRange, Secret, Stamp, Version,
+    Beacon, BrickId, CallId, Granted, Head, Hello, Hold, Key, LatencyBeacon, Ledger, NodeBeacon,
+    Page, Position, QueueKind, Record, Refusal, Rgid, ScanRange, Secret, Stamp, Version,
 };
 
 /// An operation on one slot of a brick's data.
@@ -57,6 +60,20 @@ pub enum Op {
         key: Key,
         record: Record,
     },
+    /// Leaves a key to the steward, unless the slot has seen a higher ballot. Answered with the key's state.
+    #[serde(rename = "h")]
+    Hold {
+        key: Key,
+        hold: Hold,
+        wants_value: bool,
+    },
+    /// The steward's write of a record or an accepted value, or of its log. It brings its hold along.
+    #[serde(rename = "b")]
+    WriteBack {
+        key: Key,
+        record: Record,
+        hold: Hold,
+    },
 }
 
 impl Op {
@@ -67,7 +84,9 @@ impl Op {
             | Op::Purge { key, .. }
             | Op::Mend { key, .. }
             | Op::Prepare { key, .. }
-            | Op::Accept { key, .. } => Some(key),
+            | Op::Accept { key, .. }
+            | Op::Hold { key, .. }
+            | Op::WriteBack { key, .. } => Some(key),
             Op::ReadVal(key) | Op::ReadTs(key) => Some(key),
             Op::Scan(_) => None,
         }
@@ -76,9 +95,10 @@ impl Op {
     /// The record that this would store.
     pub fn record(&self) -> Option<&Record> {
         match self {
-            Op::Write { record, .. } | Op::Mend { record, .. } | Op::Accept { record, .. } => {
-                Some(record)
-            }
+            Op::Write { record, .. }
+            | Op::Mend { record, .. }
+            | Op::Accept { record, .. }
+            | Op::WriteBack { record, .. } => Some(record),
             _ => None,
         }
     }
@@ -113,7 +133,9 @@ impl Op {
             | Op::Purge { .. }
             | Op::Mend { .. }
             | Op::Prepare { .. }
-            | Op::Accept { .. } => QueueKind::Put,
+            | Op::Accept { .. }
+            | Op::Hold { .. }
+            | Op::WriteBack { .. } => QueueKind::Put,
             Op::ReadVal(_) | Op::Scan(_) => QueueKind::Read,
             Op::ReadTs(_) => QueueKind::Ts,
         }
@@ -134,6 +156,8 @@ pub enum Request {
     Ledger,
     /// To the brick with this id, and no other that may have taken its address.
     Upkeep(BrickId, Box<Upkeep>),
+    /// The same, for a backup.
+    Pinning(BrickId, Pinning),
     /// To a node's repartitioner.
     Reshape(Reshape),
     /// To a brick: raise or lower its offline flag.
@@ -152,6 +176,11 @@ pub enum Request {
     Recovery(Box<Recovery>),
     /// To a node: the cluster as it sees it.
     Status,
+    /// To a node's roster or pub/sub actor.
+    Gateway(Box<GatewayRequest>),
+    /// To a node's steward actor.
+    #[serde(rename = "s")]
+    Steward(Box<StewardRequest>),
     /// Stands for a request that could not be decoded.
     Unreadable,
 }
@@ -174,15 +203,24 @@ pub enum Reply {
     /// A key's record and its accepted value.
     #[serde(rename = "p")]
     Promised(Box<[Record; 2]>),
+    #[serde(rename = "g")]
+    Granted(Box<Granted>),
+    /// The key is the steward's, and the slot gives no vote. This is no refusal, since another copy of
+    /// the request may come after the release.
+    Held,
+    #[serde(rename = "s")]
+    Steward(Box<StewardReply>),
     Beacon(Box<Beacon>),
     NodeBeacon(Box<NodeBeacon>),
     Ledger(Box<Ledger>),
     Upkeep(Box<Outcome>),
+    Seats(Box<Seats>),
     Name(String),
     Status(Box<Status>),
     #[serde(rename = "Testimony")]
     ProbeResult(ProbeResult),
     Events(Vec<Event>),
+    Gateway(Box<GatewayReply>),
     /// The request had no effect and never will.
     Refused(Refusal),
     /// The request may or may not have had an effect.

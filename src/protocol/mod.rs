@@ -17,7 +17,9 @@ pub mod copies;
 mod draft;
 pub mod format;
 pub mod founding;
+pub mod gateway;
 mod hello;
+mod hold;
 mod ids;
 mod key;
 pub mod ledger;
@@ -25,6 +27,7 @@ pub mod lessons;
 mod map;
 pub mod member;
 mod message;
+pub mod moment;
 pub mod plan;
 pub mod planted;
 mod quorum;
@@ -40,16 +43,19 @@ pub mod starts;
 mod statistics;
 pub mod status;
 mod steps;
+pub mod steward;
 mod traffic;
+pub mod tree_work;
 pub mod upkeep;
 mod version;
 mod version_clock;
+pub mod workspace;
 
 pub use accepted::AcceptedValue;
 pub use access::Role;
 pub use address::{
-    Address, AddressError, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, Endpoint, HTTP_PORT_OFFSET,
-    derive_port,
+    Address, AddressError, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, CLUSTER_PORT_OFFSET, Endpoint,
+    HTTP_PORT_OFFSET, derive_port,
 };
 pub use assignment::{Assignment, Membership, Sealed};
 pub use bar::BAR_LAG;
@@ -58,12 +64,15 @@ pub use beacon::{
     SizeLimits, TooLarge,
 };
 pub use cluster_clock::{ClockSample, ClusterClock, ClusterTime};
-pub use draft::{Draft, Entry};
+pub use draft::{Draft, Entry, Seen};
 pub use format::Format;
 pub use founding::Founding;
 pub use hello::{Hello, Mismatch};
+pub use hold::{Granted, HOLD_BYTES, Hold};
 pub use ids::{BrickId, CallId, ClusterId};
-pub use key::{KEY_CEILING_BYTES, Key, KeyError, KeyPart, Position, TABLES, Table};
+pub use key::{
+    INTERNAL, KEY_CEILING_BYTES, Key, KeyError, KeyPart, Position, TABLES, Table, TreeId,
+};
 pub use ledger::{Group, Ledger, Seat, Term};
 pub use map::RgidMap;
 pub use message::{Op, Reply, Request};

@@ -166,8 +166,84 @@ bugs! {
     WatchIsIgnored,
     /// A pipelined command does not wait for the one before it on its key.
     PipelineOutOfOrder,
+    /// A pipeline keeps its order only for each key.
+    PipelineIsPerKey,
     /// A write whose outcome is unknown is reported as not applied.
     DoubtIsHidden,
+
+    // The steward.
+    /// A call is answered before its entry is on a quorum.
+    AnswerBeforeCommit,
+    /// A result is written back before its entry is on a quorum.
+    WriteBackBeforeCommit,
+    /// A steward goes on using a key that it has released.
+    KeyIsUsedWithoutHold,
+    /// A hold is granted by one slot too few.
+    SmallHoldQuorum,
+    /// A held slot answers plain reads.
+    HeldSlotAnswersReads,
+    /// A held slot takes plain puts.
+    HeldSlotTakesPuts,
+    /// A held slot votes in atomic updates.
+    HeldSlotVotesInUpdates,
+    /// A hold leaves an accepted value undecided.
+    HoldSkipsAcceptedValue,
+    /// An update that meets a hold runs again without looking for its receipt.
+    HeldUpdateIgnoresReceipt,
+    /// The steward's result is not lifted above a failed put.
+    StewardDoesNotLift,
+    /// A slot votes again although it lacks the steward's result.
+    ReleaseWithoutResult,
+    /// A key is released while the log past the checkpoint still has it.
+    ReleaseBeforeCheckpoint,
+    /// The checkpoint passes a result that could not be written back.
+    CheckpointSkipsUnwritten,
+    /// A key's tombstone is purged while it has a hold.
+    PurgeOfHeldKey,
+    /// A batch that only reads is answered without confirming the ballot.
+    ReadIsNotConfirmed,
+    /// A slot takes a write-back whose hold may have been purged.
+    WriteBackBelowFloor,
+    /// A slot takes entries and write-backs from a deposed steward.
+    DeposedStewardWrites,
+    /// An entry lacks its receipts, so a call that is sent again takes effect again.
+    ReceiptsAreNotLogged,
+    /// A successor builds on the last entry that it finds without committing it.
+    LastEntryIsTrusted,
+    /// A batch takes the clock's time, even if the last had a later one.
+    BatchTimeGoesBack,
+    /// A scan does not show which keys are held.
+    ScanIgnoresHolds,
+    /// Several keys are read once, without checking that they belong to one moment.
+    SnapshotIsNotChecked,
+
+    // Collections and blocking commands.
+    /// Pages are purged although a key names their tree.
+    PagesInUseAreFreed,
+    /// A change of a key wakes none that wait for it.
+    ChangeWakesNobody,
+    /// An element is taken for a waiter whose node is gone.
+    DeadWaiterIsServed,
+
+    // Backups.
+    /// A brick goes on writing while the others pause.
+    PauseHoldsNothing,
+    /// A backup counts a brick whose pause had ended before all were paused.
+    LapsedPauseCounts,
+    /// A backup reads each key from one slot too few.
+    SmallBackupQuorum,
+    /// A backup lacks what the steward has committed and not yet written back.
+    BackupSkipsLog,
+
+    // Pub/sub.
+    /// A message is forgotten when it is sent, not when it has arrived.
+    MessageIsSentOnce,
+    /// Subscribers stay although a node has published without knowing of them.
+    MissedMessageIsHidden,
+    /// Subscribers stay although a node that was publishing has gone.
+    LostQueueIsHidden,
+    /// A subscription that is answered does not count among those that may miss a message.
+    EarlyAnswerIsForgotten,
 }
 
 #[cfg(test)]

@@ -14,7 +14,23 @@ pub const VALUE_CEILING_BYTES: usize = 128 << 20;
 pub enum Kind {
     Tombstone = 0,
     String = 1,
+    /// A hash in one flat value.
     Hash = 2,
+    /// These are all trees.
+    List = 3,
+    Set = 4,
+    SortedSet = 5,
+    Stream = 6,
+    HashTree = 7,
+    /// A hash whose fields all expire, and so its key with the last of them.
+    ExpiringHash = 8,
+}
+
+impl Kind {
+    /// Whether the value is the root of a tree, and so may name pages.
+    pub fn is_tree(self) -> bool {
+        !matches!(self, Kind::Tombstone | Kind::String | Kind::Hash)
+    }
 }
 
 impl From<Kind> for u8 {
@@ -35,6 +51,12 @@ impl TryFrom<u8> for Kind {
             0 => Ok(Kind::Tombstone),
             1 => Ok(Kind::String),
             2 => Ok(Kind::Hash),
+            3 => Ok(Kind::List),
+            4 => Ok(Kind::Set),
+            5 => Ok(Kind::SortedSet),
+            6 => Ok(Kind::Stream),
+            7 => Ok(Kind::HashTree),
+            8 => Ok(Kind::ExpiringHash),
             _ => Err(UnknownKind(number)),
         }
     }

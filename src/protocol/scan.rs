@@ -61,7 +61,9 @@ pub fn merge_pages(pages: Vec<Page>, agreeing: usize) -> (Vec<(Key, Option<Head>
         }
         *copies += usize::from(head.version == best.version);
     }
-    let settle = |(key, (head, copies))| (key, (copies >= agreeing).then_some(head));
+    let settle = |(key, (head, copies)): (Key, (Head, _))| {
+        (key, (copies >= agreeing && !head.is_of_held_key()).then_some(head))
+    };
     (newest.into_iter().map(settle).collect(), through)
 }
 

@@ -25,6 +25,9 @@ pub struct Status {
     pub wanted_replicas: Option<usize>,
     /// An estimate of the keys in each table, from the bricks' own counts.
     pub table_keys: Vec<u64>,
+    /// The same for those that have an expiry, by the bricks that have counted them since they started.
+    #[serde(default)]
+    pub table_expiring_keys: Vec<u64>,
     /// Every known brick, ordered by name.
     pub bricks: Vec<BrickStatus>,
     /// The copies of the keyspace that are yet to be moved or rebuilt.
@@ -52,6 +55,46 @@ pub struct Status {
     /// The share of the last minute in which the median brick could not keep up.
     #[serde(default)]
     pub overload: f64,
+    /// The node that runs the transactions; `None` while none has been needed since the last one stopped.
+    #[serde(default)]
+    pub steward: Option<String>,
+    /// `None` unless a node is set to take backups.
+    #[serde(default)]
+    pub backup: Option<BackupStatus>,
+}
+
+/// The backups that the cluster takes by itself.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct BackupStatus {
+    /// How often one is due.
+    pub every_ms: u64,
+    /// The moment of the last good one, in Unix time; or while there is none, when the first was due.
+    pub since_ms: u64,
+    /// How long ago that was.
+    pub age_ms: u64,
+    /// The last that was checked and stored.
+    pub last: Option<Backup>,
+    /// The node that is taking one.
+    pub running_on: Option<String>,
+    /// Why the last attempt failed, if it did.
+    pub failure: Option<String>,
+}
+
+/// A good backup.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Backup {
+    /// The name of its file.
+    pub name: String,
+    /// The node that took it.
+    pub node: String,
+    /// How many keys it has.
+    pub keys: u64,
+    /// The size of its file.
+    pub bytes: u64,
 }
 
 /// A slot that is on its way from one brick to another.
@@ -92,6 +135,9 @@ pub struct BrickStatus {
     pub restart_causes: BTreeMap<String, u64>,
     /// Where its node serves HTTP, if it does.
     pub http_port: Option<u16>,
+    /// The Redis clients that are connected to its node.
+    #[serde(default)]
+    pub clients: usize,
     /// The calls that its node has made for Redis clients.
     #[serde(default)]
     pub traffic: super::Traffic,

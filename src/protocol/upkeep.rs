@@ -19,6 +19,8 @@ pub enum Pass {
     Voter(Stamp),
     /// The brick has withdrawn it, or is taking it in.
     Token(u64),
+    /// For the records that the brick has [pinned](super::moment), and not for those that it has now.
+    Pinned(u64),
 }
 
 /// What a survey returns beside its digest.
@@ -123,6 +125,15 @@ fn key_bytes<'a>(keys: impl Iterator<Item = &'a Key>) -> usize {
 }
 
 impl Upkeep {
+    /// The token of the pinned records that this reads, if it reads such.
+    pub fn pin(&self) -> Option<u64> {
+        match *self {
+            Upkeep::Survey { pass: Pass::Pinned(token), .. }
+            | Upkeep::Fetch { pass: Pass::Pinned(token), .. } => Some(token),
+            _ => None,
+        }
+    }
+
     /// Roughly the memory that this holds.
     pub fn payload_bytes(&self) -> usize {
         match self {

@@ -21,7 +21,7 @@ pub struct PendingLogins {
 pub struct PendingLogin {
     pending_logins: Arc<PendingLogins>,
     number: u64,
-    deadline: Instant,
+    deadline: Option<Instant>,
     evicted: CancellationToken,
 }
 
@@ -45,7 +45,7 @@ impl PendingLogins {
         PendingLogin {
             pending_logins: self.clone(),
             number,
-            deadline: Instant::now() + self.time_limit,
+            deadline: Some(Instant::now() + self.time_limit),
             evicted,
         }
     }
@@ -59,8 +59,18 @@ impl PendingLogins {
 impl PendingLogin {
     /// Ends when its time is up, or its place is needed.
     pub fn dismissal(&self) -> impl Future<Output = ()> + use<> {
-        let waiting = timeout_at(self.deadline, self.evicted.clone().cancelled_owned());
-        async { drop(waiting.await) }
+        let (deadline, evicted) = (self.deadline, self.evicted.clone().cancelled_owned());
+        async move {
+            match deadline {
+                Some(deadline) => drop(timeout_at(deadline, evicted).await),
+                None => evicted.await,
+            }
+        }
+    }
+
+    /// Lets it stay until its place is needed.
+    pub fn lift_deadline(&mut self) {
+        self.deadline = None;
     }
 
     /// Does `work`, unless it is dismissed first.
