@@ -1,17 +1,33 @@
 //! What each operation does to a value. Nothing here does I/O or knows of a command's syntax.
 //!
-//! An operation takes the [`Draft`] of one key. If it fails, it leaves the draft as it was.
+//! An operation takes the [`Draft`] of one key, or for a collection its [`Place`]. If it fails, it
+//! leaves the key as it was. Collections are made of a [`tree`].
 
+pub mod bitmap;
+pub mod bulk;
 pub mod expiry;
+pub mod geo;
 pub mod glob;
 pub mod hash;
+pub mod hyperloglog;
+pub mod lcs;
+pub mod list;
+pub mod members;
 pub mod number;
+mod place;
+pub mod set;
+pub mod sorted_set;
+#[cfg(any(test, fuzzing))]
+pub mod store;
+pub mod stream;
 pub mod string;
 #[cfg(test)]
 mod tests;
+pub mod tree;
 
 use bytes::Bytes;
 
+pub use self::place::Place;
 use crate::protocol::{Draft, Kind};
 
 /// Why an operation does not apply to a value. Where Redis has the same error, the words are its own.
@@ -35,10 +51,19 @@ pub enum Error {
         "the value would have {bytes} bytes and the limit is {limit}; split it or raise limits.max_value"
     )]
     TooLarge { bytes: usize, limit: usize },
-    #[error("at most {} fields can be drawn at once", hash::MAX_DRAWS)]
+    #[error("at most {} elements can be drawn at once", members::MAX_DRAWS)]
     TooManyDraws,
-    #[error("the pattern takes too long on this hash; use a simpler one")]
+    #[error("the pattern takes too long on this key; use a simpler one")]
     CostlyPattern,
+    #[error("fields cannot expire in a flat hash of over {limit} bytes; copy them to a new key")]
+    TooLargeToConvert { limit: usize },
+    /// The operation is to run on the steward, or there again once the page has been fetched.
+    #[error("a page of the collection is not at hand")]
+    Lacks,
+    #[error(
+        "the collection is damaged, or of a later release; delete the key or restore it from a backup"
+    )]
+    Damaged,
 }
 
 /// The name of a kind, as `TYPE` gives it.
@@ -46,7 +71,11 @@ pub fn name_of(kind: Kind) -> &'static str {
     match kind {
         Kind::Tombstone => "none",
         Kind::String => "string",
-        Kind::Hash => "hash",
+        Kind::Hash | Kind::HashTree | Kind::ExpiringHash => "hash",
+        Kind::List => "list",
+        Kind::Set => "set",
+        Kind::SortedSet => "zset",
+        Kind::Stream => "stream",
     }
 }
 
@@ -65,7 +94,7 @@ fn value_of(draft: &Draft, kind: Kind) -> Result<Option<&Bytes>, Error> {
     }
 }
 
-fn check_size(draft: &Draft, bytes: usize) -> Result<(), Error> {
+pub fn check_size(draft: &Draft, bytes: usize) -> Result<(), Error> {
     let limit = draft.max_value_bytes;
     if bytes <= limit { Ok(()) } else { Err(Error::TooLarge { bytes, limit }) }
 }

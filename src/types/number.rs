@@ -2,7 +2,7 @@
 //! the same digits: 0.1 and 0.2 make 0.3.
 
 use num_bigint::BigUint;
-use rustc_apfloat::ieee::X87DoubleExtended;
+use rustc_apfloat::ieee::{Double, X87DoubleExtended};
 use rustc_apfloat::{Float, Round, Status};
 
 use super::Error;
@@ -76,6 +76,47 @@ pub fn parse_integer(text: &[u8]) -> Option<i64> {
     }
 }
 
+/// A fraction as C's `strtod` reads it for Redis: no NaN, no spaces, and nothing that is out of range.
+pub fn parse_double(text: &[u8]) -> Option<f64> {
+    let mut text = str::from_utf8(text).ok()?.to_ascii_lowercase();
+    let digits = text.strip_prefix(['+', '-']).unwrap_or(&text);
+    if digits.starts_with("0x") {
+        if !digits.contains('p') {
+            text.push_str("p0");
+        }
+        let parsed = Double::from_str_r(&text, Round::NearestTiesToEven).ok()?;
+        let vanished = parsed.status.contains(Status::UNDERFLOW) && parsed.value.is_zero();
+        let number = f64::from_bits(parsed.value.to_bits() as u64);
+        return (number.is_finite() && !vanished).then_some(number);
+    }
+    let number: f64 = text.parse().ok()?;
+    let mantissa = digits.split('e').next().unwrap_or_default();
+    let is_lost = (number.is_infinite() || number == 0.0)
+        && mantissa.contains(|digit| ('1'..='9').contains(&digit));
+    (!number.is_nan() && !is_lost).then_some(number)
+}
+
+/// As C's `%.{digits}g` writes it.
+pub fn format_number(number: f64, digits: usize) -> String {
+    let scientific = format!("{number:.*e}", digits - 1);
+    let Some((mantissa, Ok(exponent))) =
+        scientific.split_once('e').map(|(mantissa, exponent)| (mantissa, exponent.parse::<i32>()))
+    else {
+        return scientific.to_lowercase();
+    };
+    let trim = |text: &str| {
+        if text.contains('.') {
+            text.trim_end_matches('0').trim_end_matches('.').into()
+        } else {
+            text.to_owned()
+        }
+    };
+    match (-4..digits as i32).contains(&exponent) {
+        true => trim(&format!("{number:.*}", (digits as i32 - 1 - exponent) as usize)),
+        false => format!("{}e{exponent:+03}", trim(mantissa)),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -97,6 +138,16 @@ mod tests {
             ["", " 1", "1 ", "nan", "inf", "1e", "1e99999", "--1", "0x"]
                 .iter()
                 .all(|bad| sum("1", bad).is_none())
+        );
+    }
+
+    #[test]
+    fn numbers_are_written_as_c_writes_them() {
+        let written =
+            [0.0, -100.0, 0.1, 1e17, 1.5e-7, f64::INFINITY].map(|number| format_number(number, 17));
+        assert_eq!(
+            written,
+            ["0", "-100", "0.10000000000000001", "1e+17", "1.4999999999999999e-07", "inf"]
         );
     }
 }

@@ -1,7 +1,5 @@
 //! Random operations on one key, compared with a model that keeps plain strings and lists.
 
-use std::collections::BTreeSet;
-
 use super::expiry::{self, Condition, Expiry};
 use super::number::Fraction;
 use super::*;
@@ -12,7 +10,9 @@ const LIMIT: usize = 48;
 
 fn absent() -> Draft {
     let time = ClusterTime { early_us: NOW_MS * 1000, late_us: NOW_MS * 1000 };
-    Draft::new(Head::ABSENT, Bytes::new(), time, LIMIT)
+    let mut draft = Draft::new(Head::ABSENT, Bytes::new(), time, LIMIT);
+    draft.must_stay_flat = true;
+    draft
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -93,7 +93,7 @@ fn sum(old: Option<&[u8]>, step: i64, otherwise: Error) -> Result<i64, Error> {
 }
 
 /// Does one operation to both, and requires the same result. Returns its error, if it has one.
-fn step(draft: &mut Draft, model: &mut Model, random: &mut fastrand::Rng) -> Option<Error> {
+fn step(draft: &mut Place<'_>, model: &mut Model, random: &mut fastrand::Rng) -> Option<Error> {
     let words = ["", "a", "b", "7", "-1", "07", "9223372036854775807", "a value of some length"];
     let [a, b, c, d] = [(); 4].map(|()| Bytes::from(random.choice(words).unwrap()));
     let number = random.i64(-2..40);
@@ -139,33 +139,40 @@ fn step(draft: &mut Draft, model: &mut Model, random: &mut fastrand::Rng) -> Opt
             let pairs = [(a, b), (c, d)];
             same!(hash::set(draft, &pairs), model.set_fields(&pairs))
         }
-        9 => same!(hash::set_if_absent(draft, &(a.clone(), b.clone())), {
-            match model.field(&a)? {
-                Some(_) => Ok(false),
-                None => model.set_fields(&[(a.clone(), b.clone())]).map(|_| true),
+        9 => same!(
+            hash::set_if(draft, &[(a.clone(), b.clone())], Some(false), hash::Lifetime::Forever),
+            {
+                match model.field(&a)? {
+                    Some(_) => Ok(None),
+                    None => model.set_fields(&[(a.clone(), b.clone())]).map(Some),
+                }
             }
-        }),
-        10 => same!(hash::remove(draft, &[a.clone(), b.clone()]), {
-            let (gone, kept): (Vec<_>, _) =
-                model.fields()?.into_iter().partition(|(field, _)| *field == a || *field == b);
-            model.store(Content::Fields(kept)).map(|_| gone.len())
-        }),
+        ),
+        10 => same!(
+            hash::remove(draft, &[a.clone(), b.clone()]).map(|old| old.iter().flatten().count()),
+            {
+                let (gone, kept): (Vec<_>, _) =
+                    model.fields()?.into_iter().partition(|(field, _)| *field == a || *field == b);
+                model.store(Content::Fields(kept)).map(|_| gone.len())
+            }
+        ),
         11 => same!(hash::add(draft, &a, number), {
             let sum = sum(model.field(&a)?.as_deref(), number, Error::FieldNotInteger)?;
             model.set_fields(&[(a.clone(), sum.to_string().into())]).map(|_| sum)
         }),
         12 => same!(hash::get_many(draft, &[a.clone(), b.clone()]), {
-            Ok(vec![model.field(&a)?, model.field(&b)?])
+            let lasting = |value| hash::Field { value, expires_at_ms: None };
+            Ok(vec![model.field(&a)?.map(lasting), model.field(&b)?.map(lasting)])
         }),
-        13 => same!(hash::matching(draft, b"a*"), {
+        13 => same!(hash::scan(draft, 0, 1, b"a*").map(|(_, found)| found), {
             Ok(model.fields()?.into_iter().filter(|(field, _)| field.starts_with(b"a")).collect())
         }),
-        14 => same!(Ok(expiry::remove(draft)), Ok(model.expires_at_ms.take().is_some())),
+        14 => same!(expiry::persist(draft), Ok(model.expires_at_ms.take().is_some())),
         _ => {
             let (at, which) = (NOW_MS.saturating_add_signed(number), random.usize(..5));
             let [has_none, has_one, extends, shortens] = [0, 1, 2, 3].map(|flag| flag == which);
             let condition = Condition { has_none, has_one, extends, shortens };
-            same!(Ok(expiry::set(draft, at, condition)), {
+            same!(expiry::set(draft, at, condition), {
                 let old = model.expires_at_ms.unwrap_or(u64::MAX);
                 let holds = [old == u64::MAX, old != u64::MAX, at > old, at < old, true][which];
                 let applies = holds && model.content.is_some();
@@ -185,9 +192,12 @@ fn random_operations_do_what_a_simple_model_does() {
     let (mut draft, mut model) = (absent(), Model::default());
     let (mut random, mut errors) = (fastrand::Rng::with_seed(1), Vec::new());
     for _ in 0..50_000 {
-        errors.extend(step(&mut draft, &mut model, &mut random));
+        errors.extend(step(&mut Place::alone(&mut draft), &mut model, &mut random));
         assert_eq!(Model::of(&draft), model);
-        assert_eq!(hash::count(&draft), model.fields().map(|fields| fields.len()));
+        assert_eq!(
+            hash::count(&mut Place::alone(&mut draft)),
+            model.fields().map(|fields| fields.len())
+        );
         assert_eq!(string::length(&draft), model.text().map(|text| text.unwrap_or_default().len()));
     }
     for error in [Error::WrongType, Error::NotInteger, Error::FieldNotInteger, Error::Overflow] {
@@ -197,27 +207,12 @@ fn random_operations_do_what_a_simple_model_does() {
 }
 
 #[test]
-fn a_sample_has_no_repeats_and_draws_reach_every_field() {
-    let mut draft = absent();
-    let pairs = ["a", "b", "c"].map(|field| (Bytes::from(field), Bytes::new()));
-    assert_eq!(hash::draw(&draft, usize::MAX, 0), Ok(Vec::new()));
-    hash::set(&mut draft, &pairs).unwrap();
-    let samples: BTreeSet<_> =
-        (0..200).map(|seed| hash::sample(&draft, 2, seed).unwrap()).collect();
-    assert!(samples.len() == 6 && samples.iter().all(|sample| sample[0] != sample[1]));
-    assert_eq!(hash::sample(&draft, usize::MAX, 0).unwrap(), pairs);
-    let drawn = hash::draw(&draft, 100, 0).unwrap();
-    assert_eq!((drawn.len(), BTreeSet::from_iter(drawn)), (100, pairs.into()));
-    assert_eq!(hash::draw(&draft, hash::MAX_DRAWS + 1, 0), Err(Error::TooManyDraws));
-}
-
-#[test]
 fn fractions_add_up_in_strings_and_in_fields() {
     let (mut text, mut fields, field) = (absent(), absent(), Bytes::from("f"));
     for (step, sum) in [("0.1", "0.1"), ("0.2", "0.3")] {
         let step = Fraction::parse(step.as_bytes()).unwrap();
         assert_eq!(string::add_fraction(&mut text, step).unwrap(), sum);
-        assert_eq!(hash::add_fraction(&mut fields, &field, step).unwrap(), sum);
+        assert_eq!(hash::add_fraction(&mut Place::alone(&mut fields), &field, step).unwrap(), sum);
     }
     let infinity = Fraction::parse(b"inf").unwrap();
     assert_eq!(string::add_fraction(&mut text, infinity), Err(Error::NotFinite));
