@@ -1,28 +1,19 @@
 //! Reads a `dump.rdb` of Redis or Valkey: a header, records that each begin with a code, and a checksum.
-//!
-//! The `rdb` crate is not used for this. It stops at RDB version 13, does not know Valkey's, gives
-//! no expiries of fields, and allocates whatever a damaged length asks for.
 
-mod error;
-mod input;
-mod packed;
 #[cfg(test)]
 mod tests;
-mod values;
 
 use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::path::Path;
 
-pub use self::error::DumpError;
-use self::input::Input;
-use self::values::{Product, Value};
-use super::{FIELD_EXPIRIES, Feed, HIGH_DATABASE, Item, Report, Stop, TOO_LARGE};
-use crate::protocol::{Entry, KEY_CEILING_BYTES, Kind, TABLES};
+use super::collector::Collector;
+use super::{Feed, HIGH_DATABASE, Item, Report, Stop, TOO_LARGE};
+use crate::protocol::{KEY_CEILING_BYTES, TABLES};
+use crate::rdb::values::{self, Product};
+use crate::rdb::{DumpError, Input, NEWEST_OF_REDIS, NEWEST_OF_VALKEY, code};
 
 const HEADER_BYTES: u64 = 9;
-const NEWEST_OF_REDIS: u32 = 14;
-const NEWEST_OF_VALKEY: u32 = 80;
 /// The first version to end in a checksum.
 const CHECKED_VERSION: u32 = 5;
 /// A server ends a dump that it streams with so many hex digits. `redis-cli --rdb -` leaves them.
@@ -31,24 +22,6 @@ const MAX_NOTE_BYTES: usize = 64;
 const BUFFER_BYTES: usize = 256 << 10;
 const LONE_BASE: &str =
     "this is the base file of an append-only directory, and lacks whatever was written after it";
-
-/// The codes of records that are not keys.
-mod code {
-    /// Valkey has a slot that is being imported here.
-    pub const KEY_METADATA: u8 = 243;
-    pub const SLOT_SIZES: u8 = 244;
-    pub const FUNCTION: u8 = 245;
-    pub const EARLY_FUNCTION: u8 = 246;
-    pub const MODULE: u8 = 247;
-    pub const IDLE_TIME: u8 = 248;
-    pub const FREQUENCY: u8 = 249;
-    pub const NOTE: u8 = 250;
-    pub const DATABASE_SIZES: u8 = 251;
-    pub const EXPIRY_MS: u8 = 252;
-    pub const EXPIRY_SECONDS: u8 = 253;
-    pub const DATABASE: u8 = 254;
-    pub const END: u8 = 255;
-}
 
 /// Refuses a directory of append-only files by its real name.
 pub fn refuse_directory(path: &Path) -> Result<(), DumpError> {
@@ -59,16 +32,16 @@ pub fn refuse_directory(path: &Path) -> Result<(), DumpError> {
     }
 }
 
-/// Feeds the strings and hashes, and returns what else there is. Damage may show only at the end.
+/// Feeds the keys that can be taken, and returns what else there is. Damage may show only at the end.
 pub async fn read(path: &Path, now_ms: u64, mut feed: Feed) -> Result<Report, Stop> {
     let file = File::open(path)?;
     let length = file.metadata()?.len();
-    let mut dump = Dump::open(Input::new(BufReader::with_capacity(BUFFER_BYTES, file), length))?;
+    let mut dump = Dump::open(BufReader::with_capacity(BUFFER_BYTES, file), length)?;
     while let Some(item) = dump.next(now_ms)? {
-        feed.add(item, dump.input.offset as f64 / length as f64).await?;
+        feed.add(item, dump.done()).await?;
     }
     if dump.is_base && !is_whole_directory(path)? {
-        dump.report.warnings.push(LONE_BASE);
+        dump.report.warnings.push(LONE_BASE.into());
     }
     feed.flush().await.map(|()| dump.report)
 }
@@ -96,18 +69,21 @@ fn is_commands(bytes: &[u8]) -> bool {
     matches!(bytes, [b'*', b'0'..=b'9', ..]) || bytes.starts_with(b"#TS:")
 }
 
-struct Dump<R> {
+pub struct Dump<R> {
     input: Input<R>,
     product: Product,
     version: u32,
     database: u64,
     /// It says that it is the base of an append-only directory.
     is_base: bool,
-    report: Report,
+    /// The database of the first writes after it. A replica's stream does not begin by naming one.
+    pub stream_database: u32,
+    pub report: Report,
 }
 
 impl<R: BufRead> Dump<R> {
-    fn open(mut input: Input<R>) -> Result<Self, DumpError> {
+    pub fn open(reader: R, length: u64) -> Result<Self, DumpError> {
+        let mut input = Input::new(reader, length);
         let header = input.bytes(HEADER_BYTES.min(input.length))?;
         let (product, newest, digits) = match &header[..] {
             [b'R', b'E', b'D', b'I', b'S', digits @ ..] => {
@@ -123,11 +99,17 @@ impl<R: BufRead> Dump<R> {
         if version > newest {
             return Err(DumpError::NewerFormat { version, newest });
         }
-        Ok(Dump { input, product, version, database: 0, is_base: false, report: Report::default() })
+        let (database, is_base, stream_database, report) = Default::default();
+        Ok(Dump { input, product, version, database, is_base, stream_database, report })
+    }
+
+    /// How much has been read, from 0 to 1.
+    pub fn done(&self) -> f64 {
+        self.input.offset as f64 / self.input.length as f64
     }
 
     /// The next key that can be taken; `None` once the dump has ended as it should.
-    fn next(&mut self, now_ms: u64) -> Result<Option<Item>, DumpError> {
+    pub fn next(&mut self, now_ms: u64) -> Result<Option<Item>, DumpError> {
         let mut expires_at_ms = None;
         loop {
             let input = &mut self.input;
@@ -142,8 +124,14 @@ impl<R: BufRead> Dump<R> {
                 }
                 code::NOTE => {
                     let note = input.string(MAX_NOTE_BYTES)?.zip(input.string(MAX_NOTE_BYTES)?);
-                    self.is_base |=
-                        note.is_some_and(|(name, value)| name == "aof-base" && value == "1");
+                    match note {
+                        Some((name, value)) if name == "aof-base" => self.is_base |= value == "1",
+                        Some((name, value)) if name == "repl-stream-db" => {
+                            self.stream_database =
+                                String::from_utf8_lossy(&value).parse().unwrap_or(0);
+                        }
+                        _ => {}
+                    }
                 }
                 code::DATABASE_SIZES => input.skip_numbers(2)?,
                 code::SLOT_SIZES => input.skip_numbers(3)?,
@@ -178,22 +166,16 @@ impl<R: BufRead> Dump<R> {
         now_ms: u64,
     ) -> Result<Option<Item>, DumpError> {
         let key = self.input.string(KEY_CEILING_BYTES)?;
-        let taken = match values::read(&mut self.input, self.product, code, now_ms)? {
-            Value::Other(name) => Err(name),
-            _ if self.database >= TABLES as u64 => Err(HIGH_DATABASE),
-            _ if key.is_none() => Err(TOO_LARGE),
-            Value::String(value) => value
-                .map(|value| (Entry { kind: Kind::String, value, expires_at_ms }, false))
-                .ok_or(TOO_LARGE),
-            Value::Hash(fields) => fields.finish(expires_at_ms).ok_or(TOO_LARGE),
+        let mut collector = Collector::new(now_ms);
+        let value = values::read(&mut self.input, self.product, code, &mut collector)?;
+        let taken = match collector.finish(value, expires_at_ms)? {
+            Ok(_) if self.database >= TABLES as u64 => Err(HIGH_DATABASE),
+            Ok(_) if key.is_none() => Err(TOO_LARGE),
+            taken => taken,
         };
         let key = key.unwrap_or_default();
-        match taken {
-            Ok((_, false)) => {}
-            Ok((_, true)) => self.report.leave_out(FIELD_EXPIRIES, &key),
-            Err(what) => self.report.leave_out(what, &key),
-        }
-        Ok(taken.ok().map(|(entry, _)| Item { table: self.database as u8, key, entry }))
+        let content = taken.inspect_err(|what| self.report.leave_out(what, &key)).ok();
+        Ok(content.map(|content| Item { table: self.database as u8, key, content }))
     }
 
     fn check_end(&mut self) -> Result<(), DumpError> {

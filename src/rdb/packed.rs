@@ -1,4 +1,4 @@
-//! The three ways in which Redis has packed a small hash into one string.
+//! The three ways in which Redis has packed a small collection into one string.
 
 use bytes::{Buf, Bytes};
 
@@ -44,6 +44,10 @@ impl Packed {
             Packing::Ziplist => self.of_ziplist(),
             Packing::Listpack => self.of_listpack(),
         }
+    }
+
+    pub fn number(&mut self) -> Option<i64> {
+        str::from_utf8(&self.element()?).ok()?.parse().ok()
     }
 
     fn take(&mut self, count: usize) -> Option<Bytes> {

@@ -7,7 +7,7 @@ use crc::{CRC_64_REDIS, Crc, Digest, Table};
 
 use super::error::DumpError;
 
-static CRC: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
+pub static CRC: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
 
 pub struct Input<R> {
     reader: R,
