@@ -14,6 +14,8 @@ pub struct Census {
     pub next: Option<Position>,
     /// As in [`LiveKeys`](crate::protocol::LiveKeys).
     pub by_position: [u32; 16],
+    /// By table, the keys that have an expiry.
+    pub expiring: KeyCounts,
     /// By table, the keys that had expired by the Unix second `now`.
     expired: KeyCounts,
     now: u64,
@@ -24,8 +26,16 @@ pub struct Census {
 
 impl Census {
     pub fn new(has_keys: bool) -> Census {
-        let (by_position, expired, now, coming) = Default::default();
-        Census { next: has_keys.then_some(0), by_position, expired, now, coming, horizon: u64::MAX }
+        let (by_position, expiring, expired, now, coming) = Default::default();
+        Census {
+            next: has_keys.then_some(0),
+            by_position,
+            expiring,
+            expired,
+            now,
+            coming,
+            horizon: u64::MAX,
+        }
     }
 
     /// Notes that `key` holds `head` now, or with a `sign` of -1 that it no longer does.
@@ -45,6 +55,8 @@ impl Census {
             return;
         };
         let table = key.table().number();
+        let expiring = &mut self.expiring[usize::from(table)];
+        *expiring = expiring.saturating_add_signed(sign);
         if second <= self.now {
             let expired = &mut self.expired[usize::from(table)];
             *expired = expired.saturating_add_signed(sign);

@@ -5,7 +5,7 @@ use bytes::{Buf, BufMut, Bytes};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::StorageError;
-use crate::protocol::{Head, Key, Kind, Position, Record, TABLES, Version};
+use crate::protocol::{Head, INTERNAL, Key, Kind, Position, Record, TABLES, Version};
 
 /// Leads every record's key: engines refuse an empty key, and other entries sort apart.
 const RECORD_PREFIX: u8 = b'r';
@@ -33,7 +33,8 @@ pub fn decode_key(stored: &[u8]) -> Result<Key, StorageError> {
         return Err(misplaced());
     };
     // The hash first, which all parts of a key share: a key that fails it proves nothing by its tag.
-    let key = Key::try_from((tag % TABLES as u8, Bytes::copy_from_slice(name))).ok();
+    let key =
+        Key::try_from(((tag % TABLES as u8) | (tag & INTERNAL), Bytes::copy_from_slice(name))).ok();
     let key = key.filter(|key| key.position().to_be_bytes() == *position).ok_or_else(misplaced)?;
     if key.tag() == tag { Ok(key) } else { known_key(tag, key.name().clone()) }
 }

@@ -1,18 +1,18 @@
 //! What [`DiskStorage`](super::DiskStorage) needs of an engine.
 
-use std::ops::RangeInclusive;
+use std::sync::Arc;
 
-use super::{Change, Priority, StorageError, Totals, Visitor};
-use crate::protocol::{Head, Key, Position, Record};
+use super::{Change, Priority, Records, StorageError, Totals};
+use crate::protocol::{Head, Key};
 
 /// Keeps records in files. [`Storage`](super::Storage) has the contract.
-pub trait Engine: Send + Sync {
-    fn get(&self, key: &Key) -> Result<Record, StorageError>;
-
+pub trait Engine: Records {
     fn head(&self, key: &Key) -> Result<Head, StorageError>;
 
-    fn scan(&self, range: RangeInclusive<Position>, visit: Visitor<'_>)
-    -> Result<(), StorageError>;
+    /// `None` if it writes over old records, so that [its caller](super::undo) must keep them.
+    fn pin(&self) -> Option<Arc<dyn Records>> {
+        None
+    }
 
     /// Claims the disk space for the next commit, which is to have the changes that are staged and
     /// further ones of this `priority`. After `Full`, those that are staged still have theirs.

@@ -19,7 +19,7 @@ use parking_lot::{Mutex, RwLock};
 use super::engine::{Engine, lost_writes};
 use super::files::{Files, RealFiles, allocate, open_file, sync_file};
 use super::reserve::Reserve;
-use super::{Change, Priority, StorageError, Totals, Visitor, codec};
+use super::{Change, Priority, Records, StorageError, Totals, Visitor, codec};
 use crate::protocol::{Head, Key, Position, Record, Version};
 
 const FILE: &str = "records";
@@ -229,7 +229,7 @@ impl FixedEngine {
     }
 }
 
-impl Engine for FixedEngine {
+impl Records for FixedEngine {
     fn get(&self, key: &Key) -> Result<Record, StorageError> {
         let cell_bytes = self.cells.cell_bytes;
         let index = self.index.read();
@@ -246,10 +246,6 @@ impl Engine for FixedEngine {
             ));
         }
         codec::decode_record(&codec::encode_key(key), content.slice_ref(sealed))
-    }
-
-    fn head(&self, key: &Key) -> Result<Head, StorageError> {
-        Ok(self.index.read().get(key).map_or(Head::ABSENT, |cell| cell.head))
     }
 
     fn scan(
@@ -271,6 +267,12 @@ impl Engine for FixedEngine {
                 }
             }
         }
+    }
+}
+
+impl Engine for FixedEngine {
+    fn head(&self, key: &Key) -> Result<Head, StorageError> {
+        Ok(self.index.read().get(key).map_or(Head::ABSENT, |cell| cell.head))
     }
 
     fn make_room(&self, changes: [&[Change]; 2], priority: Priority) -> Result<(), StorageError> {

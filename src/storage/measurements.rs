@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::{Change, DiskSettings, DiskStorage, Manifest, Priority, Storage};
 use crate::protocol::{BrickId, Founding, Key, Membership, Record};
+use crate::storage::Records;
 
 const WRITES_PER_COMMIT: u64 = 64;
 const READS: u64 = 100_000;

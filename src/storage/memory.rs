@@ -16,7 +16,9 @@ use tokio::time::Instant;
 
 use super::engine::Engine;
 use super::simulated_engine::SimulatedEngine;
-use super::{Access, Change, Manifest, Priority, Storage, StorageError, Totals, Visitor, codec};
+use super::{
+    Access, Change, Manifest, Priority, Records, Storage, StorageError, Totals, Visitor, codec,
+};
 use crate::protocol::{BrickId, Head, Key, Membership, Position, QueueKind, Record};
 
 const DISK_BYTES: u64 = 1 << 40;
@@ -75,6 +77,32 @@ impl Content {
     fn head(&self, key: &Key) -> Result<Head, StorageError> {
         let key = codec::encode_key(key);
         self.records.get(&key).map_or(Ok(Head::ABSENT), |[_, head]| codec::decode_head(&key, head))
+    }
+}
+
+impl Records for Content {
+    fn get(&self, key: &Key) -> Result<Record, StorageError> {
+        let key = codec::encode_key(key);
+        let sealed = self.records.get(&key);
+        sealed.map_or(Ok(Record::ABSENT), |[whole, _]| codec::decode_record(&key, whole.clone()))
+    }
+
+    fn scan(
+        &self,
+        range: RangeInclusive<Position>,
+        visit: Visitor<'_>,
+    ) -> Result<(), StorageError> {
+        for (stored_key, [_, sealed]) in
+            self.records.range(codec::encode_position(*range.start())..)
+        {
+            let key = codec::decode_key(stored_key)?;
+            if key.position() > *range.end()
+                || visit(key, codec::decode_head(stored_key, sealed)?).is_break()
+            {
+                break;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -205,11 +233,14 @@ impl MemoryDisk {
         self.changed.notify_waiters();
     }
 
+    /// When it will have done all that it was given while it had service times.
+    pub fn busy_until(&self) -> Option<Instant> {
+        self.state.lock().busy_until.into_iter().max().flatten()
+    }
+
     /// Looks at the synced record without going through a brick.
     pub fn peek(&self, key: &Key) -> Result<Record, StorageError> {
-        let key = codec::encode_key(key);
-        let sealed = self.state.lock().content.records.get(&key).cloned();
-        sealed.map_or(Ok(Record::ABSENT), |[whole, _]| codec::decode_record(&key, whole))
+        self.state.lock().content.get(key)
     }
 
     pub fn manifest(&self) -> Manifest {
@@ -292,19 +323,12 @@ impl MemoryStorage {
     }
 }
 
-impl Storage for MemoryStorage {
+impl Records for MemoryStorage {
     fn get(&self, key: &Key) -> Result<Record, StorageError> {
         self.state()?.serve(|times| times.value);
         // Damage is planted in the map, so that is read first.
         let record = self.disk.peek(key)?;
         self.state()?.real()?.map_or(Ok(record), |real| real.engine.get(key))
-    }
-
-    fn head(&self, key: &Key) -> Result<Head, StorageError> {
-        let mut state = self.state()?;
-        state.serve(|times| times.version);
-        let head = state.content.head(key)?;
-        state.real()?.map_or(Ok(head), |real| real.engine.head(key))
     }
 
     fn scan(
@@ -321,17 +345,22 @@ impl Storage for MemoryStorage {
             })?;
             return damage;
         }
-        for (stored_key, [_, sealed]) in
-            state.content.records.range(codec::encode_position(*range.start())..)
-        {
-            let key = codec::decode_key(stored_key)?;
-            if key.position() > *range.end()
-                || visit(key, codec::decode_head(stored_key, sealed)?).is_break()
-            {
-                break;
-            }
-        }
-        Ok(())
+        state.content.scan(range, visit)
+    }
+}
+
+impl Storage for MemoryStorage {
+    fn head(&self, key: &Key) -> Result<Head, StorageError> {
+        let mut state = self.state()?;
+        state.serve(|times| times.version);
+        let head = state.content.head(key)?;
+        state.real()?.map_or(Ok(head), |real| real.engine.head(key))
+    }
+
+    fn pin(&self) -> Result<Arc<dyn Records>, StorageError> {
+        let state = self.state()?;
+        let of_engine = state.real()?.and_then(|real| real.engine.pin());
+        Ok(of_engine.unwrap_or_else(|| Arc::new(state.content.clone())))
     }
 
     fn stage(&self, changes: Vec<Change>, priority: Priority) -> Result<(), StorageError> {

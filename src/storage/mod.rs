@@ -24,15 +24,19 @@ mod reserve;
 mod salvage;
 mod simulated_engine;
 mod totals;
+mod undo;
 
 use std::io;
 use std::ops::{ControlFlow, RangeInclusive};
 use std::path::Path;
+use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
 pub use disk::{DiskSettings, DiskStorage};
 pub use guard::is_guarded;
+#[cfg(any(test, fuzzing))]
+pub use lsm::fuzz::parse_stored;
 pub use manifest::{Manifest, Scheme};
 pub use totals::Totals;
 
@@ -129,6 +133,16 @@ pub enum Access {
     Sync,
 }
 
+/// Records that can be read: those of a [`Storage`], or what it had when it was [pinned](Storage::pin).
+pub trait Records: Send + Sync {
+    /// The record, or [`Record::ABSENT`].
+    fn get(&self, key: &Key) -> Result<Record, StorageError>;
+
+    /// Visits the heads in `range` in key order, until told to stop.
+    fn scan(&self, range: RangeInclusive<Position>, visit: Visitor<'_>)
+    -> Result<(), StorageError>;
+}
+
 /// Where a brick keeps its records. Calls may block, and may come from many threads.
 ///
 /// The contract, which one test checks for every engine:
@@ -136,16 +150,13 @@ pub enum Access {
 /// - Once `get` or `head` has shown a record, neither shows an earlier one of that key.
 /// - After a failed sync every later one fails too, until the engine is opened again.
 /// - A damaged record is an error, never an absent key.
-pub trait Storage: Send + Sync {
-    /// The record, or [`Record::ABSENT`].
-    fn get(&self, key: &Key) -> Result<Record, StorageError>;
-
+pub trait Storage: Records {
     /// The head of what `get` returns, at a cost that does not depend on the value.
     fn head(&self, key: &Key) -> Result<Head, StorageError>;
 
-    /// Visits the heads in `range` in key order, until told to stop.
-    fn scan(&self, range: RangeInclusive<Position>, visit: Visitor<'_>)
-    -> Result<(), StorageError>;
+    /// The records as they are now, whatever is synced later. Call it between syncs. It does not
+    /// block, and keeps the space of what is overwritten for as long as the result lives.
+    fn pin(&self) -> Result<Arc<dyn Records>, StorageError>;
 
     /// Queues changes for the next sync. A key is staged at most once between syncs.
     ///

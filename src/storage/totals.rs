@@ -36,7 +36,7 @@ impl Totals {
         if head.version != Version::ZERO {
             add(&mut self.records, 1);
             add(&mut self.bytes, key.name().len() as i64 + i64::from(head.value_bytes));
-            let live = head.kind != Kind::Tombstone && !key.is_internal();
+            let live = head.kind != Kind::Tombstone && key.is_users();
             add(&mut self.keys[usize::from(key.table().number())], live.into());
         }
     }

@@ -87,7 +87,7 @@ fn store(engine: &impl Storage, key: &Key, record: &Record) {
     engine.sync().unwrap();
 }
 
-fn scanned(engine: &impl Storage, range: RangeInclusive<Position>, most: usize) -> Vec<Key> {
+fn scanned(engine: &dyn Records, range: RangeInclusive<Position>, most: usize) -> Vec<Key> {
     let mut keys = Vec::new();
     let mut visit = |key, _| {
         keys.push(key);
@@ -108,8 +108,31 @@ fn meets_the_contract(medium: &impl Medium) {
     a_removed_key_stays_gone(medium);
     scans_follow_positions(medium);
     no_read_goes_back_during_a_sync(medium);
+    pinned_records_stay_as_they_were(medium);
     a_failed_sync_fails_all_later_ones(medium);
     a_damaged_record_is_an_error(medium);
+}
+
+fn pinned_records_stay_as_they_were(medium: &impl Medium) {
+    let engine = medium.open();
+    let key = |number: u64| Key::of(&format!("pinned {number}"));
+    let write = |numbers: std::ops::Range<u64>, record: Record| {
+        numbers.for_each(|number| stage(&engine, &key(number), &record));
+        engine.sync().unwrap();
+    };
+    let all = |records: &dyn Records| {
+        let keys = scanned(records, 0..=Position::MAX, usize::MAX).into_iter();
+        Vec::from_iter(keys.map(|key| (records.get(&key).unwrap(), key)))
+    };
+    let value = "v".repeat(800);
+    write(0..700, Record::of(1, &value));
+    let (before, pinned) = (all(&engine), engine.pin().unwrap());
+    // Enough for several flushes and merges.
+    (2..8).for_each(|time| write(300..900, Record::of(time, &value)));
+    write(0..900, Record::ABSENT);
+    engine.tidy().unwrap();
+    assert!(all(&*pinned) == before && all(&engine).len() == before.len() - 700);
+    assert_eq!(pinned.get(&key(800)).unwrap(), Record::ABSENT);
 }
 
 fn every_kind_of_record_survives_and_is_counted(medium: &impl Medium) {

@@ -11,6 +11,7 @@ use lsm_tree::{AbstractTree, Config, KvSeparationOptions};
 
 use super::*;
 use crate::protocol::{BrickId, Founding, Head, Key, Membership, Record};
+use crate::storage::Records;
 use crate::storage::engine::Engine;
 use crate::storage::files::MemoryFiles;
 use crate::storage::lsm::{Journal, Sizes};

@@ -6,30 +6,14 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, RwLock};
 
-use super::catalog::Catalog;
 use super::compactor::{Compactor, Outcome, Situation};
-use super::memtable::Memtable;
+use super::view::View;
 use crate::storage::StorageError;
 use crate::storage::reserve::Reserve;
 
 /// How long, and how often, a step waits for the readers of the files that it has dropped.
 const READER_WAIT: Duration = Duration::from_micros(200);
 const READER_WAITS: usize = 100;
-
-/// All that a read looks at, the newest first. Its lock is never held across I/O, so a disk that
-/// hangs in a sync stops no read.
-pub struct View {
-    pub active: Memtable,
-    /// The memtable that is waiting for its flush.
-    pub sealed: Option<Arc<Memtable>>,
-    pub catalog: Arc<Catalog>,
-}
-
-impl View {
-    pub fn unflushed_bytes(&self) -> u64 {
-        self.active.bytes + self.sealed.as_ref().map_or(0, |sealed| sealed.bytes)
-    }
-}
 
 /// What the compactor and its callers tell each other.
 #[derive(Default)]

@@ -45,6 +45,8 @@ pub struct Compactor {
     catalog_files: CatalogFiles,
     /// Earlier catalogs that may still have readers, each with the files that the next one dropped.
     retired: VecDeque<(Arc<Catalog>, Vec<FileId>)>,
+    /// Dropped files that only a pinned catalog may still name.
+    unlisted: Vec<FileId>,
     open_values: Option<u64>,
     plans: Plans,
     /// How much cleaning must come before the next flush.
@@ -74,6 +76,7 @@ impl Compactor {
             catalog: Arc::new(catalog),
             catalog_files,
             retired: VecDeque::new(),
+            unlisted: Vec::new(),
             open_values: None,
             plans: Plans::default(),
             owed_bytes: 0,
@@ -203,14 +206,18 @@ impl Compactor {
         Ok(written)
     }
 
-    /// Deletes the files that no reader can reach any more. Returns whether none is left.
+    /// Deletes the files that no reader can reach any more. Returns whether none is left to wait for.
     pub fn delete_retired(&mut self) -> Result<bool, StorageError> {
         while let Some((_, files)) =
             self.retired.pop_front_if(|(old, _)| Arc::strong_count(old) == 1)
         {
-            files.into_iter().try_for_each(|id| self.reader.delete(id))?;
+            self.unlisted.extend(files);
         }
-        if self.retired.is_empty() && self.is_cramped {
+        // Only now, since a reader pins a catalog before it lets go of it.
+        let pinned = self.reader.pinned_files();
+        let mut free = self.unlisted.extract_if(.., |id| !pinned.contains(id));
+        free.try_for_each(|id| self.reader.delete(id))?;
+        if self.retired.is_empty() && pinned.is_empty() && self.is_cramped {
             // Each input of a merge has a half-merged table, and together they can exceed the reserve.
             self.catalog.runs.iter().try_for_each(|run| self.reader.free_merged(run))?;
             // So can the live part of a large value file.

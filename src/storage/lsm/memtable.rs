@@ -12,7 +12,7 @@ use crate::storage::{StorageError, Totals};
 /// What the map takes for an entry, beside the frame that its key and value point into.
 const ENTRY_BYTES: u64 = 192;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Memtable {
     pub entries: BTreeMap<Key, Entry>,
     /// The size of the commits, which is about the most that a flush writes.

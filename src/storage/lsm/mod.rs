@@ -14,6 +14,8 @@ mod catalog;
 mod compactor;
 mod draft;
 mod entry;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod import;
 mod journal;
 mod memtable;
@@ -25,6 +27,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod values;
+mod view;
 mod writer;
 
 use std::ops::RangeInclusive;
@@ -32,26 +35,24 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use self::background::{Background, View};
+use self::background::Background;
 use self::catalog::{Catalog, CatalogFiles};
 use self::compactor::Compactor;
 pub use self::entry::take_varint;
-use self::entry::{Entry, Value};
 pub use self::import::{Import, Imported};
 pub use self::journal::Journal;
 use self::memtable::{Batch, Memtable};
-use self::reader::{Entries, Merged, Reader};
+use self::reader::Reader;
 pub use self::sizes::Sizes;
+use self::view::{Lookup, View};
 use self::writer::Writer;
 use super::engine::{Engine, lost_writes};
 use super::files::Files;
 use super::reserve::Reserve;
-use super::{Change, Priority, StorageError, Totals, Visitor, codec};
+use super::{Change, Priority, Records, StorageError, Totals, Visitor};
 use crate::protocol::{Head, Key, Position, Record};
 
 const JOURNALS: [&str; 2] = ["commits-0", "commits-1"];
-/// A scan copies about this many entries of the active memtable at a time.
-const SCAN_STEP: usize = 256;
 
 /// What the engine runs on.
 #[derive(Clone)]
@@ -129,38 +130,14 @@ impl LsmEngine {
         Ok((LsmEngine { reader, reserve, writer, background }, totals))
     }
 
-    /// The newest entry of `key`, with a catalog that keeps its value's file from being deleted.
-    fn find(&self, key: &Key) -> Result<(Option<Entry>, Arc<Catalog>), StorageError> {
-        let view = self.background.view().read();
-        let mut memtables = std::iter::once(&view.active).chain(view.sealed.as_deref());
-        let recent = memtables.find_map(|memtable| memtable.entries.get(key)).cloned();
-        let catalog = view.catalog.clone();
-        drop(view);
-        let entry = if recent.is_some() { recent } else { self.reader.find(&catalog, key)? };
-        Ok((entry.filter(|entry| !entry.is_removal()), catalog))
+    fn lookup(&self) -> Lookup<'_> {
+        Lookup { reader: &self.reader, view: self.background.view() }
     }
 }
 
-/// A key whose name is not a slice, which would keep a whole block or commit in memory.
-fn copy_of(key: &Key) -> Result<Key, StorageError> {
-    codec::known_key(key.tag(), key.name().to_vec().into())
-}
-
-impl Engine for LsmEngine {
+impl Records for LsmEngine {
     fn get(&self, key: &Key) -> Result<Record, StorageError> {
-        let (Some(Entry { head, value, .. }), _catalog) = self.find(key)? else {
-            return Ok(Record::ABSENT);
-        };
-        Ok(head.with_value(match value {
-            // A copy, since a slice would keep a whole block or commit in memory.
-            Value::Here(value) if !entry::is_large(&head) => value.to_vec().into(),
-            Value::Here(value) => value,
-            Value::InFile(address) => self.reader.value(key, &head, address)?,
-        }))
-    }
-
-    fn head(&self, key: &Key) -> Result<Head, StorageError> {
-        Ok(self.find(key)?.0.map_or(Head::ABSENT, |entry| entry.head))
+        self.lookup().get(key)
     }
 
     fn scan(
@@ -168,36 +145,17 @@ impl Engine for LsmEngine {
         range: RangeInclusive<Position>,
         visit: Visitor<'_>,
     ) -> Result<(), StorageError> {
-        let (mut from, last) = range.into_inner();
-        loop {
-            let view = self.background.view().read();
-            let (mut recent, mut through) = (Vec::new(), last);
-            for (key, entry) in view.active.from(from) {
-                if key.position() > through {
-                    break;
-                } else if recent.len() >= SCAN_STEP {
-                    through = key.position();
-                }
-                recent.push(Ok((key, entry)));
-            }
-            let (sealed, catalog) = (view.sealed.clone(), view.catalog.clone());
-            drop(view);
-            let sealed = sealed.iter().flat_map(move |sealed| sealed.from(from)).map(Ok);
-            let memtables: [Entries<'_>; 2] = [Box::new(recent.into_iter()), Box::new(sealed)];
-            let runs = catalog.runs.iter().map(|run| self.reader.entries(run, from, through));
-            let mut merged = Merged::new(memtables.into_iter().chain(runs))?;
-            while let Some((key, entry)) =
-                merged.next()?.filter(|(key, _)| key.position() <= through)
-            {
-                if !entry.is_removal() && visit(copy_of(&key)?, entry.head).is_break() {
-                    return Ok(());
-                }
-            }
-            if through == last {
-                return Ok(());
-            }
-            from = through + 1;
-        }
+        self.lookup().scan(range, visit)
+    }
+}
+
+impl Engine for LsmEngine {
+    fn head(&self, key: &Key) -> Result<Head, StorageError> {
+        Ok(self.lookup().find(key)?.0.map_or(Head::ABSENT, |entry| entry.head))
+    }
+
+    fn pin(&self) -> Option<Arc<dyn Records>> {
+        Some(Arc::new(self.lookup().pin()))
     }
 
     fn make_room(&self, changes: [&[Change]; 2], priority: Priority) -> Result<(), StorageError> {
@@ -229,7 +187,8 @@ impl Engine for LsmEngine {
     #[cfg(test)]
     fn corrupt(&self, key: &Key) {
         self.flush();
-        let Some(Entry { value: Value::InFile(address), .. }) = self.find(key).unwrap().0 else {
+        let found = self.lookup().find(key).unwrap().0.map(|entry| entry.value);
+        let Some(entry::Value::InFile(address)) = found else {
             panic!("a small value shares its checksum with its head");
         };
         let file = self.reader.file(catalog::FileId::Values(address.file)).unwrap();

@@ -2,9 +2,10 @@
 //!
 //! Blocks and values are not cached here: the brick caches records above, and the kernel pages below.
 
+use std::collections::BTreeSet;
 use std::num::NonZeroUsize;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use lru::LruCache;
@@ -55,6 +56,8 @@ pub struct Reader {
     open: Mutex<LruCache<FileId, Arc<dyn File>>>,
     footers: Mutex<Footers>,
     cache_bytes: u64,
+    /// The catalogs of the readers that take long.
+    pins: Mutex<Vec<Weak<Catalog>>>,
 }
 
 impl Reader {
@@ -64,7 +67,21 @@ impl Reader {
         let most = (limit.unwrap_or(u64::MAX) / 16).clamp(16, 4096) as usize;
         let open = LruCache::new(NonZeroUsize::new(most).unwrap_or(NonZeroUsize::MIN));
         let footers = Footers { by_table: LruCache::unbounded(), bytes: 0 };
-        Reader { files, open: Mutex::new(open), footers: Mutex::new(footers), cache_bytes }
+        let (open, footers) = (Mutex::new(open), Mutex::new(footers));
+        Reader { files, open, footers, cache_bytes, pins: Mutex::default() }
+    }
+
+    /// A copy of `catalog` whose files stay. Unlike the catalog itself, it keeps no later ones.
+    pub fn pin(&self, catalog: &Catalog) -> Arc<Catalog> {
+        let pinned = Arc::new(catalog.clone());
+        self.pins.lock().push(Arc::downgrade(&pinned));
+        pinned
+    }
+
+    pub fn pinned_files(&self) -> BTreeSet<FileId> {
+        let mut pins = self.pins.lock();
+        pins.retain(|pin| pin.strong_count() > 0);
+        pins.iter().filter_map(Weak::upgrade).flat_map(|catalog| catalog.files()).collect()
     }
 
     pub fn file(&self, id: FileId) -> Result<Arc<dyn File>, StorageError> {
@@ -161,7 +178,7 @@ impl Reader {
         {
             let Some(table) = run.tables_from(position).first() else { continue };
             let footer = footer(number, table)?;
-            if footer.may_have(position)
+            if footer.may_have(key)
                 && let Some((range, _)) = footer.block_for(position)
             {
                 let block = block(number, table, range)?;

@@ -5,7 +5,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::catalog::{FileId, Table};
 use super::entry::{self, Entry};
-use crate::protocol::{Key, Position};
+use crate::protocol::{Key, KeyPart, Position};
 use crate::storage::StorageError;
 
 /// A lookup reads and searches one block. Its entry in the index takes 16 bytes of memory.
@@ -44,6 +44,15 @@ fn filter_bits(position: Position, words: usize) -> (usize, u64) {
     ((((hash >> 32) * words as u64) >> 32) as usize, bits)
 }
 
+fn filter_of(positions: &[Position]) -> Vec<u64> {
+    let mut filter = vec![0; (positions.len() * FILTER_BITS_PER_KEY).div_ceil(64)];
+    for &position in positions {
+        let (word, bits) = filter_bits(position, filter.len());
+        filter[word] |= bits;
+    }
+    filter
+}
+
 /// What must be in memory to search a table.
 #[derive(Default)]
 pub struct Footer {
@@ -52,6 +61,8 @@ pub struct Footer {
     blocks: Vec<(Position, u64)>,
     /// Empty if the table has none.
     filter: Vec<u64>,
+    /// The same for holds, which every read looks for and few find. Empty if the table has no hold.
+    holds: Vec<u64>,
 }
 
 impl Footer {
@@ -63,23 +74,27 @@ impl Footer {
         };
         let mut parse = || {
             let (writers, index, filter) = (list()?, list()?, list()?);
+            // A table from before there were holds has no such list.
+            let holds = list().unwrap_or_default();
             let blocks = index.as_chunks().0.iter().map(|&[last, end]| (last, end)).collect();
-            Some(Footer { writers, blocks, filter })
+            Some(Footer { writers, blocks, filter, holds })
         };
         parse().ok_or_else(|| damaged(table))
     }
 
     fn put(&self, buffer: &mut Vec<u8>) {
         let index: Vec<_> = self.blocks.iter().flat_map(|&(last, end)| [last, end]).collect();
-        for list in [&self.writers, &index, &self.filter] {
+        for list in [&self.writers, &index, &self.filter, &self.holds] {
             buffer.put_u32(list.len() as u32);
             list.iter().for_each(|&number| buffer.put_u64(number));
         }
     }
 
-    pub fn may_have(&self, position: Position) -> bool {
-        let (word, bits) = filter_bits(position, self.filter.len());
-        self.filter.get(word).is_none_or(|word| word & bits == bits)
+    pub fn may_have(&self, key: &Key) -> bool {
+        let is_hold = key.is(KeyPart::Hold);
+        let filter = if is_hold { &self.holds } else { &self.filter };
+        let (word, bits) = filter_bits(key.position(), filter.len());
+        filter.get(word).map_or(!is_hold, |word| word & bits == bits)
     }
 
     /// The bytes of the first block that reaches `position`, and its last position.
@@ -98,6 +113,7 @@ pub struct TableBuilder {
     footer: Footer,
     /// `None` if the table is to have no filter.
     positions: Option<Vec<Position>>,
+    holds: Vec<Position>,
 }
 
 impl TableBuilder {
@@ -108,6 +124,7 @@ impl TableBuilder {
             block_start: 0,
             footer: Footer::default(),
             positions: filtered.then(Vec::new),
+            holds: Vec::new(),
         }
     }
 
@@ -128,6 +145,7 @@ impl TableBuilder {
         }
         entry.put(&mut self.bytes, key, listed.map(|place| place as u8));
         self.positions.iter_mut().for_each(|positions| positions.push(key.position()));
+        self.holds.extend(key.is(KeyPart::Hold).then(|| key.position()));
         self.table.last = key.position();
         self.table.weight += entry::weight(key, &entry.head);
     }
@@ -146,12 +164,8 @@ impl TableBuilder {
     /// The table must have an entry.
     pub fn finish(mut self) -> (Table, Vec<u8>) {
         self.end_block();
-        let positions = self.positions.take().unwrap_or_default();
-        self.footer.filter = vec![0; (positions.len() * FILTER_BITS_PER_KEY).div_ceil(64)];
-        for position in positions {
-            let (word, bits) = filter_bits(position, self.footer.filter.len());
-            self.footer.filter[word] |= bits;
-        }
+        self.footer.filter = filter_of(&self.positions.take().unwrap_or_default());
+        self.footer.holds = filter_of(&self.holds);
         let footer_at = self.bytes.len() as u64;
         self.footer.put(&mut self.bytes);
         self.seal();

@@ -1,6 +1,7 @@
 //! A brick's data directory, open and locked: what the durable engines have in common.
 
-use std::fs;
+mod load;
+
 use std::ops::{ControlFlow, RangeInclusive};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -8,19 +9,16 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use self::load::{Loaded, load};
 use super::census::Census;
 use super::commit_count::CommitCount;
 use super::directory::{self, DirectoryLock, Owner};
 use super::engine::Engine;
 use super::files::{Files, RealFiles};
-use super::fixed::{self, FixedEngine};
-use super::lsm::{LsmEngine, Setup, Sizes};
 use super::reserve::Reserve;
 use super::salvage::{self, SetAside};
-use super::{
-    Change, ENGINE_DIR, FORMAT_VERSION, Manifest, Priority, Scheme, Storage, StorageError, Totals,
-    Visitor, format1,
-};
+use super::undo::UndoLogs;
+use super::{Change, Manifest, Priority, Records, Scheme, Storage, StorageError, Totals, Visitor};
 use crate::protocol::{BrickId, Head, Key, LiveKeys, Membership, Position, Record};
 
 /// Files that were set aside are deleted when new data has less room than this, or than a
@@ -53,8 +51,9 @@ struct Pending {
 
 pub struct DiskStorage {
     dir: PathBuf,
-    pub(super) engine: Box<dyn Engine>,
+    pub(super) engine: Arc<dyn Engine>,
     pub(super) commit_count: CommitCount,
+    undo_logs: UndoLogs,
     reserve: Arc<Reserve>,
     set_aside: Mutex<SetAside>,
     keep_damaged: Option<Duration>,
@@ -98,6 +97,7 @@ impl DiskStorage {
             dir: dir.into(),
             engine,
             commit_count,
+            undo_logs: UndoLogs::default(),
             reserve,
             set_aside: Mutex::new(SetAside::find(dir)),
             keep_damaged: settings.keep_damaged,
@@ -111,6 +111,7 @@ impl DiskStorage {
 
     fn commit(&self, changes: &[Change]) -> Result<(), StorageError> {
         let totals = self.totals().after(changes);
+        self.undo_logs.note(changes);
         self.engine.commit(changes, &totals)?;
         let mut census = self.census.lock();
         for Change { key, record, replaces } in changes {
@@ -162,12 +163,11 @@ impl DiskStorage {
         let manifest = self.manifest.lock();
         let Some(member) = &manifest.membership else { return false };
         let (ledger, held) = (&member.ledger, member.holdings());
-        let ranges: Vec<_> = held.iter().map(|holding| holding.rgid).collect();
         let mut seats = ledger.groups().iter().flat_map(|group| &group.seats);
         !held.is_empty()
             && ledger.quorum.fencing().is_some()
             && seats.all(|seat| !ledger.is_lost(seat.brick))
-            && ledger.holdings_of(manifest.brick).all(|seat| seat.rgid.without(&ranges).is_empty())
+            && ledger.is_filled(manifest.brick, held)
     }
 
     /// New data comes to a brick that was emptied only once a rebuild has found enough sound copies.
@@ -184,112 +184,9 @@ impl DiskStorage {
     }
 }
 
-struct Loaded {
-    manifest: Manifest,
-    commit_count: CommitCount,
-    engine: Box<dyn Engine>,
-    reserve: Arc<Reserve>,
-    totals: Totals,
-}
-
-/// The manifest that the brick is to have, and the data format of the directory.
-fn load_manifest(dir: &Path, settings: DiskSettings<'_>) -> Result<(Manifest, u64), StorageError> {
-    let found = Manifest::load_with_format(dir)?;
-    salvage::check_not_condemned(dir)?;
-    if found.is_none() && dir.join(ENGINE_DIR).exists() {
-        return Err(StorageError::Damaged("brick.json is gone".into()));
-    }
-    let current = u64::from(FORMAT_VERSION);
-    let (mut manifest, mut format) =
-        found.clone().unwrap_or_else(|| (Manifest::empty(settings.name, settings.new_id), current));
-    if manifest.membership.is_none() {
-        (manifest.scheme, format) = (settings.scheme.unwrap_or(manifest.scheme), current);
-        if found != Some((manifest.clone(), format)) {
-            manifest.save(dir)?;
-        }
-    }
-    match settings.scheme.filter(|&asked| asked != manifest.scheme) {
-        Some(asked) => Err(wrong_scheme(dir, manifest.scheme, asked)),
-        None => Ok((manifest, format)),
-    }
-}
-
-fn load(dir: &Path, settings: DiskSettings<'_>) -> Result<Loaded, StorageError> {
-    let (manifest, format) = load_manifest(dir, settings)?;
-    let (commit_count, engine_dir) = (CommitCount::open(dir)?, dir.join(ENGINE_DIR));
-    let least_commits = commit_count.commits();
-    // A brick stores nothing before it is a member, so a half-created engine can be discarded.
-    let fresh = manifest.membership.is_none();
-    if fresh && least_commits > 0 {
-        return Err(StorageError::Damaged("brick.json is older than the data".into()));
-    } else if fresh {
-        if engine_dir.exists() {
-            fs::remove_dir_all(&engine_dir).map_err(StorageError::io("clear", &engine_dir))?;
-        }
-        fs::create_dir(&engine_dir).map_err(StorageError::io("create", &engine_dir))?;
-        // The count gets its disk space now, while there is some.
-        commit_count.record(0)?;
-    }
-    let (_, disk_bytes) = RealFiles(dir.into()).space()?;
-    let sizes = Sizes::new(disk_bytes, settings.cache_bytes);
-    let reserve_bytes = sizes.reserve().max(match manifest.scheme {
-        Scheme::Lsm => 0,
-        Scheme::Fixed { record_bytes } => fixed::reserve_bytes(record_bytes, disk_bytes),
-    });
-    let files = Arc::new(RealFiles(engine_dir.clone()));
-    let reserve = Arc::new(Reserve::open(files.clone(), reserve_bytes));
-    let (engine, totals): (Box<dyn Engine>, _) = match manifest.scheme {
-        Scheme::Lsm => {
-            let (files, reserve, seed) = (files.clone(), reserve.clone(), manifest.brick.0);
-            let setup = Setup { files, reserve, sizes, seed, has_thread: true };
-            if fresh {
-                LsmEngine::create(&*setup.files, None)?;
-            } else if format == 1 {
-                format1::begin(&engine_dir, &setup, least_commits)?;
-                manifest.save(dir)?;
-            }
-            // A killed process may have renamed the manifest and not synced that, and the
-            // migration is about to rely on it.
-            RealFiles(dir.into()).sync()?;
-            format1::finish(&engine_dir, &setup)?;
-            let (engine, totals) = LsmEngine::open(&setup, least_commits)?;
-            (Box::new(engine), totals)
-        }
-        Scheme::Fixed { record_bytes } => {
-            let (engine, totals) = FixedEngine::open(
-                &engine_dir,
-                fresh,
-                least_commits,
-                record_bytes,
-                reserve.clone(),
-            )?;
-            if fresh {
-                files.sync()?;
-                RealFiles(dir.into()).sync()?;
-            } else if format == 1 {
-                reserve.spend_on(|| manifest.save(dir))?;
-            }
-            (Box::new(engine), totals)
-        }
-    };
-    Ok(Loaded { manifest, commit_count, engine, reserve, totals })
-}
-
-fn wrong_scheme(dir: &Path, found: Scheme, asked: Scheme) -> StorageError {
-    StorageError::Unusable(format!(
-        "{} uses {found}, not {asked}; remove brick.engine from the settings, \
-         or start this node on an empty directory, which the other bricks then refill",
-        dir.display()
-    ))
-}
-
-impl Storage for DiskStorage {
+impl Records for DiskStorage {
     fn get(&self, key: &Key) -> Result<Record, StorageError> {
         self.engine.get(key)
-    }
-
-    fn head(&self, key: &Key) -> Result<Head, StorageError> {
-        self.engine.head(key)
     }
 
     fn scan(
@@ -298,6 +195,16 @@ impl Storage for DiskStorage {
         visit: Visitor<'_>,
     ) -> Result<(), StorageError> {
         self.engine.scan(range, visit)
+    }
+}
+
+impl Storage for DiskStorage {
+    fn head(&self, key: &Key) -> Result<Head, StorageError> {
+        self.engine.head(key)
+    }
+
+    fn pin(&self) -> Result<Arc<dyn Records>, StorageError> {
+        Ok(self.engine.pin().unwrap_or_else(|| self.undo_logs.begin(self.engine.clone())))
     }
 
     fn stage(&self, changes: Vec<Change>, priority: Priority) -> Result<(), StorageError> {
@@ -334,7 +241,7 @@ impl Storage for DiskStorage {
         let mut census = self.census.lock();
         let (expired, stored) = (census.expired(unix_ms)?, self.totals().keys);
         let tables = std::array::from_fn(|table| stored[table].saturating_sub(expired[table]));
-        Some(LiveKeys { tables, by_position: census.by_position })
+        Some(LiveKeys { tables, expiring: census.expiring, by_position: census.by_position })
     }
 
     fn space(&self) -> Result<(u64, u64), StorageError> {
