@@ -50,7 +50,8 @@ impl Config {
             read_secret(key, given.take(), file.take().as_deref()).map(|secret| *given = secret)
         };
         read("password", &mut self.password, &mut self.password_file)?;
-        read("admin_password", &mut self.admin_password, &mut self.admin_password_file)
+        read("admin_password", &mut self.admin_password, &mut self.admin_password_file)?;
+        self.read_users_secrets()
     }
 
     /// What a port that other hosts can reach would lack.

@@ -18,10 +18,14 @@ pub enum ConfigError {
     OutOfRange { key: String, value: String, least: String, most: String },
     #[error(transparent)]
     Name(#[from] NameError),
-    #[error("zone: {0}")]
-    Zone(NameError),
+    #[error("{key}: {error}")]
+    NameIn { key: &'static str, error: NameError },
+    #[error("users.{}: {error}", name.escape_debug())]
+    User { name: String, error: UserError },
     #[error("dir is empty; name a directory")]
     EmptyDir,
+    #[error("{0}")]
+    Backup(&'static str),
     #[error(transparent)]
     Quorum(Box<dyn std::error::Error + Send + Sync>),
     #[error(
@@ -95,4 +99,38 @@ pub enum AccessError {
     TlsWithoutCertificate,
     #[error("public_certs is not used; set redis_tls or http_tls to true")]
     UnusedCertificate,
+}
+
+/// What is wrong with a named user.
+#[derive(Debug, thiserror::Error)]
+pub enum UserError {
+    #[error(
+        "that user is the one of the setting `password`, and may do everything; choose another name"
+    )]
+    Default,
+    #[error(
+        "without the setting `password`, anybody could do everything as the default user; set that too"
+    )]
+    OpenDefault,
+    #[error("it needs a password or a password_file")]
+    NoPassword,
+    #[error(transparent)]
+    Password(Box<ConfigError>),
+    #[error("its password is also the client password or the admin's; make them differ")]
+    SharedPassword,
+    #[error(
+        "{0:?} does not look like one pattern; write each by itself and without Redis's ~, % or &, \
+         as in [\"cart:*\", \"session:*\"], and ? for such a character in a name"
+    )]
+    Pattern(String),
+    #[error("its patterns are over {max_bytes} bytes; use fewer")]
+    LongPatterns { max_bytes: usize },
+    #[error("databases are numbered 0 to 15")]
+    NoSuchDatabase,
+}
+
+impl UserError {
+    pub(super) fn of(self, name: &str) -> ConfigError {
+        ConfigError::User { name: name.into(), error: self }
+    }
 }

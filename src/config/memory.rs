@@ -28,7 +28,7 @@ macro_rules! follower {
     };
 }
 
-pub const FOLLOWERS: [Follower; 8] = [
+pub const FOLLOWERS: [Follower; 9] = [
     follower!(brick.queue_memory, false),
     follower!(brick.version_cache, false),
     follower!(brick.value_cache, false),
@@ -37,6 +37,7 @@ pub const FOLLOWERS: [Follower; 8] = [
     follower!(limits.max_output, true),
     follower!(limits.max_buffered, true),
     follower!(limits.script_memory, false),
+    follower!(limits.transaction_bytes, true),
 ];
 
 /// For each of [`FOLLOWERS`], whether the user has left it to the budget.

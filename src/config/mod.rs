@@ -1,7 +1,11 @@
 //! Every setting, with its default and its bounds. `config/dstore.toml` documents them.
 
 mod access;
+mod backup;
+mod brick;
 mod error;
+mod failover;
+mod limits;
 mod load;
 mod memory;
 mod recovery;
@@ -10,8 +14,10 @@ mod size;
 pub mod spelling;
 mod text;
 pub mod time;
+mod users;
 mod variables;
 
+use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::net::{IpAddr, Ipv4Addr};
 use std::ops::RangeInclusive;
@@ -21,22 +27,25 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use access::read_secret;
+pub use backup::BackupConfig;
+pub use brick::{BrickConfig, Engine};
 pub use error::{ConfigError, NameError};
+pub use failover::FailoverConfig;
+pub use limits::{Limits, PipelineOrder};
 pub use load::load;
 pub use recovery::{DetectorMode, RecoveryConfig};
 pub use repair::RepairConfig;
 pub use size::Size;
+#[cfg(any(test, fuzzing))]
+pub use text::parse_toml;
+pub use users::UserConfig;
 pub use variables::Variables;
 
 use crate::os::logging::LogFormat;
 use crate::protocol::call::{DEFAULT_TIMEOUT, TIMEOUT_RANGE, WriteMode};
-use crate::protocol::{
-    Address, DEFAULT_BEACON_PERIOD, KEY_CEILING_BYTES, Quorum, Secret, SizeLimits,
-    VALUE_CEILING_BYTES,
-};
+use crate::protocol::{Address, DEFAULT_BEACON_PERIOD, Quorum, Secret};
 
 const MAX_NAME_BYTES: usize = 128;
-const SECTOR_BYTES: usize = 512;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -80,7 +89,10 @@ pub struct Config {
     pub brick: BrickConfig,
     pub recovery: RecoveryConfig,
     pub repair: RepairConfig,
+    pub backup: BackupConfig,
     pub limits: Limits,
+    pub failover: FailoverConfig,
+    pub users: BTreeMap<String, UserConfig>,
 }
 
 impl Default for Config {
@@ -117,7 +129,10 @@ impl Default for Config {
             brick: BrickConfig::default(),
             recovery: RecoveryConfig::default(),
             repair: RepairConfig::default(),
+            backup: BackupConfig::default(),
             limits: Limits::default(),
+            failover: FailoverConfig::default(),
+            users: BTreeMap::new(),
         }
     }
 }
@@ -180,103 +195,14 @@ impl Default for ClientConfig {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct BrickConfig {
-    pub engine: Option<Engine>,
-    pub record_size: Size,
-    pub min_free: Option<Size>,
-    pub read_workers: usize,
-    pub ts_workers: usize,
-    pub put_workers: usize,
-    pub read_queue: usize,
-    pub ts_queue: usize,
-    pub put_queue: usize,
-    pub queue_memory: Size,
-    pub version_cache: Size,
-    pub value_cache: Size,
-    pub block_cache: Size,
-    #[serde(with = "time")]
-    pub timestamp_tolerance: Duration,
-}
-
-/// How a brick stores its records.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Engine {
-    Lsm,
-    Fixed,
-}
-
-impl Default for BrickConfig {
-    fn default() -> Self {
-        BrickConfig {
-            engine: None,
-            record_size: Size(4 << 10),
-            min_free: None,
-            read_workers: 2,
-            ts_workers: 1,
-            put_workers: 1,
-            read_queue: 8192,
-            ts_queue: 8192,
-            put_queue: 8192,
-            queue_memory: Size(64 << 20),
-            version_cache: Size(32 << 20),
-            value_cache: Size(128 << 20),
-            block_cache: Size(32 << 20),
-            timestamp_tolerance: Duration::ZERO,
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Limits {
-    pub max_key: Size,
-    pub max_value: Size,
-    pub max_arguments: usize,
-    pub max_command: Size,
-    pub max_clients: usize,
-    #[serde(with = "time")]
-    pub login_time: Duration,
-    pub max_output: Size,
-    pub max_buffered: Size,
-    #[serde(with = "time")]
-    pub script_time: Duration,
-    pub script_memory: Size,
-    #[serde(deserialize_with = "spelling::truth")]
-    pub strict_transactions: bool,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Limits {
-            max_key: Size(4 << 10),
-            max_value: Size(16 << 20),
-            max_arguments: 1 << 20,
-            max_command: Size(256 << 20),
-            max_clients: 10_000,
-            login_time: Duration::from_secs(10),
-            max_output: Size(256 << 20),
-            max_buffered: Size(1 << 30),
-            script_time: Duration::from_secs(1),
-            script_memory: Size(64 << 20),
-            strict_transactions: false,
-        }
-    }
-}
-
-impl Limits {
-    pub fn sizes(&self) -> SizeLimits {
-        SizeLimits { key_bytes: self.max_key.0, value_bytes: self.max_value.0, record_bytes: None }
-    }
-}
-
 impl Config {
     /// Refuses values that cannot work, naming the key.
     pub fn check(&self) -> Result<(), ConfigError> {
         self.name.as_deref().map_or(Ok(()), check_name)?;
-        self.zone.as_deref().map_or(Ok(()), check_name).map_err(ConfigError::Zone)?;
+        self.zone
+            .as_deref()
+            .map_or(Ok(()), check_name)
+            .map_err(|error| ConfigError::NameIn { key: "zone", error })?;
         self.weight.map_or(Ok(()), |weight| within("weight", weight, 0.01..=1000.0))?;
         if self.dir.as_ref().is_some_and(|dir| dir.as_os_str().is_empty()) {
             return Err(ConfigError::EmptyDir);
@@ -301,50 +227,11 @@ impl Config {
         self.brick.check()?;
         self.recovery.check()?;
         self.repair.check()?;
+        self.backup.check()?;
         self.limits.check()?;
-        Ok(self.check_access()?)
-    }
-}
-
-impl BrickConfig {
-    fn check(&self) -> Result<(), ConfigError> {
-        let queues = [
-            ("read", self.read_workers, self.read_queue),
-            ("ts", self.ts_workers, self.ts_queue),
-            ("put", self.put_workers, self.put_queue),
-        ];
-        for (queue, workers, length) in queues {
-            within(&format!("brick.{queue}_workers"), workers, 1..=256)?;
-            within(&format!("brick.{queue}_queue"), length, 1..=1 << 20)?;
-        }
-        within("brick.record_size", self.record_size, Size(SECTOR_BYTES)..=Size(1 << 20))?;
-        if !self.record_size.0.is_multiple_of(SECTOR_BYTES) {
-            let bytes = self.record_size.0;
-            return Err(ConfigError::UnalignedRecords { bytes, sector_bytes: SECTOR_BYTES });
-        }
-        within("brick.queue_memory", self.queue_memory, Size(1 << 10)..=Size::MAX)?;
-        within("brick.version_cache", self.version_cache, Size(0)..=Size::MAX)?;
-        within("brick.value_cache", self.value_cache, Size(0)..=Size::MAX)?;
-        within("brick.block_cache", self.block_cache, Size(0)..=Size::MAX)?;
-        let tolerance_range = Duration::ZERO..=Duration::from_secs(1);
-        within_time("brick.timestamp_tolerance", self.timestamp_tolerance, tolerance_range)
-    }
-}
-
-impl Limits {
-    fn check(&self) -> Result<(), ConfigError> {
-        within("limits.max_key", self.max_key, Size(1)..=Size(KEY_CEILING_BYTES))?;
-        within("limits.max_value", self.max_value, Size(1)..=Size(VALUE_CEILING_BYTES))?;
-        within("limits.max_arguments", self.max_arguments, 8..=1 << 24)?;
-        within("limits.max_clients", self.max_clients, 1..=1 << 20)?;
-        within_time("limits.login_time", self.login_time, TIMEOUT_RANGE)?;
-        within_time("limits.script_time", self.script_time, TIMEOUT_RANGE)?;
-        within("limits.script_memory", self.script_memory, Size(1 << 20)..=Size::MAX)?;
-        // Each must leave room for the one before it.
-        let value = self.max_value.max(Size(1 << 10));
-        within("limits.max_command", self.max_command, value..=Size::MAX)?;
-        within("limits.max_output", self.max_output, value..=Size::MAX)?;
-        within("limits.max_buffered", self.max_buffered, value..=Size::MAX)
+        self.failover.check()?;
+        self.check_access()?;
+        self.check_users()
     }
 }
 

@@ -44,6 +44,20 @@ enum List {
     WithCommas(String),
 }
 
+/// An array, or one text that is its only item.
+pub fn texts<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    optional_texts(deserializer).map(Option::unwrap_or_default)
+}
+
+pub fn optional_texts<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Vec<String>>, D::Error> {
+    Ok(Option::deserialize(deserializer)?.map(|list| match list {
+        List::Items(items) => items,
+        List::WithCommas(text) => vec![text],
+    }))
+}
+
 /// An array, or one text with commas.
 pub fn list<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(
     deserializer: D,
