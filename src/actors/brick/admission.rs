@@ -8,7 +8,7 @@ use super::job::Job;
 use crate::bridge::Caller;
 use crate::protocol::format::Feature;
 use crate::protocol::planted::Bug;
-use crate::protocol::{KeyPart, Kind, Op, Refusal, Reply, Rgid, Stamp, WriteVerdict};
+use crate::protocol::{HOLD_BYTES, KeyPart, Kind, Op, Refusal, Reply, Rgid, Stamp, WriteVerdict};
 
 impl Brick {
     /// Whether promises bar puts. The Dlibs of an older format would not know the refusal.
@@ -52,6 +52,7 @@ impl Brick {
                 let cohort = self.upkeep.cohort.clone();
                 let mut job = Job::new(caller.clone(), id, rgid, op, work, cohort);
                 job.is_first_copy = is_first_copy;
+                job.floor_us = self.place.as_ref().map_or(0, |place| place.membership.floor_us);
                 queue.push(job);
                 None
             }
@@ -83,6 +84,10 @@ impl Brick {
             Op::Accept { .. } if Bug::BallotBelowFloor.is_planted() => {}
             // A promise that was purged must still hold against what it would have refused.
             Op::Prepare { ballot, .. } => place.check_floor(ballot.time.min(stamp.floor_us))?,
+            // The hold on the log is never purged.
+            Op::Hold { key, hold, .. } if !key.is_internal() => {
+                place.check_floor(hold.ballot.time.min(stamp.floor_us))?
+            }
             Op::Accept { record, grows, .. } => {
                 place.check_floor(record.version.time.min(stamp.floor_us))?;
                 if *grows {
@@ -93,6 +98,8 @@ impl Brick {
         }
         if let Some((key, record)) = op.key().zip(op.record()) {
             self.limits.check_fit(key, &record.value)?;
+        } else if let Op::Hold { key, .. } = op {
+            self.limits.check_fit(key, &[0; HOLD_BYTES])?;
         }
         Ok(rgid)
     }
@@ -118,8 +125,10 @@ impl Brick {
             Op::Write { key, record, call } => {
                 // Δts is for puts: the steps of atomic updates all have one time.
                 let tolerance_us = if call.is_some() { self.tolerance_us } else { 0 };
-                match record.version.judge(self.cache.head(key)?.version, tolerance_us) {
+                let held = self.cache.head(key)?.version;
+                match record.version.judge(held, tolerance_us) {
                     WriteVerdict::Store => None,
+                    _ if held.is_lifted() && record.version.is_of_put() => None,
                     // Whether a promise bars it is not in the cache.
                     _ if self.bars() && may_be_barred(op, &self.storage.totals()) => None,
                     WriteVerdict::Acknowledge => Some(Reply::Done),

@@ -2,6 +2,7 @@
 //!
 //! An entry is always exactly what the disk has. A key leaves the caches while a worker writes it,
 //! and a read that overlapped a write of its stripe may be stale, so it is not cached.
+//! The record of a held key is never here, so a hit needs no look at the hold.
 //! A put's value pushes none out but its key's earlier one, since most keys are read from another slot.
 
 use bytes::Bytes;
@@ -97,7 +98,12 @@ impl Cache {
             _ => None,
         };
         match (&job.op, job.op.changes()) {
-            (_, Some(key)) => (job.head, job.was_cached) = self.begin_write(key),
+            (op, Some(key)) => {
+                (job.head, job.was_cached) = self.begin_write(key);
+                if matches!(op, Op::Hold { .. } | Op::WriteBack { .. }) || key.is(KeyPart::Hold) {
+                    self.forget(&key.hold());
+                }
+            }
             (Op::ReadVal(key) | Op::ReadTs(key), _) => {
                 job.ticket = self.stripe(key).finished_writes
             }
@@ -108,6 +114,15 @@ impl Cache {
     /// Call when `job` has been done.
     pub fn end(&mut self, job: &Job, reply: &Reply) {
         match (&job.op, reply) {
+            (op, _)
+                if let Some(key) =
+                    op.changes().filter(|key| job.is_held || key.is(KeyPart::Hold)) =>
+            {
+                self.end_write(key, None, None)
+            }
+            (Op::Hold { key, .. } | Op::WriteBack { key, .. }, _) => {
+                self.end_write(key, None, None)
+            }
             (Op::Write { key, record, .. } | Op::Mend { key, record }, _) => {
                 // The next update will ask every slot for a result.
                 let is_wanted = job.was_cached
@@ -131,6 +146,9 @@ impl Cache {
     pub fn forget(&mut self, key: &Key) {
         self.records.remove(key);
         self.heads.remove(key);
+        if key.is(KeyPart::Hold) {
+            self.forget(&key.with(KeyPart::Record));
+        }
     }
 
     fn stripe(&mut self, key: &Key) -> &mut Stripe {

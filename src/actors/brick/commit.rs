@@ -5,7 +5,8 @@ use std::collections::HashMap;
 use super::job::Job;
 use crate::protocol::planted::Bug;
 use crate::protocol::{
-    AcceptedValue, Head, Key, KeyPart, Kind, Op, Record, Refusal, Reply, Version, WriteVerdict,
+    AcceptedValue, Head, Hold, Key, KeyPart, Kind, Op, Record, Refusal, Reply, Version,
+    WriteVerdict,
 };
 use crate::storage::{Change, Priority, Storage, StorageError, Totals};
 
@@ -28,6 +29,20 @@ struct KeyState {
     change: Option<usize>,
 }
 
+/// The versions that a change is set against.
+#[derive(Clone, Copy)]
+struct Versions {
+    record: Version,
+    /// Of the key's hold, or its release.
+    hold: Version,
+}
+
+enum Verdict {
+    Store(Record),
+    /// Nothing is stored.
+    Reply(Reply),
+}
+
 pub struct Commit<'a> {
     storage: &'a dyn Storage,
     tolerance_us: u64,
@@ -39,6 +54,8 @@ pub struct Commit<'a> {
     refused: Option<Priority>,
     /// The lowest priority among the changes.
     priority: Option<Priority>,
+    /// The batch has met a hold or a release.
+    has_holds: bool,
 }
 
 impl<'a> Commit<'a> {
@@ -52,12 +69,18 @@ impl<'a> Commit<'a> {
             keys,
             refused,
             priority: None,
+            has_holds: false,
         }
     }
 
     /// What `key` will hold, if the batch has looked at it.
     pub fn head(&self, key: &Key) -> Option<Head> {
         self.keys.get(key).map(|state| state.head)
+    }
+
+    /// Whether `key` will be held, as far as the batch has looked.
+    pub fn is_held(&self, key: &Key) -> bool {
+        self.has_holds && self.head(&key.hold()).is_some_and(|hold| Hold::is_in_force(&hold))
     }
 
     /// The lowest priority among the changes; `None` if the batch changes nothing.
@@ -87,13 +110,94 @@ impl<'a> Commit<'a> {
         Ok(head.version)
     }
 
+    /// The hold of `key`, or its release.
+    fn hold(&mut self, key: &Key) -> Result<Head, Unread> {
+        let key = key.hold();
+        if let Some(head) = self.head(&key) {
+            return Ok(head);
+        } else if !may_have_ballots(&self.totals) {
+            return Ok(Head::ABSENT);
+        }
+        let head = self.storage.head(&key).map_err(Unread::of(&key))?;
+        if head.version != Version::ZERO {
+            self.has_holds = true;
+            self.keys.insert(key, KeyState { head, change: None });
+        }
+        Ok(head)
+    }
+
+    /// The highest ballot that an atomic update of `key` has left.
+    fn highest_ballot(&mut self, key: &Key, work: &mut f64) -> Result<Version, Unread> {
+        if key.is_internal() || !(may_have_ballots(&self.totals) || self.priority.is_some()) {
+            return Ok(Version::ZERO);
+        }
+        let mut of = |part| self.version(&key.with(part), None, work);
+        Ok(of(KeyPart::Promise)?.max(of(KeyPart::Accepted)?))
+    }
+
+    /// Grants or renews the hold that `job` brings. Returns the reply if it cannot.
+    fn take_hold(&mut self, job: &mut Job) -> Result<Option<Reply>, Unread> {
+        let (Op::Hold { key, hold, .. } | Op::WriteBack { key, hold, .. }) = &job.op else {
+            return Ok(None);
+        };
+        let (stored, is_write) = (self.hold(key)?, matches!(job.op, Op::WriteBack { .. }));
+        let mut highest = stored.version;
+        if !(is_write && key.is(KeyPart::Record)) {
+            highest = highest.max(self.highest_ballot(key, &mut job.work)?);
+        }
+        // A slot that lacks the hold may have purged its release, and then the key's tombstone.
+        if stored.version < hold.ballot
+            && !key.is_internal()
+            && !Bug::WriteBackBelowFloor.is_planted()
+        {
+            highest = highest.max(Version { time: job.floor_us, ..Version::ZERO });
+        }
+        if highest > hold.ballot && !(is_write && Bug::DeposedStewardWrites.is_planted()) {
+            return Ok(Some(Reply::Newer(highest)));
+        } else if stored.version < hold.ballot {
+            let key = key.hold();
+            self.has_holds = true;
+            self.keys.entry(key.clone()).or_insert(KeyState { head: stored, change: None });
+            if !self.store(&key, hold.record(), Priority::Deletion) {
+                return Ok(Some(no_room(&job.op)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The hold that a plain request must heed. A key whose head was in the cache has none in force.
+    fn hold_against(&mut self, job: &Job, key: &Key) -> Result<Head, Unread> {
+        let is_cached = job.head.is_some() && key.is(KeyPart::Record) && !self.has_holds;
+        if is_cached || key.is_internal() { Ok(Head::ABSENT) } else { self.hold(key) }
+    }
+
     /// The reply that `job` gets once the batch is synced.
     pub fn judge(&mut self, job: &mut Job) -> Result<Reply, Unread> {
         let [accepted, promise] =
             [KeyPart::Accepted, KeyPart::Promise].map(|part| job.cached(part).map(Record::head));
+        if let Some(refusal) = self.take_hold(job)? {
+            return Ok(refusal);
+        }
+        let hold = match job.op.changes() {
+            Some(key) if !matches!(job.op, Op::Hold { .. }) => self.hold_against(job, key)?,
+            _ => return Ok(Reply::Done),
+        };
         let Job { op, work, .. } = job;
         let Some(key) = op.changes() else { return Ok(Reply::Done) };
+        if Hold::is_in_force(&hold) && is_plain_vote(op) {
+            return Ok(Reply::Held);
+        }
         let held = self.version(key, job.head, work)?;
+        self.has_holds |= key.is(KeyPart::Hold);
+        // A reader may have an old answer of a slot that was never held, so this one must not be old too.
+        if let Some(record) =
+            op.record().filter(|_| key.is(KeyPart::Hold) && Hold::is_in_force(&hold))
+            && record.version > held
+            && Hold::needed_for(record) > self.version(&key.with(KeyPart::Record), None, work)?
+            && !Bug::ReleaseWithoutResult.is_planted()
+        {
+            return Ok(Reply::Failed("it lacks the steward's last result".into()));
+        }
         if job.heeds_bars
             && let Some(promise) = self.barring_promise(op, held, work)?
         {
@@ -107,7 +211,29 @@ impl<'a> Commit<'a> {
                 Reply::Refused(refusal)
             });
         }
-        let record = match &*op {
+        let (held, cached) = (Versions { record: held, hold: hold.version }, [accepted, promise]);
+        let record = match self.verdict(op, key, held, cached, work)? {
+            Verdict::Store(record) => record,
+            Verdict::Reply(reply) => return Ok(reply),
+        };
+        assert!(
+            record.version >= held.record || matches!(op, Op::Purge { .. }),
+            "only a purge lowers a version"
+        );
+        Ok(if self.store(key, record, priority_of(op)) { Reply::Done } else { no_room(op) })
+    }
+
+    /// Sets `op` against the versions of its `key`. The heads of the accepted value and the promise may be cached.
+    fn verdict(
+        &mut self,
+        op: &Op,
+        key: &Key,
+        Versions { record: held, hold }: Versions,
+        [accepted, promise]: [Option<Head>; 2],
+        work: &mut f64,
+    ) -> Result<Verdict, Unread> {
+        let newer = |version| Verdict::Reply(Reply::Newer(version));
+        Ok(match op {
             Op::Write { record, call, .. } => {
                 // A brick that lags is sent repairs of writes that it has queued. They must not
                 // make it look busy, which would excuse its slowness.
@@ -116,53 +242,54 @@ impl<'a> Commit<'a> {
                 }
                 match record.version.judge(held, if call.is_some() { self.tolerance_us } else { 0 })
                 {
-                    WriteVerdict::Acknowledge => return Ok(Reply::Done),
-                    WriteVerdict::Newer(_) if Bug::OlderWriteWins.is_planted() => record.clone(),
-                    WriteVerdict::Store if call.is_some() && Bug::PutIsNotStored.is_planted() => {
-                        return Ok(Reply::Done);
+                    WriteVerdict::Acknowledge => Verdict::Reply(Reply::Done),
+                    WriteVerdict::Newer(_) if Bug::OlderWriteWins.is_planted() => {
+                        Verdict::Store(record.clone())
                     }
-                    WriteVerdict::Newer(version) => return Ok(Reply::Newer(version)),
-                    WriteVerdict::Store => record.clone(),
+                    WriteVerdict::Store if call.is_some() && Bug::PutIsNotStored.is_planted() => {
+                        Verdict::Reply(Reply::Done)
+                    }
+                    WriteVerdict::Newer(version) => newer(version),
+                    WriteVerdict::Store => Verdict::Store(record.clone()),
                 }
             }
             Op::Prepare { ballot, .. } => {
-                match held.max(self.version(&key.with(KeyPart::Accepted), accepted, work)?) {
-                    highest if highest > *ballot => return Ok(Reply::Newer(highest)),
-                    _ => Record { version: *ballot, ..Record::ABSENT },
+                let accepted = self.version(&key.with(KeyPart::Accepted), accepted, work)?;
+                match held.max(hold).max(accepted) {
+                    highest if highest > *ballot => newer(highest),
+                    _ => Verdict::Store(Record { version: *ballot, ..Record::ABSENT }),
                 }
             }
             Op::Accept { record, .. } => {
-                match held.max(self.version(&key.with(KeyPart::Promise), promise, work)?) {
+                let promise = self.version(&key.with(KeyPart::Promise), promise, work)?;
+                match held.max(hold).max(promise) {
                     _ if held <= record.version && Bug::PromiseIsBroken.is_planted() => {
-                        record.clone()
+                        Verdict::Store(record.clone())
                     }
-                    highest if highest > record.version => return Ok(Reply::Newer(highest)),
-                    _ => record.clone(),
+                    highest if highest > record.version => newer(highest),
+                    _ => Verdict::Store(record.clone()),
                 }
             }
+            Op::WriteBack { record, .. } if record.version > held => Verdict::Store(record.clone()),
             Op::Mend { record, .. }
                 if record.version >= held || Bug::MendTakesOlder.is_planted() =>
             {
-                record.clone()
+                Verdict::Store(record.clone())
             }
-            Op::Mend { .. } => return Ok(Reply::Newer(held)),
+            Op::Mend { .. } => newer(held),
             Op::Purge { version, .. }
                 if *version == held || Bug::PurgeOfNewerRecord.is_planted() =>
             {
-                match self.uncommitted(key, work)? {
-                    Some(result) => return Ok(Reply::Newer(result)),
-                    None => Record::ABSENT,
-                }
+                self.uncommitted(key, work)?.map_or(Verdict::Store(Record::ABSENT), newer)
             }
-            _ => return Ok(Reply::Done),
-        };
-        assert!(
-            record.version >= held || matches!(op, Op::Purge { .. }),
-            "only a purge lowers a version"
-        );
-        let priority = priority_of(op);
+            _ => Verdict::Reply(Reply::Done),
+        })
+    }
+
+    /// Adds a change of a key that the batch has looked at, unless there is no room for it.
+    fn store(&mut self, key: &Key, record: Record, priority: Priority) -> bool {
         if Some(priority) <= self.refused {
-            return Ok(no_room(op));
+            return false;
         }
         self.priority = Some(self.priority.map_or(priority, |lowest| lowest.min(priority)));
         if let Some(state) = self.keys.get_mut(key) {
@@ -175,10 +302,10 @@ impl<'a> Commit<'a> {
                 }
             }
         }
-        Ok(Reply::Done)
+        true
     }
 
-    /// The promise that bars `op`, if one does. Such a write is not even told of a newer version,
+    /// The promise, or the lifted version, that bars `op`, if one does. Such a write is not even told of a newer version,
     /// which would count as an acknowledgement.
     fn barring_promise(
         &mut self,
@@ -189,6 +316,13 @@ impl<'a> Commit<'a> {
         let Op::Write { key, record, call } = op else { return Ok(None) };
         let (promised, is_repeat) =
             (key.with(KeyPart::Promise), call.is_none() && record.version == held);
+        if is_of_put(op)
+            && held.is_lifted()
+            && record.version < held
+            && !Bug::PromiseBarsNothing.is_planted()
+        {
+            return Ok(Some(held));
+        }
         let in_batch = || is_of_put(op) && self.keys.contains_key(&promised);
         if is_repeat || !(may_be_barred(op, &self.totals) || in_batch()) {
             return Ok(None);
@@ -221,16 +355,35 @@ fn is_of_put(op: &Op) -> bool {
     matches!(op, Op::Write { key, record, .. } if key.is(KeyPart::Record) && record.version.is_of_put())
 }
 
-/// Whether the key's promise must be looked up for `op`. Promises count as tombstones in the totals,
-/// so a brick that has only ever taken plain puts pays nothing for them.
+/// Whether a held slot must not serve `op`. Repair may still copy promises, accepted values and holds.
+fn is_plain_vote(op: &Op) -> bool {
+    match op {
+        Op::Write { key, .. } => key.is(KeyPart::Record) && !Bug::HeldSlotTakesPuts.is_planted(),
+        Op::Prepare { .. } | Op::Accept { .. } => !Bug::HeldSlotVotesInUpdates.is_planted(),
+        _ => false,
+    }
+}
+
+/// Promises and holds count as tombstones in the totals, so a brick that has only ever taken plain puts
+/// need not look for them.
+pub fn may_have_ballots(totals: &Totals) -> bool {
+    totals.records > totals.keys.iter().sum()
+}
+
+/// Whether the key's promise must be looked up for `op`.
 pub fn may_be_barred(op: &Op, totals: &Totals) -> bool {
-    is_of_put(op) && totals.records > totals.keys.iter().sum()
+    is_of_put(op) && may_have_ballots(totals)
 }
 
 fn priority_of(op: &Op) -> Priority {
     match op {
         Op::Write { record, .. } if record.kind == Kind::Tombstone => Priority::Deletion,
-        Op::Write { call: None, .. } | Op::Mend { .. } => Priority::Repair,
+        Op::WriteBack { key, record, .. }
+            if key.is_internal() || record.kind == Kind::Tombstone =>
+        {
+            Priority::Deletion
+        }
+        Op::Write { call: None, .. } | Op::Mend { .. } | Op::WriteBack { .. } => Priority::Repair,
         Op::Write { .. } | Op::Accept { grows: true, .. } => Priority::NewData,
         Op::Purge { .. } => Priority::Purge,
         _ => Priority::Deletion,

@@ -10,6 +10,8 @@ const MAX_DAMAGED_KEYS: usize = 256;
 const MIN_FREE_BYTES: u64 = 128 << 20;
 /// A small disk keeps one part in this many free.
 const SMALL_DISK_PARTS: u64 = 50;
+/// A disk is close to full with less than so many times that room.
+const CLOSE_TO_FULL: u64 = 3;
 
 #[derive(Default)]
 pub struct Health {
@@ -44,6 +46,12 @@ impl Health {
         } else {
             Ok(())
         }
+    }
+
+    /// 0 with room to spare, 1 if it is close to full, and 2 if it is full.
+    pub fn tightness(&self) -> usize {
+        let marks = [self.needed_bytes.saturating_mul(CLOSE_TO_FULL), self.needed_bytes];
+        marks.iter().filter(|&&mark| self.free_bytes.is_some_and(|free| free < mark)).count()
     }
 
     pub fn note_damage(&mut self, key: Key) {

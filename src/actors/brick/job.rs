@@ -33,6 +33,10 @@ pub struct Job {
     pub is_first_copy: bool,
     /// A promise may bar it.
     pub heeds_bars: bool,
+    /// The brick's floor when it was admitted.
+    pub floor_us: u64,
+    /// Its key is held once its batch is done, and so must stay out of the cache.
+    pub is_held: bool,
     /// A key that it could not read.
     pub damaged: Option<Key>,
     _cohort: Cohort,
@@ -64,6 +68,8 @@ impl Job {
             work,
             is_first_copy: false,
             heeds_bars: false,
+            floor_us: 0,
+            is_held: false,
             damaged: None,
             _cohort,
         }

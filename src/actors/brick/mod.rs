@@ -15,10 +15,11 @@
 //! | [`worker`] | **The queue workers**: the actors that take batches from a queue to the disk |
 //! | [`queue`], [`job`] | A bounded queue of requests, which sheds load when it is full |
 //! | [`admission`], [`place`], [`voided`] | Whether a request may be served |
-//! | [`commit`] | What a batch of writes stores |
+//! | [`commit`] | What a batch of writes stores, and how it honours promises and holds |
 //! | [`cache`] | Recent versions and values |
 //! | [`upkeep`], [`upkeep_worker`] | Handoffs, rebuilds and repair, which stay out of the queues |
-//! | [`health`], [`vitals`] | What the beacon reports of the disk and of the process |
+//! | [`pins`] | The records as they were when a backup began |
+//! | [`health`], [`vitals`], [`wanted`] | What the beacon reports of the disk, of the process and of held keys |
 //! | [`faults`] | Injected faults |
 
 mod admission;
@@ -27,6 +28,7 @@ mod commit;
 mod faults;
 mod health;
 mod job;
+mod pins;
 mod place;
 mod queue;
 #[cfg(test)]
@@ -35,6 +37,7 @@ mod upkeep;
 mod upkeep_worker;
 mod vitals;
 mod voided;
+mod wanted;
 mod worker;
 
 use std::sync::Arc;
@@ -47,12 +50,14 @@ use tokio_util::sync::CancellationToken;
 use self::cache::Cache;
 use self::faults::Faults;
 use self::health::Health;
+use self::pins::Pins;
 use self::place::Place;
 use self::queue::Queue;
 use self::upkeep::UpkeepQueue;
 use self::upkeep_worker::UpkeepWorker;
 use self::vitals::Vitals;
 use self::voided::VoidedCalls;
+use self::wanted::WantedKeys;
 use self::worker::{Finished, Worker, WorkerHandle};
 use super::Host;
 use crate::bridge::{Caller, ClusterCell, Frame, Requests, Service};
@@ -116,6 +121,7 @@ pub struct Brick {
     manifest: Manifest,
     place: Option<Place>,
     upkeep: UpkeepQueue,
+    pins: Pins,
     health: Health,
     limits: SizeLimits,
     tolerance_us: u64,
@@ -125,6 +131,7 @@ pub struct Brick {
     queues: [Queue; 3],
     cache: Cache,
     voided: VoidedCalls,
+    wanted: WantedKeys,
     permits: Permits,
     vitals: Vitals,
     faults: Arc<Faults>,
@@ -142,20 +149,22 @@ impl Brick {
         let (cluster, stopped) = (ClusterCell::default(), CancellationToken::new());
         let tolerance_us = timestamp_tolerance.as_micros() as u64;
         let faults = Arc::new(Faults::default());
+        let manifest = storage.manifest();
         let worker = |kind| Worker {
             storage: storage.clone(),
+            brick: manifest.brick,
             kind,
             tolerance_us,
             faults: faults.clone(),
             on_own_thread: host.has_threads,
         };
-        let manifest = storage.manifest();
         let record_bytes = manifest.scheme.capacity();
         let limits = SizeLimits { record_bytes, ..config.limits.sizes() };
         let upkeep_worker = UpkeepWorker { storage: storage.clone(), faults: faults.clone() };
         let mut brick = Brick {
             place: None,
             upkeep: UpkeepQueue::new(WorkerHandle::spawn(upkeep_worker, host.has_threads)),
+            pins: Pins::default(),
             health: Health::new(config.brick.min_free.map(|size| size.0 as u64)),
             queues: QueueKind::ALL.map(|kind| Queue::new(&config.brick, &worker(kind))),
             permits: Permits::default(),
@@ -170,6 +179,7 @@ impl Brick {
             offline_until: None,
             cache: Cache::new(version_cache.0, value_cache.0),
             voided: VoidedCalls::default(),
+            wanted: WantedKeys::default(),
             cluster: cluster.clone(),
             stopped: stopped.clone(),
             cause: Some(cause),
@@ -206,6 +216,7 @@ impl Brick {
     fn tick(&mut self, ctx: &mut Context<Self>) {
         self.vitals.tick(&self.host);
         self.offline_until.take_if(|until| *until <= Instant::now());
+        self.pins.tidy(false);
         self.upkeep.tidy_due |= self.vitals.is_time_to_sample();
         self.do_upkeep(ctx);
         ctx.run_later(self.vitals.pause, Self::tick);
@@ -250,11 +261,17 @@ impl Brick {
             starts: self.manifest.starts.clone(),
             commits: totals.commits,
             min_free_bytes: self.health.needed_bytes,
+            wanted: self.wanted.list(),
         }
     }
 
     /// Answers now, or returns `None` and answers later.
-    fn serve(&mut self, caller: &Arc<Caller>, frame: Frame<Request>) -> Option<Reply> {
+    fn serve(
+        &mut self,
+        caller: &Arc<Caller>,
+        frame: Frame<Request>,
+        ctx: &mut Context<Self>,
+    ) -> Option<Reply> {
         match frame.body {
             Request::Data(stamp, op) => self.serve_data(caller, frame.id, &stamp, op),
             Request::Ping => Some(Reply::Done),
@@ -265,6 +282,14 @@ impl Brick {
             Request::Ledger => Some(self.ledger()),
             Request::Upkeep(brick, upkeep) => {
                 self.take_upkeep(caller, frame.id, brick, *upkeep).err().map(Reply::Refused)
+            }
+            Request::Pinning(brick, request) => {
+                // A control link may be older than its caller's knowledge of the cluster.
+                let served = match brick == self.manifest.brick {
+                    true => self.serve_pinning((caller, frame.id), request, ctx),
+                    false => Err(another_brick()),
+                };
+                served.unwrap_or_else(|refusal| Some(Reply::Refused(refusal)))
             }
             Request::SetOffline(offline) => {
                 self.offline_until = offline.then(|| Instant::now() + LEASE);
@@ -301,9 +326,9 @@ impl Brick {
         // A connection from before the founding names no cluster, and may only bring ledgers.
         let is_ledger = matches!(upkeep, Upkeep::Join(_) | Upkeep::Merge(_));
         if brick != self.manifest.brick
-            || (caller.cluster.as_ref() != self.cluster.get() && !is_ledger)
+            || !(is_ledger || caller.cluster.as_ref() == self.cluster.get())
         {
-            return Err(Refusal::NotNow("another brick is at its address".into()));
+            return Err(another_brick());
         }
         // A node of an older release must neither join nor move data. Its `verify` may still look.
         let needed = self.place.as_ref().map_or(Format::OLDEST, |place| place.ledger().format);
@@ -320,7 +345,9 @@ impl Brick {
     /// share the next.
     fn dispatch(&mut self, ctx: &mut Context<Self>) {
         for kind in QueueKind::ALL {
-            while let Some((index, worker, mut batch)) = self.queues[kind as usize].next_batch() {
+            while !self.pins.holds_back(kind)
+                && let Some((index, worker, mut batch)) = self.queues[kind as usize].next_batch()
+            {
                 // Decided only now, since a prepare from the cache may have passed the jobs that waited.
                 let heeds_bars = self.bars();
                 for job in &mut batch.jobs {
@@ -335,6 +362,9 @@ impl Brick {
                 }));
             }
         }
+        if self.queues[QueueKind::Put as usize].is_idle() {
+            self.pins.note_stillness();
+        }
     }
 
     /// The one place where work on the disk turns into replies.
@@ -348,17 +378,23 @@ impl Brick {
         self.queues[kind as usize].count(&finished);
         if finished.found_full {
             self.health.note_full();
+            self.pins.tidy(true);
         }
         for (job, reply) in finished.answered {
             self.cache.end(&job, &reply);
             if let Some(key) = job.damaged.clone() {
                 self.health.note_damage(key);
             }
+            self.wanted.note(&job, &reply);
             job.caller.reply(job.id, reply);
         }
         self.queues[kind as usize].release(worker, finished.postponed);
         self.dispatch(ctx);
     }
+}
+
+fn another_brick() -> Refusal {
+    Refusal::NotNow("another brick is at its address".into())
 }
 
 impl Actor for Brick {
@@ -398,7 +434,7 @@ impl Handler<Requests> for Brick {
         }
         for frame in frames {
             let id = frame.id;
-            if let Some(reply) = self.serve(&caller, frame) {
+            if let Some(reply) = self.serve(&caller, frame, ctx) {
                 caller.reply(id, reply);
             }
         }

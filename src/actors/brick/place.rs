@@ -5,7 +5,7 @@ use tokio::time::Instant;
 use crate::protocol::planted::Bug;
 use crate::protocol::upkeep::Pass;
 use crate::protocol::{
-    BrickId, Format, Holding, Ledger, Membership, Position, Refusal, Rgid, Stamp,
+    BrickId, Format, Holding, Ledger, Membership, Position, Refusal, Rgid, Sealed, Stamp,
 };
 
 /// A range that is offline until its taker has it. This lives in memory, so a crash undoes it.
@@ -80,6 +80,32 @@ impl Place {
         if time_us < floor_us { Err(Refusal::Purged(floor_us)) } else { Ok(()) }
     }
 
+    pub fn begin_intake(&mut self, rgid: Rgid, token: u64) -> Result<(), Refusal> {
+        if self.membership.sealed.is_some() || self.holdings.iter().any(|h| h.rgid.overlaps(rgid)) {
+            return Err(Refusal::NotNow("it holds some of those keys, or may".into()));
+        }
+        self.intake = Some(Intake { rgid, token });
+        Ok(())
+    }
+
+    /// Ends the intake, and returns the membership that records its range as complete.
+    pub fn seal(&mut self, sealed: Sealed, floor_us: u64) -> Result<Membership, Refusal> {
+        let wanted = (sealed.token, sealed.assignment.holding.rgid);
+        self.intake.take_if(|intake| (intake.token, intake.rgid) == wanted).ok_or_else(lapsed)?;
+        let mut next = self.membership.clone();
+        (next.sealed, next.floor_us) = (Some(sealed), next.floor_us.max(floor_us));
+        Ok(next)
+    }
+
+    /// The range around `position` that the brick does not need. An intake there ends.
+    pub fn begin_sweep(&mut self, me: BrickId, position: Position) -> Result<Rgid, Refusal> {
+        let rgid = (self.membership.unneeded(me).into_iter())
+            .find(|rgid| rgid.contains(position))
+            .ok_or_else(|| Refusal::NotNow("it needs those keys".into()))?;
+        self.intake.take_if(|intake| intake.rgid.overlaps(rgid));
+        Ok(rgid)
+    }
+
     /// The range around `position` that `pass` opens for upkeep.
     pub fn open(&mut self, pass: &Pass, position: Position) -> Result<Rgid, Refusal> {
         if let (&Pass::Token(token), Some(withdrawal)) = (pass, &mut self.withdrawal)
@@ -92,7 +118,7 @@ impl Place {
                 withdrawal.holding.rgid
             }
             (&Pass::Token(token), _, Some(intake)) if intake.token == token => intake.rgid,
-            (Pass::Token(_) | Pass::None, ..) => return Err(lapsed()),
+            (Pass::Token(_) | Pass::Pinned(_) | Pass::None, ..) => return Err(lapsed()),
             (Pass::Voter(stamp), ..) if !stamp.is_known_to(self.ledger(), position) => {
                 return Err(Refusal::NotNow("its ledger is behind".into()));
             }

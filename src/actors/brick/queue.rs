@@ -69,6 +69,11 @@ impl Queue {
         self.jobs >= self.max_jobs || self.bytes >= self.max_bytes
     }
 
+    /// Whether no worker is busy.
+    pub fn is_idle(&self) -> bool {
+        self.idle.len() == self.workers.len()
+    }
+
     /// Counts a request that found the queue full.
     pub fn shed(&mut self) -> Refusal {
         self.totals.drops += 1;

@@ -12,14 +12,16 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::job::Cohort;
-use super::place::{Intake, Place, Withdrawal, lapsed};
+use super::place::{Place, Withdrawal, lapsed};
 use super::upkeep_worker::{Done, Task, UpkeepWorker};
 use super::worker::WorkerHandle;
 use super::{Brick, Stop};
 use crate::bridge::Caller;
 use crate::protocol::planted::Bug;
 use crate::protocol::upkeep::{Outcome, Upkeep};
-use crate::protocol::{BrickId, Holding, Membership, Refusal, Reply, Sealed, Seat, Term};
+use crate::protocol::{
+    BrickId, Holding, Key, Membership, Record, Refusal, Reply, Rgid, Sealed, Seat, Term,
+};
 use crate::storage::{Manifest, StorageError};
 
 const MAX_WAITING: usize = 256;
@@ -189,7 +191,10 @@ impl Brick {
             }
             Done::Found(Some(position)) => return outcome(Outcome::Number(position)),
             Done::Tidied { free_bytes, disk_bytes, trouble } => {
+                let before = self.health.tightness();
                 self.health.note_space(free_bytes, disk_bytes);
+                // Pins go before writes are refused. A disk that was tight before can still be backed up.
+                self.pins.tidy(self.health.tightness() > before);
                 return trouble.map_or(Reply::Done, |error| self.take_error(&error, true, ctx));
             }
             Done::Condemned(why) => self.fail(Stop::Condemned(why), ctx),
@@ -217,6 +222,7 @@ impl Brick {
             return Ok((self.save(Membership::new(ledger, me)), Answer::Result));
         };
         let number = |number| Answer::AfterBarrier(outcome(Outcome::Number(number)));
+        let pinned = upkeep.pin().map(|token| self.pins.open(token)).transpose()?;
         let task = match upkeep {
             Upkeep::Join(ledger) | Upkeep::Merge(ledger) => {
                 let mut next = place.membership.clone();
@@ -227,11 +233,14 @@ impl Brick {
                 ));
             }
             Upkeep::Survey { pass, from, through, detail } => {
-                Task::Survey(from..=place.open(&pass, from)?.last().min(through.max(from)), detail)
+                let rgid = if pinned.is_some() { Rgid::ALL } else { place.open(&pass, from)? };
+                Task::Survey(pinned, from..=rgid.last().min(through.max(from)), detail)
             }
             Upkeep::Fetch { pass, keys } => {
-                keys.iter().try_for_each(|key| place.open(&pass, key.position()).map(drop))?;
-                Task::Fetch(keys)
+                if pinned.is_none() {
+                    keys.iter().try_for_each(|key| place.open(&pass, key.position()).map(drop))?;
+                }
+                Task::Fetch(pinned, keys)
             }
             Upkeep::Withdraw { holding, term, taker } => {
                 self.withdraw(holding, term, taker, fresh_token)?;
@@ -246,42 +255,12 @@ impl Brick {
                 return Ok((Task::Nothing, Answer::Ledger));
             }
             Upkeep::BeginIntake(rgid) => {
-                if place.membership.sealed.is_some()
-                    || place.holdings.iter().any(|h| h.rgid.overlaps(rgid))
-                {
-                    return Err(not_now("it holds some of those keys, or may"));
-                }
-                place.intake = Some(Intake { rgid, token: fresh_token });
+                place.begin_intake(rgid, fresh_token)?;
                 return Ok((Task::Nothing, number(fresh_token)));
             }
-            Upkeep::Store { token, records } => {
-                let intake = place
-                    .intake
-                    .as_mut()
-                    .filter(|intake| intake.token == token)
-                    .ok_or_else(lapsed)?;
-                if !records.is_sorted_by(|a, b| a.0 < b.0)
-                    || records.iter().any(|(key, _)| !intake.rgid.contains(key.position()))
-                {
-                    return Err(Refusal::Invalid(
-                        "the records are out of order or out of range".into(),
-                    ));
-                }
-                for (key, record) in &records {
-                    self.limits.check_fit(key, &record.value)?;
-                }
-                self.health.check_room()?;
-                intake.token += 1;
-                Task::Store(records)
-            }
+            Upkeep::Store { token, records } => self.take_in(token, records)?,
             Upkeep::Seal { token, assignment, floor_us } => {
-                let is_it = |intake: &mut Intake| {
-                    (intake.token, intake.rgid) == (token, assignment.holding.rgid)
-                };
-                place.intake.take_if(is_it).ok_or_else(lapsed)?;
-                let mut next = place.membership.clone();
-                (next.sealed, next.floor_us) =
-                    (Some(Sealed { assignment, token }), next.floor_us.max(floor_us));
+                let next = place.seal(Sealed { assignment, token }, floor_us)?;
                 self.save(next)
             }
             Upkeep::Unseal { token } => {
@@ -291,11 +270,7 @@ impl Brick {
             }
             Upkeep::FindLeftover(from) => Task::FindRecord(place.membership.unneeded(me), from),
             Upkeep::Sweep { from, through } => {
-                let mut unneeded = place.membership.unneeded(me).into_iter();
-                let rgid = unneeded
-                    .find(|rgid| rgid.contains(from))
-                    .ok_or_else(|| not_now("it needs those keys"))?;
-                place.intake.take_if(|intake| intake.rgid.overlaps(rgid));
+                let rgid = place.begin_sweep(me, from)?;
                 let last = rgid.last().min(through.max(from));
                 Task::Sweep(
                     from..=if Bug::SweepPassesItsRange.is_planted() { u64::MAX } else { last },
@@ -316,6 +291,23 @@ impl Brick {
             Upkeep::Condemn(why) => Task::Condemn(why),
         };
         Ok((task, Answer::Result))
+    }
+
+    /// The next piece of the range that is being filled.
+    fn take_in(&mut self, token: u64, records: Vec<(Key, Record)>) -> Result<Task, Refusal> {
+        let intake = self.place.as_mut().and_then(|place| place.intake.as_mut());
+        let intake = intake.filter(|intake| intake.token == token).ok_or_else(lapsed)?;
+        if !records.is_sorted_by(|a, b| a.0 < b.0)
+            || records.iter().any(|(key, _)| !intake.rgid.contains(key.position()))
+        {
+            return Err(Refusal::Invalid("the records are out of order or out of range".into()));
+        }
+        for (key, record) in &records {
+            self.limits.check_fit(key, &record.value)?;
+        }
+        self.health.check_room()?;
+        intake.token += 1;
+        Ok(Task::Store(records))
     }
 
     fn withdraw(

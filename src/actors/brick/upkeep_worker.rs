@@ -8,8 +8,8 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::faults::Faults;
 use crate::protocol::upkeep::{Detail, Survey};
-use crate::protocol::{Head, Key, PAGE_BYTES, PAGE_CEILING_BYTES, Position, Record, Rgid};
-use crate::storage::{Access, Change, Manifest, Priority, Storage, StorageError};
+use crate::protocol::{Head, Key, KeyPart, PAGE_BYTES, PAGE_CEILING_BYTES, Position, Record, Rgid};
+use crate::storage::{Access, Change, Manifest, Priority, Records, Storage, StorageError};
 
 /// A page ends after this many records, or [`PAGE_BYTES`] of keys or of values that are read.
 const PAGE_RECORDS: u64 = 2048;
@@ -20,8 +20,9 @@ const LISTED_RECORDS: u64 = 8192;
 pub enum Task {
     Nothing,
     Save(Box<Manifest>),
-    Survey(RangeInclusive<Position>, Detail),
-    Fetch(Vec<Key>),
+    /// These two read the storage, unless they are given pinned records.
+    Survey(Option<Arc<dyn Records>>, RangeInclusive<Position>, Detail),
+    Fetch(Option<Arc<dyn Records>>, Vec<Key>),
     Store(Vec<(Key, Record)>),
     FindRecord(Vec<Rgid>, Position),
     Sweep(RangeInclusive<Position>),
@@ -68,7 +69,7 @@ impl UpkeepWorker {
     async fn work(&self, task: Task) -> Result<Done, StorageError> {
         self.faults.until_disk_moves().await;
         let storage = &self.storage;
-        if matches!(task, Task::Survey(..) | Task::Fetch(_) | Task::FindRecord(..)) {
+        if matches!(task, Task::Survey(..) | Task::Fetch(..) | Task::FindRecord(..)) {
             storage.ready(Access::Read).await;
         }
         Ok(match task {
@@ -78,9 +79,11 @@ impl UpkeepWorker {
                 storage.save_manifest(&manifest)?;
                 Done::Saved(manifest)
             }
-            Task::Survey(range, Detail::Scrub) => self.scrub(range)?,
-            Task::Survey(range, detail) => Done::Survey(self.survey(range, detail)?, Vec::new()),
-            Task::Fetch(keys) => Done::Fetched(self.fetch(keys)?),
+            Task::Survey(pinned, range, Detail::Scrub) => self.reader(&pinned).scrub(range)?,
+            Task::Survey(pinned, range, detail) => {
+                Done::Survey(self.reader(&pinned).survey(range, detail)?, Vec::new())
+            }
+            Task::Fetch(pinned, keys) => Done::Fetched(self.reader(&pinned).fetch(keys)?),
             Task::Store(records) => {
                 let change =
                     |(key, record)| Ok(Change { replaces: storage.head(&key)?, key, record });
@@ -89,7 +92,7 @@ impl UpkeepWorker {
                 Done::Changed(self.commit(changes, Priority::NewData).await?, 0)
             }
             Task::Sweep(range) => {
-                let page = self.survey(range, Detail::Heads)?;
+                let page = self.reader(&None).survey(range, Detail::Heads)?;
                 let removal = |(key, replaces)| Change { key, record: Record::ABSENT, replaces };
                 let removals = page.heads.into_iter().map(removal).collect();
                 Done::Changed(self.commit(removals, Priority::Purge).await?, page.through)
@@ -106,68 +109,8 @@ impl UpkeepWorker {
         })
     }
 
-    /// A page always ends with all keys of its last position.
-    fn survey(
-        &self,
-        range: RangeInclusive<Position>,
-        detail: Detail,
-    ) -> Result<Survey, StorageError> {
-        let most = if detail == Detail::Heads { LISTED_RECORDS } else { PAGE_RECORDS };
-        let (mut page, mut size) = (Survey { through: *range.end(), ..Survey::default() }, 0);
-        self.storage.scan(range, &mut |key, head| {
-            if key.position() > page.through || size > PAGE_CEILING_BYTES {
-                return ControlFlow::Break(());
-            }
-            page.digest = page.digest.wrapping_add(digest(&key, &head));
-            page.records += 1;
-            page.bytes += key.name().len() as u64 + u64::from(head.value_bytes);
-            size += key.name().len();
-            let values = if detail == Detail::Scrub { page.bytes as usize } else { 0 };
-            if page.records >= most || size.max(values) >= PAGE_BYTES {
-                page.through = key.position();
-            }
-            match detail {
-                Detail::Digest => {}
-                Detail::DeadBy(now_ms) if head.is_live(now_ms) => {}
-                _ => page.heads.push((key, head)),
-            }
-            ControlFlow::Continue(())
-        })?;
-        if size > PAGE_CEILING_BYTES {
-            return Err(StorageError::Unusable("too many keys share one hash to be listed".into()));
-        }
-        Ok(page)
-    }
-
-    fn scrub(&self, range: RangeInclusive<Position>) -> Result<Done, StorageError> {
-        let (mut page, mut damaged) = (self.survey(range, Detail::Scrub)?, Vec::new());
-        for (key, _) in std::mem::take(&mut page.heads) {
-            damaged.extend(self.read(key)?.err());
-        }
-        page.damaged = damaged.len() as u64;
-        Ok(Done::Survey(page, damaged))
-    }
-
-    /// The record; or its key back, if it is damaged.
-    fn read(&self, key: Key) -> Result<Result<Record, Key>, StorageError> {
-        match self.storage.get(&key) {
-            Err(StorageError::Damaged(_)) => Ok(Err(key)),
-            read => read.map(Ok),
-        }
-    }
-
-    fn fetch(&self, keys: Vec<Key>) -> Result<Vec<Result<Record, Key>>, StorageError> {
-        let (mut records, mut bytes) = (Vec::new(), 0);
-        for key in keys.into_iter().take(PAGE_RECORDS as usize) {
-            let record = self.read(key)?;
-            bytes += record.as_ref().map_or(0, |record| record.value.len());
-            // The largest value must travel alone to fit in a frame.
-            if bytes > PAGE_BYTES && !records.is_empty() {
-                break;
-            }
-            records.push(record);
-        }
-        Ok(records)
+    fn reader<'a>(&'a self, pinned: &'a Option<Arc<dyn Records>>) -> Reader<'a> {
+        Reader(pinned.as_deref().unwrap_or(&*self.storage))
     }
 
     fn find_record(
@@ -200,6 +143,75 @@ impl UpkeepWorker {
     }
 }
 
+struct Reader<'a>(&'a dyn Records);
+
+impl Reader<'_> {
+    /// A page always ends with all keys of its last position.
+    fn survey(
+        &self,
+        range: RangeInclusive<Position>,
+        detail: Detail,
+    ) -> Result<Survey, StorageError> {
+        let most = if detail == Detail::Heads { LISTED_RECORDS } else { PAGE_RECORDS };
+        let (mut page, mut size) = (Survey { through: *range.end(), ..Survey::default() }, 0);
+        self.0.scan(range, &mut |key, head| {
+            if key.position() > page.through || size > PAGE_CEILING_BYTES {
+                return ControlFlow::Break(());
+            }
+            page.digest = page.digest.wrapping_add(digest(&key, &head));
+            page.records += 1;
+            page.bytes += key.name().len() as u64 + u64::from(head.value_bytes);
+            size += key.name().len();
+            let values = if detail == Detail::Scrub { page.bytes as usize } else { 0 };
+            if page.records >= most || size.max(values) >= PAGE_BYTES {
+                page.through = key.position();
+            }
+            match detail {
+                Detail::Digest => {}
+                Detail::DeadBy(now_ms)
+                    if head.is_live(now_ms) && !key.is(KeyPart::Hold) && !key.is_page() => {}
+                _ => page.heads.push((key, head)),
+            }
+            ControlFlow::Continue(())
+        })?;
+        if size > PAGE_CEILING_BYTES {
+            return Err(StorageError::Unusable("too many keys share one hash to be listed".into()));
+        }
+        Ok(page)
+    }
+
+    fn scrub(&self, range: RangeInclusive<Position>) -> Result<Done, StorageError> {
+        let (mut page, mut damaged) = (self.survey(range, Detail::Scrub)?, Vec::new());
+        for (key, _) in std::mem::take(&mut page.heads) {
+            damaged.extend(self.read(key)?.err());
+        }
+        page.damaged = damaged.len() as u64;
+        Ok(Done::Survey(page, damaged))
+    }
+
+    /// The record; or its key back, if it is damaged.
+    fn read(&self, key: Key) -> Result<Result<Record, Key>, StorageError> {
+        match self.0.get(&key) {
+            Err(StorageError::Damaged(_)) => Ok(Err(key)),
+            read => read.map(Ok),
+        }
+    }
+
+    fn fetch(&self, keys: Vec<Key>) -> Result<Vec<Result<Record, Key>>, StorageError> {
+        let (mut records, mut bytes) = (Vec::new(), 0);
+        for key in keys.into_iter().take(PAGE_RECORDS as usize) {
+            let record = self.read(key)?;
+            bytes += record.as_ref().map_or(0, |record| record.value.len());
+            // The largest value must travel alone to fit in a frame.
+            if bytes > PAGE_BYTES && !records.is_empty() {
+                break;
+            }
+            records.push(record);
+        }
+        Ok(records)
+    }
+}
+
 /// A version is never given to two different records, so it stands for the value. A key's promise
 /// and its accepted value do share ballots, which the tag tells apart.
 fn digest(key: &Key, head: &Head) -> u64 {
@@ -223,7 +235,6 @@ impl Handler<Task> for UpkeepWorker {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::KeyPart;
 
     #[test]
     fn a_promise_does_not_pass_for_an_accepted_value_with_the_same_ballot() {

@@ -7,7 +7,7 @@
 //! |---|---|---|
 //! | read | `read_val`, and scans | [`Worker::read_batch`] |
 //! | ts | `read_ts` | [`Worker::read_batch`] |
-//! | put | `write`, the phases of atomic updates, and purges | [`Worker::put_batch`] |
+//! | put | `write`, the phases of atomic updates, holds, write-backs and purges | [`Worker::put_batch`] |
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -17,13 +17,13 @@ use actix::prelude::*;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::commit::{Commit, Unread};
+use super::commit::{Commit, Unread, may_have_ballots};
 use super::faults::Faults;
 use super::job::Job;
 use crate::protocol::planted::Bug;
 use crate::protocol::{
-    Head, Key, KeyPart, Op, PAGE_BYTES, PAGE_CEILING_BYTES, Page, QueueKind, Record, Refusal,
-    Reply, Rgid, ScanRange, VALUE_CEILING_BYTES, page_boundary,
+    BrickId, Granted, Head, Hold, Key, KeyPart, Op, PAGE_BYTES, PAGE_CEILING_BYTES, Page,
+    QueueKind, Record, Refusal, Reply, Rgid, ScanRange, VALUE_CEILING_BYTES, page_boundary,
 };
 use crate::storage::{Access, Priority, Storage, StorageError};
 
@@ -62,6 +62,7 @@ pub struct Finished {
 #[derive(Clone)]
 pub struct Worker {
     pub storage: Arc<dyn Storage>,
+    pub brick: BrickId,
     pub kind: QueueKind,
     /// The paper's Δts.
     pub tolerance_us: u64,
@@ -140,9 +141,23 @@ impl Worker {
 
     fn read(&self, job: &mut Job) -> Reply {
         let get = |key: &Key| self.storage.get(key).map_err(Unread::of(key));
-        let reply = match &job.op {
+        let head = |key: &Key| self.storage.head(key).map_err(Unread::of(key));
+        // The hold is read first: after a release, the record is the steward's last.
+        let is_held = match &job.op {
+            Op::ReadVal(key) | Op::ReadTs(key) | Op::Settle { key, .. }
+                if key.is_users()
+                    && may_have_ballots(&self.storage.totals())
+                    && !Bug::HeldSlotAnswersReads.is_planted() =>
+            {
+                head(&key.hold()).map(|hold| Hold::is_in_force(&hold))
+            }
+            _ => Ok(false),
+        };
+        let reply = is_held.and_then(|is_held| match &job.op {
+            _ if is_held => Ok(Reply::Held),
+            Op::Hold { key, wants_value, .. } => self.grant(key, *wants_value),
             Op::ReadVal(key) | Op::Settle { key, .. } => get(key).map(Reply::Record),
-            Op::ReadTs(key) => self.storage.head(key).map(Reply::Head).map_err(Unread::of(key)),
+            Op::ReadTs(key) => head(key).map(Reply::Head),
             Op::Scan(range) => self.scan(range, job.rgid).map_err(|error| Unread(None, error)),
             Op::Prepare { .. } if Bug::BlindPromise.is_planted() => {
                 Ok(promised(Record::ABSENT, Record::ABSENT))
@@ -154,22 +169,50 @@ impl Worker {
                     .and_then(|record| Ok(promised(record, part(KeyPart::Accepted)?)))
             }
             _ => Ok(Reply::Refused(Refusal::Unsupported)),
-        };
+        });
         reply.unwrap_or_else(|unread| failed(job, unread))
+    }
+
+    fn grant(&self, key: &Key, wants_value: bool) -> Result<Reply, Unread> {
+        let get = |key: &Key| self.storage.get(key).map_err(Unread::of(key));
+        let head = |key: &Key| self.storage.head(key).map_err(Unread::of(key));
+        let (promise, accepted) = match key.is_internal() {
+            true => (Head::ABSENT, Record::ABSENT),
+            false => (head(&key.with(KeyPart::Promise))?, get(&key.with(KeyPart::Accepted))?),
+        };
+        let (head, value) = match wants_value {
+            true => get(key).map(|record| (record.head(), record.value))?,
+            false => (head(key)?, Default::default()),
+        };
+        Ok(match fits_a_frame(&value, &accepted.value) {
+            true => Reply::Granted(Box::new(Granted {
+                head,
+                value,
+                promise: promise.version,
+                accepted,
+            })),
+            false => too_large(),
+        })
     }
 
     fn scan(&self, range: &ScanRange, rgid: Rgid) -> Result<Reply, StorageError> {
         let mut page = Page { entries: Vec::new(), through: rgid.last() };
         let (mut records, mut bytes) = (0, 0);
+        let held_head = &Head::of_held_key(self.brick.0);
         self.storage.scan(range.from..=rgid.last(), &mut |key, head| {
             let position = key.position();
             if position > page.through || bytes > PAGE_CEILING_BYTES {
                 return ControlFlow::Break(());
             }
             records += 1;
+            let is_held = key.is(KeyPart::Hold)
+                && Hold::is_in_force(&head)
+                && !Bug::ScanIgnoresHolds.is_planted();
+            let key = if is_held { key.with(KeyPart::Record) } else { key };
             if key.is_users() && range.table.is_none_or(|table| table == key.table()) {
                 bytes += key.name().len() + size_of::<Head>();
-                page.entries.push((key, head));
+                // The merge takes the higher of a key's two heads.
+                page.entries.push((key, if is_held { *held_head } else { head }));
             }
             if page.entries.len() >= range.limit as usize
                 || records >= PAGE_RECORDS
@@ -221,6 +264,7 @@ impl Worker {
         }
         let finish = |(mut job, reply): (Job, Reply)| {
             job.head = job.op.changes().and_then(|key| commit.head(key));
+            job.is_held = job.op.key().is_some_and(|key| commit.is_held(key));
             if let (Some(parts), Some(key)) = (&mut job.parts, job.op.key()) {
                 for part in [KeyPart::Record, KeyPart::Accepted] {
                     let now = commit.head(&key.with(part));
@@ -228,8 +272,10 @@ impl Worker {
                         .take_if(|cached| now.is_some_and(|now| now != cached.head()));
                 }
             }
-            let reads =
-                matches!((&job.op, &reply), (Op::Settle { .. } | Op::Prepare { .. }, Reply::Done));
+            let reads = matches!(
+                (&job.op, &reply),
+                (Op::Settle { .. } | Op::Prepare { .. } | Op::Hold { .. }, Reply::Done)
+            );
             let reply = if reads { self.read(&mut job) } else { reply };
             (job, reply)
         };
@@ -238,10 +284,18 @@ impl Worker {
 }
 
 /// A put may have left a record that does not fit in one frame with the last accepted value.
-fn promised(record: Record, accepted: Record) -> Reply {
+fn fits_a_frame(value: &[u8], accepted: &[u8]) -> bool {
     const RECEIPTS_BYTES: usize = 64 << 10;
-    if record.value.len() + accepted.value.len() > VALUE_CEILING_BYTES + RECEIPTS_BYTES {
-        return Reply::Failed("its value is too large for an atomic update; overwrite it".into());
+    value.len() + accepted.len() <= VALUE_CEILING_BYTES + RECEIPTS_BYTES
+}
+
+fn too_large() -> Reply {
+    Reply::Failed("its value is too large for an atomic update; overwrite it".into())
+}
+
+fn promised(record: Record, accepted: Record) -> Reply {
+    if !fits_a_frame(&record.value, &accepted.value) {
+        return too_large();
     }
     Reply::Promised(Box::new([record, accepted]))
 }
