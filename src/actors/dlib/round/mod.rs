@@ -1,4 +1,6 @@
-//! One call's requests to the slots of one position: sending, retrying, hedging and timing out.
+//! One call's requests to the slots of one position: sending, retrying and timing out.
+
+mod hedging;
 
 use std::fmt::Write;
 use std::future::poll_fn;
@@ -18,28 +20,17 @@ use crate::bridge::{LinkError, Pending};
 use crate::protocol::call::Error;
 use crate::protocol::planted::Bug;
 use crate::protocol::{
-    BrickId, ClusterTime, Ledger, MAX_REPLICAS, Op, Position, QueueKind, Quorum, Refusal, Reply,
+    BrickId, ClusterTime, Key, Ledger, Op, Position, QueueKind, Quorum, Record, Refusal, Reply,
     Request, Slot, SlotSet, Stamp, Version,
 };
 
 const FIRST_RETRY: Duration = Duration::from_millis(4);
 const LAST_RETRY: Duration = Duration::from_millis(64);
-/// A barred repair ends the round only when its retries have come to this, since the other slots
-/// may yet make a quorum.
+/// A slot that bars a repair, or is held, ends the round only when its retries have come to this,
+/// since the other slots may yet make a quorum.
 const BARRED_RETRY: Duration = Duration::from_millis(32);
 /// An unanswered request is sent again after this share of the time-out.
 const RESEND_DIVISOR: u32 = 4;
-/// A read is late after this many times its brick's recent latency, within the bounds below
-/// if any slot is that quick.
-const LATE_FACTOR: u32 = 4;
-const LATE_AT_LEAST: Duration = Duration::from_millis(3);
-const LATE_AT_MOST: Duration = Duration::from_millis(40);
-/// A large value is late only if it comes slower than this.
-const SLOW_BYTES_PER_US: u64 = 32;
-/// One read in this many ignores latency, so that every brick's figure stays current.
-const EXPLORE_ONE_IN: u64 = 64;
-/// A key's own slot is asked first while it costs no more than this many times the cheapest.
-const PREFERENCE: u32 = 3;
 
 /// Why a round cannot go on.
 pub enum Halt {
@@ -50,6 +41,8 @@ pub enum Halt {
     Outdated,
     /// A promise bars the repair of a put. The round is ready to start over.
     Barred,
+    /// The key is the steward's. The round is ready to start over.
+    Held,
 }
 
 impl From<Error> for Halt {
@@ -109,8 +102,11 @@ pub struct Round<'a> {
     barred_by: Version,
     /// A barred put is answered as by a newer version, since it has its second round to come.
     pub is_first_round: bool,
+    /// The slots that have said that the key is held, and how often that has ended the round.
+    held: SlotSet,
+    times_held: u32,
     position: Position,
-    deadline: Deadline,
+    pub deadline: Deadline,
     now: Instant,
     slots: Vec<SlotState>,
     asks: Vec<Ask>,
@@ -140,6 +136,8 @@ impl<'a> Round<'a> {
                     halt: None,
                     barred_by: Version::ZERO,
                     is_first_round: false,
+                    held: SlotSet::default(),
+                    times_held: 0,
                     position,
                     deadline,
                     now,
@@ -208,9 +206,11 @@ impl<'a> Round<'a> {
         }
         let Some(halt) = halt else { return Ok(()) };
         self.asks.clear();
+        self.held = SlotSet::default();
+        self.times_held += u32::from(matches!(halt, Halt::Held));
         match halt {
             // The floors stay, since a proposal goes on with what it has read.
-            Halt::Barred => self.slots.iter_mut().for_each(|slot| slot.due = self.now),
+            Halt::Barred | Halt::Held => self.slots.iter_mut().for_each(|slot| slot.due = self.now),
             _ => self.start(),
         }
         Err(halt)
@@ -224,6 +224,11 @@ impl<'a> Round<'a> {
         self.slots[slot.index()].bars
     }
 
+    /// Changes whenever a purge raises the floor of a slot.
+    pub fn floors(&self) -> u64 {
+        self.slots.iter().fold(0, |sum, slot| sum.wrapping_add(slot.floor_us))
+    }
+
     /// The highest floor of any slot. A new version must be above it.
     pub fn floor_us(&self) -> u64 {
         self.slots.iter().map(|slot| slot.floor_us).max().unwrap_or(0)
@@ -232,6 +237,16 @@ impl<'a> Round<'a> {
     /// A new version must be above this too, or a promise would bar it again.
     pub fn barred_by(&self) -> Version {
         self.barred_by
+    }
+
+    /// Notes that the steward has barred a put, as a slot would have.
+    pub fn bar(&mut self, version: Version) {
+        self.barred_by = self.barred_by.max(version);
+    }
+
+    /// Whether the steward must take the key: it has sent the call back once, and the key is still held.
+    pub fn insists(&self) -> bool {
+        self.times_held > 1
     }
 
     /// Moves the deadline, if need be, so that the round has `time` left.
@@ -249,24 +264,6 @@ impl<'a> Round<'a> {
 
     fn reach(&self, slot: Slot) -> Result<(), RequestError> {
         Ok(self.holder(slot)?.usable()?)
-    }
-
-    /// All slots, in the order in which to ask them. That follows the key, so that the bricks' caches
-    /// hold different values; but a slot that is far slower than the quickest comes last.
-    pub fn by_preference(&self) -> Vec<Slot> {
-        let mut slots: Vec<Slot> = self.quorum.slots().collect();
-        slots.rotate_left((self.position % self.quorum.replicas() as u64) as usize);
-        if self.view().host.random(..EXPLORE_ONE_IN) != 0 {
-            let mut costs = [Duration::MAX; MAX_REPLICAS as usize];
-            for (cost, state) in costs.iter_mut().zip(&self.slots) {
-                *cost =
-                    state.holder.as_ref().map_or(*cost, |peer| self.rounds.latencies.cost(peer));
-            }
-            let bearable =
-                costs.iter().min().map_or(Duration::MAX, |least| least.saturating_mul(PREFERENCE));
-            slots.sort_by_key(|slot| costs[slot.index()].max(bearable));
-        }
-        slots
     }
 
     /// Sends `op` to `slot`, if that slot is due and usable.
@@ -306,47 +303,16 @@ impl<'a> Round<'a> {
         }
     }
 
-    /// How long a read may take before it is late. Where every slot is as slow, asking another
-    /// would only lengthen all their queues.
-    fn late_after(&self, asked: &Peer, queue: QueueKind) -> Duration {
-        let usual = |peer: &Peer| self.rounds.latencies.of(peer, queue) * LATE_FACTOR;
-        if usual(asked) <= LATE_AT_MOST {
-            return usual(asked).max(LATE_AT_LEAST);
-        }
-        let holders = self.quorum.slots().filter_map(|slot| self.holder(slot).ok());
-        let quickest = holders.filter(|peer| peer.usable().is_ok()).map(|peer| usual(peer)).min();
-        quickest.unwrap_or_default().max(LATE_AT_MOST)
-    }
-
-    /// Gives the reads of a value more time before they count as late, now that its size is known.
-    pub fn expect_value(&mut self, bytes: u32) {
-        let transfer = Duration::from_micros(u64::from(bytes) / SLOW_BYTES_PER_US);
-        for ask in self.asks.iter_mut().filter(|ask| ask.queue == QueueKind::Read) {
-            ask.late = ask.late.max(ask.sent + transfer);
-        }
-    }
-
-    /// The queues of the reads that are under way and not yet late.
-    pub fn prompt_reads(&self) -> impl Iterator<Item = QueueKind> {
-        self.asks.iter().filter(|ask| ask.late > self.now).map(|ask| ask.queue)
-    }
-
-    /// Asks slots in `order` that have not `answered`, until `needed` answers are in or promptly
-    /// on their way. `op` is told whether a request to the read queue is among the latter.
-    pub fn hedge(
+    /// Writes a record that `holders` have to the other slots, until `needed` have it or something newer.
+    pub async fn repair(
         &mut self,
-        order: &[Slot],
-        answered: SlotSet,
+        key: Key,
+        record: Record,
+        holders: SlotSet,
         needed: usize,
-        op: impl Fn(bool) -> Op,
-    ) {
-        for &slot in order.iter().filter(|&&slot| !answered.contains(slot)) {
-            if answered.len() + self.prompt_reads().count() >= needed {
-                break;
-            }
-            let reading = self.prompt_reads().any(|queue| queue == QueueKind::Read);
-            self.ask(slot, || op(reading));
-        }
+    ) -> Result<(), Halt> {
+        let holds = |_, reply| matches!(reply, Reply::Done | Reply::Newer(_));
+        self.broadcast(Op::Write { key, record, call: None }, holders, needed, holds).await
     }
 
     /// Sends `op` to every slot not `done`, until `needed` slots are. `accept` sees each reply.
@@ -410,6 +376,9 @@ impl<'a> Round<'a> {
         .await;
         self.now = Instant::now();
         let answer = arrival.and_then(|(ask, reply)| self.receive(ask, reply));
+        if self.held.len() + needed > self.quorum.replicas() {
+            self.halt.get_or_insert(Halt::Held);
+        }
         if answer.is_none() {
             for (slot, state) in self.quorum.slots().zip(&mut self.slots) {
                 state.holder = self.rounds.view.holder(self.position, slot);
@@ -453,7 +422,7 @@ impl<'a> Round<'a> {
                         self.halt = has_waited.then_some(Halt::Barred);
                     }
                     Refusal::Barred(version) => {
-                        self.barred_by = self.barred_by.max(version);
+                        self.bar(version);
                         if self.is_first_round {
                             return Some((ask.slot, Reply::Newer(version)));
                         }
@@ -462,6 +431,12 @@ impl<'a> Round<'a> {
                     _ => {}
                 }
                 RequestError::Refused(refusal)
+            }
+            Some(Reply::Held) => {
+                self.held.insert(ask.slot);
+                let has_waited = self.slots[ask.slot.index()].retry >= BARRED_RETRY;
+                self.halt = has_waited.then_some(Halt::Held);
+                RequestError::Failed("the key is held for a transaction".into())
             }
             Some(Reply::Failed(why)) => RequestError::Failed(why),
             None => Unreachable::from(LinkError::Closed).into(),
@@ -484,21 +459,6 @@ impl<'a> Round<'a> {
         let state = &mut self.slots[slot.index()];
         (state.due, state.trouble) = (self.now + state.retry, Some(Box::new(why)));
         state.retry = LAST_RETRY.min(state.retry * 2);
-    }
-
-    fn observe_latency(&self, ask: &Ask) {
-        if ask.queue != QueueKind::Put {
-            self.rounds.latencies.observe(&ask.peer, ask.queue, self.now - ask.sent);
-        }
-    }
-
-    /// A read that was late and is no longer awaited counts against its brick.
-    fn abandon_asks(&mut self) {
-        self.asks
-            .iter()
-            .filter(|ask| ask.late <= self.now)
-            .for_each(|ask| self.observe_latency(ask));
-        self.asks.clear();
     }
 
     fn shortfall(&self, done: SlotSet, needed: usize) -> String {
@@ -540,7 +500,7 @@ impl Round<'_> {
             match read(self).await {
                 Ok(result) => return Ok(result),
                 Err(Halt::Failed(error)) => return Err(error),
-                Err(Halt::Outdated | Halt::Barred) => {}
+                Err(Halt::Outdated | Halt::Barred | Halt::Held) => {}
             }
         }
     }
