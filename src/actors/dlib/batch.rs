@@ -43,8 +43,13 @@ pub enum Settle {
     AndLift,
 }
 
+/// The answer to an update that yields, if its key is held.
+pub struct Yielded;
+
 pub struct Waiter {
     pub function: Function,
+    /// Its caller would rather take it to the steward itself.
+    pub yields: bool,
     pub stage: Rc<Cell<Stage>>,
     pub settles: Settle,
     pub deadline: Deadline,
@@ -52,6 +57,21 @@ pub struct Waiter {
 }
 
 impl Waiter {
+    pub fn too_late() -> Error {
+        Error::Unavailable("its turn came too late; the key is busy or its bricks are slow".into())
+    }
+
+    pub fn panicked() -> Error {
+        Error::Invalid("the update's function panicked".into())
+    }
+
+    /// Call once it is certain that no attempt so far takes effect.
+    pub fn withdraw(&self) {
+        if self.stage.get() == Stage::Proposed {
+            self.stage.set(Stage::Waiting);
+        }
+    }
+
     /// The last of its time goes to finding out whether an earlier attempt has counted.
     pub fn is_out_of_time(&self) -> bool {
         self.stage.get() == Stage::Abandoned

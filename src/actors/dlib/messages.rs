@@ -6,13 +6,14 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
 use super::batch::{Function, Settle, keep};
-use super::deadline::Deadline;
+use super::deadline::{Deadline, WaitSpan};
 use super::scan::Listed;
 use super::write::Write;
 use crate::actors::supervision::Responder;
-use crate::protocol::call::Error;
+use crate::protocol::call::{DEFAULT_TIMEOUT, Error};
 use crate::protocol::status::Status;
-use crate::protocol::{CallId, Draft, Key, Position, ScanRange, SizeLimits, Table};
+use crate::protocol::steward::{Outcome, Work};
+use crate::protocol::{CallId, Draft, Key, Position, Quorum, ScanRange, SizeLimits, Table};
 
 /// Reads a key, or only its head.
 #[derive(Clone)]
@@ -33,6 +34,8 @@ pub struct Put {
 pub struct Update {
     pub key: Key,
     pub function: Function,
+    /// If the key is held, the answer is to be [`Yielded`](super::Yielded).
+    pub yields: bool,
     pub call: Call<Box<dyn Any + Send>>,
 }
 
@@ -50,6 +53,28 @@ pub struct SettleUpdates {
     pub key: Key,
     pub how: Settle,
     pub done: Responder<Result<(), Error>>,
+}
+
+/// Has the steward do some work. That takes a cluster whose format has transactions.
+#[derive(Clone)]
+pub struct AskSteward {
+    pub work: Work,
+    pub call: Call<Outcome>,
+}
+
+impl AskSteward {
+    /// For an actor of the node.
+    pub fn own(work: Work, responder: Responder<Result<Outcome, Error>>) -> AskSteward {
+        AskSteward { work, call: Call::own(responder) }
+    }
+}
+
+/// Has the steward run a [`Work::Block`]. Its deadline counts from the end of the wait.
+#[derive(Clone)]
+pub struct WaitAtSteward {
+    pub work: Work,
+    pub span: WaitSpan,
+    pub call: Call<Outcome>,
 }
 
 /// Lists live keys. The answer also has the position through which that is all of them.
@@ -86,12 +111,19 @@ pub enum Turn {
     Taken {
         _permit: OwnedSemaphorePermit,
     },
-    /// It is an actor's, which makes one at a time.
+    /// It is an actor's, or a blocked connection's, which makes one at a time.
     Own,
     /// The call waited in vain, and is only counted.
     Missed,
     /// The message was duplicated. The copy is not run, so that no write takes effect twice.
     Copy,
+}
+
+impl<T> Call<T> {
+    /// For an actor of the node.
+    pub fn own(responder: Responder<Result<T, Error>>) -> Call<T> {
+        Call { deadline: Deadline::after(DEFAULT_TIMEOUT), turn: Turn::Own, responder }
+    }
 }
 
 impl<T> Clone for Call<T> {
@@ -102,7 +134,7 @@ impl<T> Clone for Call<T> {
 
 impl Clone for Update {
     fn clone(&self) -> Self {
-        Update { key: self.key.clone(), function: keep(), call: self.call.clone() }
+        Update { key: self.key.clone(), function: keep(), yields: false, call: self.call.clone() }
     }
 }
 
@@ -111,13 +143,25 @@ impl Clone for Update {
 pub struct Facts {
     /// The strictest limits of any brick.
     pub limits: SizeLimits,
+    /// `None` before the first beacon.
+    pub quorum: Option<Quorum>,
+    /// The cluster's format has transactions; and a member has been seen to run a release without.
+    pub has_transactions: bool,
+    pub has_met_older: bool,
     unix_ms: u64,
     taken: Instant,
 }
 
 impl Facts {
-    pub fn new(limits: SizeLimits, unix_ms: u64) -> Facts {
-        Facts { limits, unix_ms, taken: Instant::now() }
+    pub fn new(limits: SizeLimits, quorum: Option<Quorum>, unix_ms: u64) -> Facts {
+        Facts {
+            limits,
+            quorum,
+            has_transactions: false,
+            has_met_older: false,
+            unix_ms,
+            taken: Instant::now(),
+        }
     }
 
     /// The cluster's time now.

@@ -2,17 +2,22 @@
 //!
 //! It takes calls from any thread, and runs each as a task: a [`read`], a [`write`](mod@write), an
 //! atomic [`update`] or a [`scan`]. All are made of [`round`]s, on the beacon actor's view of the cluster.
+//! A call whose key is held goes on to the steward, by the [`courier`].
 
 mod batch;
+mod courier;
 mod deadline;
+mod holds;
 mod latencies;
 mod messages;
 mod pacemaker;
 mod paxos;
 mod read;
 mod round;
+mod route;
 mod scan;
 mod settle;
+mod swap;
 mod update;
 mod versions;
 mod write;
@@ -21,13 +26,16 @@ use std::rc::Rc;
 
 use actix::{Context, Handler};
 
-pub use self::batch::{Function, Settle};
-pub use self::deadline::Deadline;
+pub use self::batch::{Function, Settle, Yielded};
+use self::courier::Courier;
+pub use self::deadline::{Deadline, WaitSpan};
+pub use self::holds::{HoldError, Holds, Taken};
 pub use self::messages::*;
 use self::pacemaker::Pacemaker;
 use self::read::Reader;
 use self::round::Rounds;
 pub use self::scan::Listed;
+pub use self::swap::drafts_of;
 use self::update::Updater;
 use self::versions::Versions;
 use self::write::Writer;
@@ -35,6 +43,8 @@ pub use self::write::{Expiry, Write};
 use super::beacon::ClusterView;
 use super::supervision::{Mailbox, Published, Publisher, Scope, Supervisor, Tick, supervised};
 use crate::protocol::call::{DEFAULT_TIMEOUT, Error};
+use crate::protocol::format::{Feature, NotEnabled};
+use crate::protocol::steward::Work;
 use crate::protocol::{CallStatistics, Traffic};
 
 pub struct Dlib {
@@ -43,14 +53,30 @@ pub struct Dlib {
     reader: Rc<Reader>,
     writer: Rc<Writer>,
     updater: Rc<Updater>,
+    /// For blocking calls. The steward must remember every call that a courier has made since its oldest open one.
+    waits: Rc<Courier>,
     traffic: Publisher<Traffic>,
     pacemaker: Pacemaker,
+    /// A member has been seen to run a release without transactions.
+    has_met_older: bool,
 }
 
 supervised!(
     Dlib,
     "dlib",
-    [Get, GetSettled, Put, Update, SettleUpdates, Scan, Count, GetStatus, GetFacts]
+    [
+        Get,
+        GetSettled,
+        Put,
+        Update,
+        SettleUpdates,
+        AskSteward,
+        WaitAtSteward,
+        Scan,
+        Count,
+        GetStatus,
+        GetFacts
+    ]
 );
 
 /// Where a call is counted, if it is.
@@ -60,10 +86,11 @@ const PUT: Tally = Some(|traffic| &mut traffic.put);
 const UPDATE: Tally = Some(|traffic| &mut traffic.update);
 
 impl Dlib {
-    /// Returns its mailbox, and its counts of calls.
+    /// Returns its mailbox, and its counts of calls. `node` names the node that it is part of, if any.
     pub fn start(
         supervisor: &Supervisor,
         view: ClusterView,
+        node: Option<String>,
     ) -> (Mailbox<Dlib>, Published<Traffic>) {
         let traffic = Publisher::<Traffic>::default();
         let published = traffic.reader();
@@ -73,22 +100,33 @@ impl Dlib {
             let versions = Rc::new(Versions::new(view.host.random(1..)));
             let lanes = scope.clone();
             let spawn = Box::new(move |lane| drop(lanes.spawn_brief(lane)));
-            let updater = Rc::new(Updater::new(rounds.clone(), versions.clone(), spawn));
+            let courier = Rc::new(Courier::new(view.clone(), node.clone()));
+            let updater =
+                Rc::new(Updater::new(rounds.clone(), versions.clone(), courier.clone(), spawn));
             Dlib {
                 reader: Rc::new(Reader {
                     rounds: rounds.clone(),
                     updater: updater.clone(),
+                    courier: courier.clone(),
                     traffic: traffic.clone(),
                 }),
-                writer: Rc::new(Writer { rounds: rounds.clone(), versions }),
+                writer: Rc::new(Writer { rounds: rounds.clone(), versions, courier }),
                 updater,
+                waits: Rc::new(Courier::new(view.clone(), node.clone())),
                 traffic: traffic.clone(),
                 pacemaker: Pacemaker::default(),
+                has_met_older: false,
                 rounds,
                 scope,
             }
         });
         (mailbox, published)
+    }
+
+    fn look_for_older_members(&mut self) {
+        let enabled = self.rounds.view.check_enabled(Feature::Transactions);
+        self.has_met_older |=
+            matches!(enabled, Err(NotEnabled::Behind { older, .. }) if !older.is_empty());
     }
 
     /// Runs `work` as a task, counts it, and answers the caller.
@@ -133,6 +171,7 @@ impl Handler<Tick> for Dlib {
 
     fn handle(&mut self, _: Tick, _: &mut Context<Self>) {
         self.rounds.latencies.fade();
+        self.look_for_older_members();
     }
 }
 
@@ -162,9 +201,9 @@ impl Handler<Put> for Dlib {
 impl Handler<Update> for Dlib {
     type Result = ();
 
-    fn handle(&mut self, Update { key, function, call }: Update, _: &mut Context<Self>) {
+    fn handle(&mut self, Update { key, function, yields, call }: Update, _: &mut Context<Self>) {
         let updater = self.updater.clone();
-        self.run(call, UPDATE, async move |by| updater.update(key, function, by).await);
+        self.run(call, UPDATE, async move |by| updater.update(key, function, yields, by).await);
     }
 }
 
@@ -188,6 +227,29 @@ impl Handler<SettleUpdates> for Dlib {
     }
 }
 
+impl Handler<AskSteward> for Dlib {
+    type Result = ();
+
+    fn handle(&mut self, AskSteward { work, call }: AskSteward, _: &mut Context<Self>) {
+        let reader = self.reader.clone();
+        let tally = if matches!(call.turn, Turn::Own) { None } else { UPDATE };
+        self.run(call, tally, async move |by| reader.courier.submit(work, by).await);
+    }
+}
+
+impl Handler<WaitAtSteward> for Dlib {
+    type Result = ();
+
+    fn handle(&mut self, WaitAtSteward { work, span, call }: WaitAtSteward, _: &mut Context<Self>) {
+        let courier = self.waits.clone();
+        self.run(call, None, async move |by| {
+            courier
+                .submit_for(work, Some(&span), Deadline { at: span.until + by.timeout, ..by })
+                .await
+        });
+    }
+}
+
 impl Handler<Scan> for Dlib {
     type Result = ();
 
@@ -201,8 +263,14 @@ impl Handler<Count> for Dlib {
     type Result = ();
 
     fn handle(&mut self, Count { table, least, call }: Count, _: &mut Context<Self>) {
-        let view = self.rounds.view.clone();
-        self.run(call, None, async move |_| Ok(view.count_keys(table, least).await));
+        let reader = self.reader.clone();
+        self.run(call, None, async move |by| {
+            // The bricks count only what has been written back.
+            if settle::has_had_steward(&reader, by).await? {
+                reader.courier.submit(Work::Flush, by).await?;
+            }
+            Ok(reader.rounds.view.count_keys(table, least).await)
+        });
     }
 }
 
@@ -222,7 +290,12 @@ impl Handler<GetFacts> for Dlib {
     type Result = ();
 
     fn handle(&mut self, GetFacts(call): GetFacts, _: &mut Context<Self>) {
-        let facts = Facts::new(self.rounds.view.limits(), self.rounds.view.unix_ms());
+        self.look_for_older_members();
+        let view = &self.rounds.view;
+        let mut facts =
+            Facts::new(view.limits(), view.ledger().map(|ledger| ledger.quorum), view.unix_ms());
+        facts.has_transactions = view.is_enabled(Feature::Transactions);
+        facts.has_met_older = self.has_met_older;
         call.responder.answer(Ok(facts));
     }
 }

@@ -13,9 +13,13 @@ use futures_util::FutureExt;
 use tokio::time::Instant;
 
 use super::batch::{Settle, Stage, Waiter};
+use super::courier::Courier;
+use super::holds::newest_of;
 use super::round::{Halt, Round};
 use crate::protocol::call::Error;
+use crate::protocol::format::Feature;
 use crate::protocol::planted::Bug;
+use crate::protocol::steward::Work;
 use crate::protocol::{
     AcceptedValue, Draft, Key, KeyPart, Kind, Op, Record, Reply, SizeLimits, SlotSet,
     VALUE_CEILING_BYTES, Version,
@@ -64,6 +68,10 @@ struct Promises {
     bars: bool,
 }
 
+fn decode(stored: &Record) -> Result<AcceptedValue, Halt> {
+    AcceptedValue::decode(stored).map_err(|why| Halt::Failed(Error::Unavailable(why.to_string())))
+}
+
 impl<'a> Proposal<'a> {
     pub fn new(key: &'a Key) -> Self {
         Proposal {
@@ -104,28 +112,16 @@ impl<'a> Proposal<'a> {
             ..Version::ZERO
         };
         let lifted = base.version.max(bar).max(floor);
-        let receipt =
-            accepted.receipt(ballot.writer).filter(|_| !Bug::ReceiptIsIgnored.is_planted());
-        let (result, outcomes) =
-            match self.exposed.iter().position(|(ballot, _)| Some(*ballot) == receipt) {
-                // Another Dlib has built on an earlier attempt, but its value may not have been chosen yet.
-                Some(included) => (None, Err(included)),
-                None => {
-                    // A purge drops receipts too, and raises the floor past them.
-                    let is_sure = |ballot: Version| {
-                        accepted.would_remember(ballot) && ballot.time >= round.floor_us()
-                    };
-                    if !self.exposed.iter().all(|&(ballot, _)| is_sure(ballot))
-                        && !Bug::PurgedReceiptIsTrusted.is_planted()
-                    {
-                        return Err(Stop::Forgotten);
-                    }
-                    let (result, outcomes) = self
-                        .apply(round, &base, (bar, lifted), accepted.overhead_bytes(), batch)
-                        .await?;
-                    (result, Ok(outcomes))
-                }
-            };
+        let (result, outcomes) = match self.included(&accepted, round)? {
+            // Another Dlib has built on an earlier attempt, but its value may not have been chosen yet.
+            Some(included) => (None, Err(included)),
+            None => {
+                let (result, outcomes) = self
+                    .apply(round, &base, (bar, lifted), accepted.overhead_bytes(), batch)
+                    .await?;
+                (result, Ok(outcomes))
+            }
+        };
         assert!(
             result.as_ref().is_none_or(|result| result.version >= base.version),
             "a result follows its base"
@@ -173,6 +169,43 @@ impl<'a> Proposal<'a> {
         Ok(self.exposed.swap_remove(attempt).1)
     }
 
+    /// Which of the attempts so far `accepted` has built on, if any.
+    fn included(&self, accepted: &AcceptedValue, round: &Round<'_>) -> Result<Option<usize>, Stop> {
+        let mut ballots = self.exposed.iter().map(|&(ballot, _)| ballot);
+        let has_receipt = |ballot: Version| {
+            accepted.receipt(ballot.writer) == Some(ballot) && !Bug::ReceiptIsIgnored.is_planted()
+        };
+        // A purge drops receipts too, and raises the floor past them.
+        let is_sure = |ballot: Version| {
+            (accepted.would_remember(ballot) && ballot.time >= round.floor_us())
+                || Bug::PurgedReceiptIsTrusted.is_planted()
+        };
+        match ballots.clone().position(has_receipt) {
+            None if !ballots.all(is_sure) => Err(Stop::Forgotten),
+            included => Ok(included),
+        }
+    }
+
+    /// Ends the doubt about the attempts so far, once the key is held. The steward decides them as it
+    /// takes its hold. Returns the outcomes of the one that has taken effect, if one has.
+    pub async fn leave_to_steward(
+        &mut self,
+        round: &mut Round<'_>,
+        courier: &Courier,
+    ) -> Result<Option<Outcomes>, Stop> {
+        if self.is_exposed() && !Bug::HeldUpdateIgnoresReceipt.is_planted() {
+            let adopt = Work::Adopt(vec![self.key.clone()]);
+            courier.submit(adopt, round.deadline).await.map_err(Halt::Failed)?;
+            let stored = newest_of(round, self.key.with(KeyPart::Accepted)).await;
+            let accepted = decode(&stored.map_err(Halt::Failed)?)?;
+            if let Some(included) = self.included(&accepted, round)? {
+                return Ok(Some(self.exposed.swap_remove(included).1));
+            }
+        }
+        self.exposed.clear();
+        Ok(None)
+    }
+
     async fn prepare(&self, round: &mut Round<'_>, ballot: Version) -> Result<Promises, Stop> {
         let (op, needed) = (
             Op::Prepare { key: self.key.with(KeyPart::Promise), ballot },
@@ -197,11 +230,7 @@ impl<'a> Proposal<'a> {
             let records = shown.iter().map(|(_, records)| &records[index]);
             records.max_by_key(|record| record.version).cloned().unwrap_or(Record::ABSENT)
         };
-        let (record, accepted) = (
-            newest(0),
-            AcceptedValue::decode(&newest(1))
-                .map_err(|why| Halt::Failed(Error::Unavailable(why.to_string())))?,
-        );
+        let (record, accepted) = (newest(0), decode(&newest(1))?);
         let holders = shown
             .iter()
             .filter(|(_, [theirs, _])| theirs.version == record.version)
@@ -226,11 +255,7 @@ impl<'a> Proposal<'a> {
         limits.value_bytes = limits.value_bytes.min(MAX_VALUE_BYTES);
         limits.record_bytes = limits.record_bytes.map(|bytes| bytes.saturating_sub(overhead_bytes));
         let (mut result, mut outcomes) = (None, Vec::with_capacity(batch.len()));
-        let (began, too_late) = (Instant::now(), || {
-            Error::Unavailable(
-                "its turn came too late; the key is busy or its bricks are slow".into(),
-            )
-        });
+        let (began, too_late) = (Instant::now(), Waiter::too_late);
         for waiter in batch {
             if waiter.is_out_of_time() {
                 outcomes.push(Err(too_late()));
@@ -239,12 +264,14 @@ impl<'a> Proposal<'a> {
             let current: &Record =
                 result.as_ref().filter(|_| !Bug::BatchSharesBase.is_planted()).unwrap_or(base);
             let time = round.time()?;
-            let draft = Draft::new(current.head(), current.value.clone(), time, limits.value_bytes);
+            let mut draft =
+                Draft::new(current.head(), current.value.clone(), time, limits.value_bytes);
+            draft.must_stay_flat = !round.view().is_enabled(Feature::Transactions);
             let before = current.version.max(lifted);
             // Deleting an absent key must still outrank a failed put that this quorum does not see.
             let tombstone = (current.version < bar).then(|| current.version.carried_to(bar));
             let ran = AssertUnwindSafe(async { (waiter.function)(draft).await }).catch_unwind();
-            let panicked = |_| Err(Error::Invalid("the update's function panicked".into()));
+            let panicked = |_| Err(Waiter::panicked());
             let outcome = ran.await.unwrap_or_else(panicked).and_then(|(draft, reply)| {
                 if waiter.stage.get() == Stage::Abandoned {
                     return Err(too_late());
@@ -306,8 +333,6 @@ impl<'a> Proposal<'a> {
         if record.version == Version::ZERO {
             return Ok(());
         }
-        let op = Op::Write { key: self.key.clone(), record: record.clone(), call: None };
-        let holds = |_, reply| matches!(reply, Reply::Done | Reply::Newer(_));
-        round.broadcast(op, holders, round.quorum.write(), holds).await
+        round.repair(self.key.clone(), record.clone(), holders, round.quorum.write()).await
     }
 }

@@ -3,12 +3,14 @@
 use std::rc::Rc;
 
 use super::batch::Settle;
+use super::courier::Courier;
 use super::deadline::Deadline;
 use super::round::{Halt, Round, Rounds};
 use super::update::Updater;
 use crate::actors::supervision::Publisher;
 use crate::protocol::call::Error;
 use crate::protocol::planted::Bug;
+use crate::protocol::steward::{Outcome, Work};
 use crate::protocol::{
     Draft, Head, Key, Op, QueueKind, Quorum, ReadTally, Reply, Slot, Traffic, Verdict,
 };
@@ -16,6 +18,7 @@ use crate::protocol::{
 pub struct Reader {
     pub rounds: Rc<Rounds>,
     pub updater: Rc<Updater>,
+    pub courier: Rc<Courier>,
     pub traffic: Publisher<Traffic>,
 }
 
@@ -28,15 +31,25 @@ impl Reader {
     ) -> Result<Draft, Error> {
         let mut round =
             Round::begin(&self.rounds, key.position(), deadline, Quorum::serving).await?;
+        let mut is_held = false;
         let read = async |round: &mut Round<'_>| {
-            let verdict = consult(round, &key, wants_value).await?;
-            self.commit(round, &key, verdict, deadline).await
+            let verdict = match consult(round, &key, wants_value).await {
+                Ok(verdict) => self.commit(round, &key, verdict, deadline).await,
+                halted => halted,
+            };
+            is_held = matches!(verdict, Err(Halt::Held));
+            match is_held {
+                true => Box::pin(ask_steward(&self.courier, round, &key, wants_value)).await,
+                false => verdict,
+            }
         };
         let verdict = round.until_current(read).await?;
         if verdict.value.is_some() && verdict.holders.len() < round.quorum.write() {
             self.traffic.update(|traffic| traffic.read_repairs += 1);
         }
-        draft(&round, verdict)
+        let mut draft = draft(&round, verdict)?;
+        draft.floors = if is_held { round.view().host.random(..) } else { round.floors() };
+        Ok(draft)
     }
 
     /// Repairs the verdict. If a promise bars that, an update decides the key, and the read starts over.
@@ -66,6 +79,22 @@ pub fn draft(round: &Round<'_>, Verdict { head, value, .. }: Verdict) -> Result<
         round.time()?,
         round.view().limits().value_bytes,
     ))
+}
+
+/// Reads a held key. [`Halt::Held`] means that the slots are to be asked again.
+pub async fn ask_steward(
+    courier: &Courier,
+    round: &Round<'_>,
+    key: &Key,
+    wants_value: bool,
+) -> Result<Verdict, Halt> {
+    let work = Work::Get { key: key.clone(), wants_value, insists: round.insists() };
+    match courier.submit(work, round.deadline).await? {
+        Outcome::Found(records, _) if let Some((head, value)) = records.first().cloned() => {
+            Ok(Verdict { head, value: Some(value), holders: round.quorum.slots().collect() })
+        }
+        _ => Err(Halt::Held),
+    }
 }
 
 /// Asks slots until some version is safe to return.
@@ -125,10 +154,7 @@ async fn repair(round: &mut Round<'_>, key: &Key, verdict: Verdict) -> Result<Ve
         } else {
             *head
         };
-        let repair =
-            Op::Write { key: key.clone(), record: head.with_value(value.clone()), call: None };
-        let holds = |_, reply| matches!(reply, Reply::Done | Reply::Newer(_));
-        round.broadcast(repair, *holders, needed, holds).await?;
+        round.repair(key.clone(), head.with_value(value.clone()), *holders, needed).await?;
     }
     Ok(verdict)
 }

@@ -11,9 +11,11 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::batch::{Function, Settle, Stage, Waiter, keep};
+use super::courier::Courier;
 use super::deadline::Deadline;
 use super::paxos::{Outcomes, Proposal, Stop};
 use super::round::{Halt, Round, Rounds};
+use super::swap::swap;
 use super::versions::Versions;
 use crate::protocol::call::{Cookie, Error};
 use crate::protocol::{CallId, Key, Quorum, Rgid, Version};
@@ -48,23 +50,30 @@ type Spawn = Box<dyn Fn(LocalBoxFuture<'static, ()>)>;
 pub struct Updater {
     rounds: Rc<Rounds>,
     versions: Rc<Versions>,
+    courier: Rc<Courier>,
     /// A key is here while its [`Lane`] runs.
     updates: RefCell<BTreeMap<Key, Queue>>,
     spawn: Spawn,
 }
 
 impl Updater {
-    pub fn new(rounds: Rc<Rounds>, versions: Rc<Versions>, spawn: Spawn) -> Updater {
-        Updater { rounds, versions, updates: RefCell::default(), spawn }
+    pub fn new(
+        rounds: Rc<Rounds>,
+        versions: Rc<Versions>,
+        courier: Rc<Courier>,
+        spawn: Spawn,
+    ) -> Updater {
+        Updater { rounds, versions, courier, updates: RefCell::default(), spawn }
     }
 
     pub async fn update(
         self: &Rc<Self>,
         key: Key,
         function: Function,
+        yields: bool,
         deadline: Deadline,
     ) -> Result<Box<dyn Any + Send>, Error> {
-        self.enqueue(key, function, Settle::Nothing, deadline).await
+        self.enqueue(key, (function, yields), Settle::Nothing, deadline).await
     }
 
     /// Afterwards, every update of `key` that has returned has either taken effect or never will.
@@ -74,7 +83,7 @@ impl Updater {
         how: Settle,
         deadline: Deadline,
     ) -> Result<(), Error> {
-        let settled = self.enqueue(key, keep(), how, deadline).await;
+        let settled = self.enqueue(key, (keep(), false), how, deadline).await;
         settled.map(drop).map_err(|error| match error {
             Error::Unknown { reason, .. } => Error::Unavailable(reason),
             other => other,
@@ -84,7 +93,7 @@ impl Updater {
     async fn enqueue(
         self: &Rc<Self>,
         key: Key,
-        function: Function,
+        (function, yields): (Function, bool),
         settles: Settle,
         deadline: Deadline,
     ) -> Result<Box<dyn Any + Send>, Error> {
@@ -102,7 +111,7 @@ impl Updater {
             Queue::new()
         };
         let stage = Rc::new(Cell::new(Stage::Waiting));
-        let waiter = Waiter { function, stage: stage.clone(), settles, deadline, answer };
+        let waiter = Waiter { function, yields, stage: stage.clone(), settles, deadline, answer };
         self.updates.borrow_mut().entry(key.clone()).or_insert_with(start_lane).push_back(waiter);
         let failure = match timeout_at(deadline.at + GRACE, answered).await {
             Ok(Ok(outcome)) => return outcome,
@@ -239,10 +248,16 @@ impl Lane {
                 },
             };
             let began = Instant::now();
-            let attempt = proposal.attempt(&mut round, ballot, batch).await;
+            let mut attempt = proposal.attempt(&mut round, ballot, batch).await;
+            if let Err(Stop::Halt(Halt::Held)) = attempt {
+                match Box::pin(proposal.leave_to_steward(&mut round, &updater.courier)).await {
+                    Ok(Some(outcomes)) => return Ok(outcomes),
+                    Ok(None) => {}
+                    Err(stop) => attempt = Err(stop),
+                }
+            }
             if attempt.is_err() && !proposal.is_exposed() {
-                let proposed = batch.iter().filter(|waiter| waiter.stage.get() == Stage::Proposed);
-                proposed.for_each(|waiter| waiter.stage.set(Stage::Waiting));
+                batch.iter().for_each(Waiter::withdraw);
             }
             match attempt {
                 Ok(outcomes) => {
@@ -250,6 +265,14 @@ impl Lane {
                     return Ok(outcomes);
                 }
                 Err(Stop::Halt(Halt::Outdated | Halt::Barred)) => {}
+                Err(Stop::Halt(Halt::Held)) => {
+                    let tools = (&*updater.courier, round.view());
+                    let swapped = Box::pin(swap(tools, &key, batch, deadline)).await;
+                    if matches!(swapped, Err(Error::Unavailable(_) | Error::Invalid(_))) {
+                        batch.iter().for_each(Waiter::withdraw);
+                    }
+                    return swapped;
+                }
                 Err(Stop::Halt(Halt::Failed(error))) => break error.to_string(),
                 Err(Stop::Forgotten) => break "it took so long that its receipt is gone".into(),
                 // An earlier ballot of this Dlib is ahead of its clock, and there is nobody to wait for.

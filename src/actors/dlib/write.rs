@@ -6,13 +6,17 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::Instant;
 
+use super::courier::Courier;
 use super::deadline::Deadline;
+use super::read::ask_steward;
 use super::round::{Halt, Round, Rounds};
 use super::versions::Versions;
 use crate::protocol::call::{Cookie, Error, WriteMode};
 use crate::protocol::planted::Bug;
+use crate::protocol::steward::{Outcome, Work};
 use crate::protocol::{
-    BAR_LAG, CallId, ClusterTime, Head, Key, Kind, Op, Quorum, Record, Reply, SlotSet, Version,
+    BAR_LAG, CallId, ClusterTime, Head, Key, Kind, Op, Quorum, Record, Refusal, Reply, SlotSet,
+    Version,
 };
 
 /// When a key stops being visible, by the cluster's clock.
@@ -49,6 +53,7 @@ pub struct Write {
 pub struct Writer {
     pub rounds: Rc<Rounds>,
     pub versions: Rc<Versions>,
+    pub courier: Rc<Courier>,
 }
 
 impl Writer {
@@ -84,7 +89,7 @@ impl Writer {
                 WriteMode::Linearizable => Op::ReadTs(put.key.clone()),
             };
             round.is_first_round = true;
-            send(round, op, |reply| first.note(reply)).await?;
+            send(round, &self.courier, op, |reply| first.note(reply)).await?;
             round.is_first_round = false;
             if !(first.is_enough(round.barred_by())
                 || first.sent.is_some() && Bug::NoSecondRound.is_planted())
@@ -97,7 +102,10 @@ impl Writer {
                 };
                 let version = self.versions.above(seen.max(round.barred_by()), round)?;
                 let second = write(round, version);
-                send(round, second, |reply| matches!(reply, Reply::Done | Reply::Newer(_))).await?;
+                send(round, &self.courier, second, |reply| {
+                    matches!(reply, Reply::Done | Reply::Newer(_))
+                })
+                .await?;
             }
             Ok(first.newest.is_live(time.early_ms()))
         };
@@ -113,6 +121,7 @@ impl Writer {
 /// another version: it then drops the outdated votes and sends the same again.
 async fn send(
     round: &mut Round<'_>,
+    courier: &Courier,
     op: Op,
     mut is_vote: impl FnMut(Reply) -> bool,
 ) -> Result<(), Halt> {
@@ -123,8 +132,46 @@ async fn send(
             .await
         {
             Err(Halt::Outdated) if round.exposed_writes > 0 => {}
+            Err(Halt::Held) => {
+                if Box::pin(offer(round, courier, &op)).await?.is_some_and(&mut is_vote) {
+                    return Ok(());
+                }
+            }
             outcome => return outcome,
         }
+    }
+}
+
+/// The steward's reply to `op`, which stands for a quorum's. `None` if the slots are to be asked again.
+async fn offer(round: &mut Round<'_>, courier: &Courier, op: &Op) -> Result<Option<Reply>, Halt> {
+    let (key, record) = match op {
+        Op::Write { key, record, .. } => (key.clone(), record.clone()),
+        Op::ReadTs(key) => {
+            return match ask_steward(courier, round, key, false).await {
+                Err(Halt::Held) => Ok(None),
+                found => Ok(Some(Reply::Head(found?.head))),
+            };
+        }
+        _ => return Ok(None),
+    };
+    let work = Work::Put { key: key.clone(), record, insists: round.insists() };
+    let failed = |why| Err(Halt::Failed(Error::Unavailable(why)));
+    match courier.submit(work, round.deadline).await {
+        Ok(Outcome::Done) => Ok(Some(Reply::Done)),
+        Ok(Outcome::Newer(version)) => Ok(Some(Reply::Newer(version))),
+        Ok(Outcome::Barred(version)) if round.is_first_round => {
+            round.bar(version);
+            Ok(Some(Reply::Newer(version)))
+        }
+        Ok(Outcome::Barred(version)) => failed(Refusal::Barred(version).to_string()),
+        Ok(_) => Ok(None),
+        // The slots that said that the key is held have been sent the put, so the caller is in doubt anyway.
+        Err(Error::Unknown { reason, .. }) => failed(reason),
+        // It is too large for the steward's log.
+        Err(Error::Invalid(_)) => {
+            Ok(courier.submit(Work::Free(key), round.deadline).await.map(|_| None)?)
+        }
+        Err(error) => Err(error.into()),
     }
 }
 
