@@ -1,19 +1,23 @@
 //! Comparing the node's own brick with the other replicas, a page at a time, and fetching what it lacks.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
 use super::messages::{Behind, Compared, Fetched};
-use super::purge::Purger;
+use super::orphans::Orphans;
+use super::purge::{Purger, purged_before};
 use super::tools::{Tools, WINDOW};
 use crate::actors::beacon::RequestError;
 use crate::actors::dlib::Settle;
 use crate::actors::replica::{BrickError, Pace, RECORD_BYTES, Replica, UpkeepError};
 use crate::protocol::planted::Bug;
 use crate::protocol::upkeep::{Detail, Survey, align};
-use crate::protocol::{Head, Key, KeyPart, Kind, Op, Position, Record, Refusal, Reply, Version};
+use crate::protocol::{
+    Head, Hold, Key, KeyPart, Kind, Op, Position, Record, Refusal, Reply, Version,
+};
 
 /// Comparing takes one part in this many of the time. A busy brick answers later, and so rests longer.
 const DUTY_DIVISOR: u32 = 25;
@@ -32,10 +36,22 @@ enum PageError {
     Brick(#[from] BrickError),
 }
 
+/// What other replicas have in one page, and the node's own brick lacks.
+#[derive(Default)]
+struct Gaps {
+    /// The keys to fetch from each replica.
+    lacking: Vec<Vec<Key>>,
+    /// How many a full brick cannot take.
+    refused: u64,
+    /// The keys whose accepted values a full brick cannot take.
+    accepted_values: Vec<Key>,
+}
+
 /// One walk through all that the brick holds.
 pub struct Comparison<'a> {
     tools: &'a Tools,
     purger: Purger<'a>,
+    orphans: Orphans,
     pace: Pace,
     /// The keys that it lacked, and those of them that it has since stored.
     lacked: u64,
@@ -54,6 +70,7 @@ impl<'a> Comparison<'a> {
         Comparison {
             tools,
             purger: Purger::new(tools),
+            orphans: Orphans::default(),
             pace: Pace::new(),
             lacked: 0,
             fetched: 0,
@@ -122,55 +139,27 @@ impl<'a> Comparison<'a> {
         }
         let detail = if purges { Detail::DeadBy(self.purger.horizon_ms()) } else { Detail::Digest };
         let page = own.survey(from, rgid.last(), detail).await?;
-        let (mut everywhere, mut through, mut lacking) =
-            (page.heads.clone(), page.through, Vec::new());
-        let (mut refused, mut accepted_values) = (0, Vec::new());
-        // A record waits for its accepted value to go first, which could otherwise bring an older value back.
-        let has_accepted_value = |key: &Key| {
-            page.heads
-                .binary_search_by(|(other, _)| other.cmp(&key.with(KeyPart::Accepted)))
-                .is_ok()
-                && !Bug::TombstoneBeforeAcceptedValue.is_planted()
-        };
-        everywhere.retain(|(key, _)| !(key.is(KeyPart::Record) && has_accepted_value(key)));
+        let (mut everywhere, mut through) = (page.heads.clone(), page.through);
+        let mut gaps = Gaps::default();
+        let is_listed =
+            |part: Key| page.heads.binary_search_by(|(other, _)| other.cmp(&part)).is_ok();
+        let is_hold =
+            |(key, head): &mut (Key, Head)| key.is(KeyPart::Hold) && Hold::is_in_force(head);
+        tools.have_adopted(everywhere.extract_if(.., is_hold).collect()).await;
+        everywhere.retain(|(key, _)| !purged_before(key).any(is_listed));
+        self.orphans.keep_abandoned(tools, &mut everywhere).await;
         if !Replica::agree(others, from, &Survey { heads: Vec::new(), ..page }).await? {
             let rows;
             (rows, through) = align(Replica::list(&replicas, from, through).await?);
             let is_everywhere = |(key, dead): &(Key, _)| {
                 rows.get(key).is_some_and(|heads| {
                     heads.iter().all(|head| head == dead) || Bug::PurgeOfWhatSomeLack.is_planted()
-                }) && !(key.is(KeyPart::Record) && rows.contains_key(&key.with(KeyPart::Accepted)))
+                }) && !purged_before(key).any(|part| rows.contains_key(&part))
             };
             everywhere.retain(is_everywhere);
-            let (now_us, young_us) = (
-                tools.own.view.unix_ms().saturating_mul(1000),
-                tools.in_flight().as_micros() as u64,
-            );
-            lacking = vec![Vec::new(); replicas.len()];
-            let is_young =
-                |head: &Head| !is_catching_up && head.version.time.abs_diff(now_us) < young_us;
-            // The result of an update keeps the time of its base, so only its accepted value tells its age.
-            let is_being_updated = |key: &Key| {
-                rows.get(&key.with(KeyPart::Accepted))
-                    .is_some_and(|heads| heads.iter().any(is_young))
-            };
-            for (key, heads) in &rows {
-                let newer =
-                    heads.iter().enumerate().filter(|(_, head)| head.version > heads[0].version);
-                if let Some((source, head)) = newer.max_by_key(|(_, head)| head.version)
-                    && !is_young(head)
-                    && !is_being_updated(key)
-                {
-                    match (beacon.full, head.kind) {
-                        (true, _) if key.is(KeyPart::Accepted) => {
-                            accepted_values.push(key.with(KeyPart::Record))
-                        }
-                        (true, kind) if kind != Kind::Tombstone => refused += 1,
-                        _ => lacking[source].push(key.clone()),
-                    }
-                }
-            }
+            gaps = self.gaps(&rows, replicas.len(), beacon.full);
         }
+        let Gaps { lacking, refused, accepted_values } = gaps;
         let duty_divisor = if ledger.is_settled() { DUTY_DIVISOR } else { 1 };
         let rest = (began.elapsed() * duty_divisor).min(LONGEST_REST);
         let count: u64 = lacking.iter().map(|keys| keys.len() as u64).sum();
@@ -194,6 +183,37 @@ impl<'a> Comparison<'a> {
         let kept = 1.0 - purged as f64 / page.records.max(1) as f64;
         sleep(rest.mul_f64(kept.max(0.0).powi(8))).await;
         Ok(through)
+    }
+
+    /// Each row has a key's head on each of the `replicas`, the node's own first.
+    fn gaps(&self, rows: &BTreeMap<Key, Vec<Head>>, replicas: usize, is_full: bool) -> Gaps {
+        let now_us = self.tools.own.view.unix_ms().saturating_mul(1000);
+        let young_us = self.tools.in_flight().as_micros() as u64;
+        let is_young = |head: &Head| {
+            self.catching_up_by.is_none() && head.version.time.abs_diff(now_us) < young_us
+        };
+        // The result of an update keeps the time of its base, so only its accepted value tells its age.
+        let is_being_updated = |key: &Key| {
+            rows.get(&key.with(KeyPart::Accepted)).is_some_and(|heads| heads.iter().any(is_young))
+        };
+        let mut gaps = Gaps { lacking: vec![Vec::new(); replicas], ..Gaps::default() };
+        for (key, heads) in rows {
+            let newer =
+                heads.iter().enumerate().filter(|(_, head)| head.version > heads[0].version);
+            if let Some((source, head)) = newer.max_by_key(|(_, head)| head.version)
+                && !is_young(head)
+                && !is_being_updated(key)
+            {
+                match (is_full, head.kind) {
+                    (true, _) if key.is(KeyPart::Accepted) => {
+                        gaps.accepted_values.push(key.with(KeyPart::Record))
+                    }
+                    (true, kind) if kind != Kind::Tombstone => gaps.refused += 1,
+                    _ => gaps.lacking[source].push(key.clone()),
+                }
+            }
+        }
+        gaps
     }
 
     /// Keys are spread evenly, so the pages so far are a fair sample of the rest.
@@ -244,6 +264,8 @@ async fn store(tools: &Tools, own: &Replica, key: Key, record: Record) -> Result
             }
             if tools.settle(key, Settle::AndLift).await { Ok(()) } else { Err(barred) }
         }
+        // The steward alone decides what a held key shows.
+        Ok(Reply::Held) => own.call(Op::Mend { key, record }).await.map(drop),
         outcome => outcome.map(drop),
     }
 }

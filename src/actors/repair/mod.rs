@@ -6,6 +6,7 @@
 mod compare;
 mod mend;
 mod messages;
+mod orphans;
 mod purge;
 mod rollback;
 mod tools;
@@ -62,6 +63,7 @@ impl Repairer {
         supervisor: &Supervisor,
         own: OwnBrick,
         settings: RepairConfig,
+        put_queue: usize,
         events: Events,
         gauges: Published<Gauges>,
         dlib: Mailbox<Dlib>,
@@ -72,6 +74,7 @@ impl Repairer {
             tools: Tools {
                 own: own.clone(),
                 settings: settings.clone(),
+                put_queue,
                 events: events.clone(),
                 gauges: gauges.clone(),
                 dlib: dlib.clone(),

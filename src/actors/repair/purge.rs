@@ -17,8 +17,9 @@ use crate::protocol::{Head, Key, KeyPart, Op, Reply, Rgid, Version, version_time
 
 /// Each purge costs the reads under way a round trip, so records are gathered up to this size.
 const BATCH_BYTES: usize = 2 << 20;
-/// So many purges wait in a brick's put queue at once.
+/// So many purges wait in a brick's put queue at once, and take at most one part in so many of it.
 const WINDOW: usize = 512;
+const QUEUE_PARTS: usize = 4;
 
 pub struct Purger<'a> {
     tools: &'a Tools,
@@ -105,52 +106,69 @@ impl<'a> Purger<'a> {
         }
         // Not paced: it must outrun the deletes, whatever their rate.
         for window in dead.chunks(WINDOW) {
-            let updated = with_accepted_values(&replicas, window).await?;
-            let window: Vec<_> = window
-                .iter()
-                .filter(|(key, _)| {
-                    !updated.contains(key) || Bug::TombstoneBeforeAcceptedValue.is_planted()
-                })
-                .collect();
-            let purges = replicas.iter().flat_map(|replica| {
-                window.iter().map(|(key, version)| {
-                    replica.call(Op::Purge { key: key.clone(), version: *version })
-                })
-            });
-            let replies = try_join_all(purges).await?;
-            // An accepted value that was never committed is finished now, and goes in a later pass.
-            let unfinished = window
-                .iter()
-                .cycle()
-                .zip(replies)
-                .filter(|(_, reply)| matches!(reply, Reply::Newer(_)));
-            for key in
-                unfinished.map(|((key, _), _)| key.with(KeyPart::Record)).collect::<BTreeSet<_>>()
-            {
-                self.tools.settle(key, Settle::Updates).await;
+            let present = parts_that_go_first(&replicas, window).await?;
+            let may_go = |key| !purged_before(key).any(|part| present.contains(&part));
+            let window: Vec<_> = window.iter().filter(|(key, _)| may_go(key)).collect();
+            // More would be refused and sent again, and so reach the slots at different times.
+            // Repair then copies each record back from the slots that still have it.
+            let at_once = (self.tools.put_queue / QUEUE_PARTS).max(1);
+            for records in window.chunks(at_once) {
+                self.remove(&replicas, records).await?;
             }
+        }
+        Ok(())
+    }
+
+    async fn remove(
+        &self,
+        replicas: &[Replica],
+        records: &[&(Key, Version)],
+    ) -> Result<(), BrickError> {
+        let purges = replicas.iter().flat_map(|replica| {
+            records.iter().map(|(key, version)| {
+                replica.call(Op::Purge { key: key.clone(), version: *version })
+            })
+        });
+        let replies = try_join_all(purges).await?;
+        // An accepted value that was never committed is finished now, and goes in a later pass.
+        let unfinished = records
+            .iter()
+            .cycle()
+            .zip(replies)
+            .filter(|(_, reply)| matches!(reply, Reply::Newer(_)));
+        for key in
+            unfinished.map(|((key, _), _)| key.with(KeyPart::Record)).collect::<BTreeSet<_>>()
+        {
+            self.tools.settle(key, Settle::Updates).await;
         }
         Ok(())
     }
 }
 
-/// The records in `window` that have got an accepted value since they were compared, just before
-/// the floors rose.
-async fn with_accepted_values(
+/// The parts that must be gone before `key` goes. An accepted value or a write-back could bring an older
+/// value back, and a hold must see the promise of any accepted value.
+pub fn purged_before(key: &Key) -> impl Iterator<Item = Key> {
+    key.outlives().filter(|part| match part.is(KeyPart::Hold) {
+        true => !Bug::PurgeOfHeldKey.is_planted(),
+        false => !Bug::TombstoneBeforeAcceptedValue.is_planted(),
+    })
+}
+
+/// Such parts of the keys in `window` as have come since those were compared, just before the floors rose.
+async fn parts_that_go_first(
     replicas: &[Replica],
     window: &[(Key, Version)],
 ) -> Result<BTreeSet<Key>, BrickError> {
     let mut found = BTreeSet::new();
     for replica in replicas {
-        let records = window.iter().filter(|(key, _)| key.is(KeyPart::Record));
-        let mut keys: Vec<Key> = records.map(|(key, _)| key.with(KeyPart::Accepted)).collect();
+        let mut keys: Vec<Key> = window.iter().flat_map(|(key, _)| purged_before(key)).collect();
         while !keys.is_empty() {
-            let (accepted_values, _) = replica.fetch(keys.clone()).await?;
-            let present =
-                keys.drain(..accepted_values.len()).zip(accepted_values).filter(|(_, accepted)| {
-                    accepted.as_ref().is_none_or(|accepted| accepted.version != Version::ZERO)
-                });
-            found.extend(present.map(|(key, _)| key.with(KeyPart::Record)));
+            let (parts, _) = replica.fetch(keys.clone()).await?;
+            let present = keys
+                .drain(..parts.len())
+                .zip(parts)
+                .filter(|(_, part)| part.as_ref().is_none_or(|part| part.version != Version::ZERO));
+            found.extend(present.map(|(key, _)| key));
         }
     }
     Ok(found)

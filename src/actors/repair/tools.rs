@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use super::Repairer;
-use crate::actors::dlib::{Dlib, Settle, SettleUpdates};
+use crate::actors::dlib::{AskSteward, Dlib, Settle, SettleUpdates};
 use crate::actors::events::Events;
 use crate::actors::replica::{Gauges, OwnBrick, gentle_rate};
 use crate::actors::supervision::{Mailbox, Published};
 use crate::config::RepairConfig;
-use crate::protocol::Key;
+use crate::protocol::steward::Work;
+use crate::protocol::{Head, Key, KeyPart};
 
 /// So many repairs wait in a brick's put queue at once.
 pub const WINDOW: usize = 128;
@@ -18,6 +19,8 @@ const IN_FLIGHT: Duration = Duration::from_secs(1);
 pub struct Tools {
     pub own: OwnBrick,
     pub settings: RepairConfig,
+    /// How many requests the own brick's put queue holds. The others' are taken to hold as many.
+    pub put_queue: usize,
     pub events: Events,
     pub gauges: Published<Gauges>,
     pub dlib: Mailbox<Dlib>,
@@ -40,6 +43,22 @@ impl Tools {
 
     pub fn gentle_rate(&self) -> usize {
         gentle_rate(&self.own.view, &self.settings, self.gauges.get())
+    }
+
+    /// Tells the steward of the old ones among `holds`, in case a steward that is gone has left them.
+    pub async fn have_adopted(&self, holds: Vec<(Key, Head)>) {
+        let now_us = self.own.view.unix_ms().saturating_mul(1000);
+        let age_us = self.settings.purge_after.as_micros() as u64 / 2;
+        let old = holds.iter().filter(|(key, hold)| {
+            !key.is_internal() && hold.version.time.abs_diff(now_us) > age_us
+        });
+        let keys: Vec<_> = old.map(|(key, _)| key.with(KeyPart::Record)).collect();
+        for keys in keys.chunks(WINDOW) {
+            let work = Work::Adopt(keys.to_vec());
+            if !matches!(self.dlib.ask(|done| AskSteward::own(work, done)).await, Ok(Ok(_))) {
+                break;
+            }
+        }
     }
 
     /// Has the Dlib finish the atomic updates of `key`, and says whether it did. If not, a later
