@@ -11,6 +11,10 @@
 //! | [`repartitioner`] | splits, moves and rebuilds slots |
 //! | [`repair`] | fetches missed writes, mends damage, and purges tombstones |
 //! | [`membership`] | founds or joins the cluster, and spreads the ledger |
+//! | [`roster`] | knows which gateways serve, for the Redis clients that can move |
+//! | [`pubsub`] | brings published messages to the subscribers of every node |
+//! | [`scripts`] | makes the Lua scripts of each node known to all |
+//! | [`steward`] | runs transactions over several keys, on one node at a time |
 //! | [`events`] | keeps the node's decisions |
 //! | [`node`] | starts the others, and routes requests from the bridge to them |
 //!
@@ -43,6 +47,8 @@ mod orders;
 #[cfg(feature = "server")]
 mod planner;
 #[cfg(feature = "server")]
+pub mod pubsub;
+#[cfg(feature = "server")]
 mod repair;
 #[cfg(feature = "server")]
 mod repartitioner;
@@ -50,5 +56,11 @@ mod repartitioner;
 pub mod replica;
 #[cfg(feature = "server")]
 mod restart;
+#[cfg(feature = "server")]
+pub mod roster;
+#[cfg(feature = "server")]
+pub mod scripts;
+#[cfg(feature = "server")]
+pub mod steward;
 
 pub use host::{Clock, Host};

@@ -7,6 +7,7 @@
 mod attention;
 mod capacity;
 mod counts;
+mod error;
 mod formats;
 mod ledgers;
 mod messages;
@@ -30,9 +31,10 @@ use tokio::time::{sleep, timeout};
 
 use self::attention::{FAR_PER_PERIOD, SMALL_CLUSTER, near_bricks};
 pub use self::capacity::{overload, shortage};
+pub use self::error::{RequestError, Unreachable};
 use self::ledgers::Fetches;
 use self::messages::*;
-pub use self::peer::{Peer, RequestError, Unreachable};
+pub use self::peer::Peer;
 use self::snapshot::{Snapshot, Wanted};
 pub use self::status::unfilled;
 pub use self::view::ClusterView;

@@ -6,13 +6,14 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout};
 
 use super::BeaconActor;
+use super::error::Unreachable;
 use super::messages::{FloorRaised, MapOutdated, Refresh, Whose};
 use crate::actors::supervision::{Mailbox, Published, Responder};
 use crate::bridge::{Link, LinkError, Pending};
 use crate::protocol::starts::Mark;
 use crate::protocol::{
-    Address, Beacon, BrickId, ClockSample, Format, Holding, Mismatch, NodeBeacon, Refusal, Reply,
-    Request, Rgid,
+    Address, Beacon, BrickId, ClockSample, Format, Holding, NodeBeacon, Refusal, Reply, Request,
+    Rgid,
 };
 
 /// A refresh waits no longer than this for a peer that has only just stopped answering.
@@ -21,49 +22,6 @@ pub(super) const REFRESH_TIMEOUT: Duration = Duration::from_millis(250);
 const BOOT_TIMEOUT: Duration = Duration::from_secs(120);
 /// A brick whose disk has not moved for this long is not counted on.
 const STALLED: Duration = Duration::from_secs(2);
-
-/// Why a node or a brick cannot be used.
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum Unreachable {
-    #[error(transparent)]
-    Link(#[from] LinkError),
-    #[error("it is no longer watched")]
-    Unwatched,
-    #[error("its node has not answered yet")]
-    NodeUnheard,
-    #[error("no beacon from it yet")]
-    Unheard,
-    #[error("it misses its beacons")]
-    MissesBeacons,
-    #[error(transparent)]
-    Stranger(Mismatch),
-    #[error("the cluster has format {needed}, and it speaks only {speaks}; upgrade it")]
-    Outdated { speaks: Format, needed: Format },
-    #[error("it lacks writes that it has acknowledged, as a snapshot or a copy does")]
-    RolledBack(BrickId),
-    #[error("offline")]
-    Offline,
-    #[error("it is empty")]
-    Empty,
-    #[error("it does not answer")]
-    TimedOut,
-}
-
-/// Why a request to a brick has no result.
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum RequestError {
-    #[error(transparent)]
-    Unreachable(#[from] Unreachable),
-    #[error(transparent)]
-    Refused(Refusal),
-    /// In the brick's own words. The request may have had its effect.
-    #[error("{0}")]
-    Failed(String),
-    #[error("its reply does not fit the request")]
-    Unfit,
-    #[error("no brick serves it")]
-    NoHolder,
-}
 
 /// The last beacon of a node or a brick.
 pub struct LastBeacon<B> {
@@ -217,6 +175,14 @@ impl Peer {
         self.read(|state| state.node.health())
     }
 
+    /// Whether its node has neither answered nor failed to, as just after this one has started.
+    pub fn is_being_dialled(&self) -> bool {
+        matches!(
+            self.node_health(),
+            Err(Unreachable::Unheard | Unreachable::Link(LinkError::NotYet))
+        )
+    }
+
     /// Whether its brick answers, or why not.
     pub fn brick_health(&self) -> Result<(), Unreachable> {
         self.read(PeerState::brick_health)
@@ -228,11 +194,8 @@ impl Peer {
         let theirs = other.node()?.beacon;
         let Some(ours) = self.node().filter(|_| self.node_health().is_ok()).map(|seen| seen.beacon)
         else {
-            let may_answer = matches!(
-                self.node_health(),
-                Err(Unreachable::Unheard | Unreachable::Link(LinkError::NotYet))
-            );
-            return (!may_answer || self.read(|state| state.node.is_suspect)).then_some(false);
+            return (!self.is_being_dialled() || self.read(|state| state.node.is_suspect))
+                .then_some(false);
         };
         if ours.name != theirs.name || (ours.instance, ours.pid) == (theirs.instance, theirs.pid) {
             return Some(false);
@@ -349,9 +312,20 @@ impl Peer {
         request: Request,
         time_limit: Duration,
     ) -> Result<Reply, Unreachable> {
+        Peer::reply_within(self.call_node(request)?, time_limit).await
+    }
+
+    /// Sends its node a request, unless that is silent. An error means that it was certainly not sent.
+    pub fn call_node(&self, request: Request) -> Result<Pending, Unreachable> {
         self.node_health()?;
-        let link = self.read(|state| state.node.link.clone()).ok_or(Unreachable::Unwatched)?;
-        Peer::reply_within(link.call(request)?, time_limit).await
+        self.read(|state| {
+            Ok(state.node.link.as_ref().ok_or(Unreachable::Unwatched)?.call(request)?)
+        })
+    }
+
+    /// When a large reply from its node was last seen to be on its way.
+    pub fn last_node_transfer(&self) -> Option<Instant> {
+        self.read(|state| Some(state.node.link.as_ref()?.last_transfer()))
     }
 
     async fn reply_within(pending: Pending, time_limit: Duration) -> Result<Reply, Unreachable> {

@@ -3,14 +3,17 @@
 use std::rc::Rc;
 
 use super::capacity::{overload, shortage};
-use super::peer::{Peer, Unreachable};
+use super::error::Unreachable;
+use super::peer::Peer;
 use super::verdict::{manual_step, verdict};
 use super::view::{ClusterView, TRUSTED_SKEW_US};
 use crate::protocol::actors::ActorStatus;
 use crate::protocol::founding::name_order;
 use crate::protocol::member::Standing;
-use crate::protocol::status::{BrickState, BrickStatus, HoldingStatus, MoveStatus, Status};
-use crate::protocol::{Beacon, BrickId, Holding, Ledger, NodeBeacon, Rgid, TABLES};
+use crate::protocol::status::{
+    BackupStatus, BrickState, BrickStatus, HoldingStatus, MoveStatus, Status,
+};
+use crate::protocol::{Beacon, BrickId, Holding, KeyCounts, Ledger, NodeBeacon, Rgid, TABLES};
 
 impl ClusterView {
     /// The cluster, by the beacons heard so far.
@@ -38,11 +41,24 @@ impl ClusterView {
         };
         let (disk_fill, overload) = (self.disk_fill(), overload(&named));
         let short = shortage(disk_fill, overload).map(|why| format!("{why}; add a brick"));
+        let live_nodes = || {
+            named.values().filter(|peer| peer.node_health().is_ok()).filter_map(|peer| peer.node())
+        };
+        let stewards =
+            live_nodes().filter_map(|it| Some((it.beacon.steward?, it.beacon.name.clone())));
+        let backups = live_nodes().filter_map(|seen| seen.beacon.backups.clone());
+        let backup = backups.max_by_key(|&(read_ms, _)| read_ms).map(|(_, backup)| BackupStatus {
+            age_ms: self.unix_ms().saturating_sub(backup.since_ms),
+            ..backup
+        });
+        let chores = short.into_iter().chain(backup.as_ref().and_then(failing_backups));
         let status = Status {
+            steward: stewards.max().map(|(_, name)| name),
+            backup,
             disk_fill,
             overload,
             verdict: String::new(),
-            needs_person: manual_steps.chain(notes.iter().cloned()).chain(short).collect(),
+            needs_person: manual_steps.chain(notes.iter().cloned()).chain(chores).collect(),
             moves: ledger.as_deref().map_or_else(Vec::new, moves),
             healthy: self.is_healthy()
                 && moving == 0.0
@@ -57,7 +73,10 @@ impl ClusterView {
             replicas,
             wanted_replicas,
             format: ledger.as_ref().map_or(0, |ledger| ledger.format.0),
-            table_keys: estimate_keys(named.values()),
+            table_keys: estimate_keys(named.values(), |beacon| Some(beacon.keys)),
+            table_expiring_keys: estimate_keys(named.values(), |beacon| {
+                Some(beacon.live_keys?.expiring)
+            }),
             bricks,
         };
         let takes_writes =
@@ -119,26 +138,9 @@ impl ClusterView {
             .as_ref()
             .zip(beacon)
             .is_some_and(|(ledger, beacon)| is_rebuilding(ledger, beacon));
-        let (state, why) = match (peer.brick_health(), beacon, peer.usable()) {
-            (Err(why @ Unreachable::Outdated { .. }), ..) => {
-                (BrickState::Outdated, Some(why.to_string()))
-            }
-            (Err(_), ..) if quarantined => (BrickState::Quarantined, None),
-            (Ok(()), ..) if rebuilding => (BrickState::Rebuilding, None),
-            (Ok(()), Some(beacon), _) if beacon.holdings.is_empty() => (BrickState::Joining, None),
-            (Ok(()), Some(beacon), _) if beacon.offline || beacon.withdrawn.is_some() => {
-                (BrickState::Offline, None)
-            }
-            (_, _, Err(why)) => (BrickState::Down, Some(why.to_string())),
-            (_, _, Ok(())) => (BrickState::Online, None),
-        };
+        let (state, why) = state_of(peer, beacon, quarantined, rebuilding);
         let clocks = self.clock().zip(peer.read(|state| state.clock));
         let skew_us = clocks.map_or(0, |(cluster, own)| cluster.skew_us(own));
-        let skewed = (skew_us.unsigned_abs() > TRUSTED_SKEW_US).then(|| {
-            let span = std::time::Duration::from_secs(skew_us.unsigned_abs() / 1_000_000);
-            let side = if skew_us > 0 { "ahead of" } else { "behind" };
-            format!("its clock is {} {side} the cluster's", humantime::format_duration(span))
-        });
         let (told, node_down) = match peer.node_health() {
             Ok(()) => (node.and_then(|node| node.trouble.clone()), None),
             Err(why) => (None, Some(format!("its node is down: {why}"))),
@@ -146,15 +148,11 @@ impl ClusterView {
         let live_node = node.filter(|_| peer.node_health().is_ok());
         let activity = live_node.and_then(|node| node.activity.clone());
         let waiting = activity.as_ref().and_then(|activity| activity.waiting.clone());
-        let leaving = member.and_then(|member| match member.standing.get() {
-            Standing::Active => None,
-            Standing::Leaving => Some("it is handing over its keys, to be removed".to_owned()),
-            Standing::Lost { .. } => {
-                Some("it is given up for lost, and its keys are being rebuilt".to_owned())
-            }
-        });
+        let leaving = member.and_then(|member| departure(member.standing.get()));
         let live = beacon.filter(|_| peer.brick_health().is_ok());
         let disk = live.and_then(disk_trouble);
+        let told = told.filter(|_| state != BrickState::Outdated);
+        let details = [told, why, waiting, disk, leaving, clock_trouble(skew_us), node_down];
         let holdings = match (beacon, &ledger, peer.id()) {
             (Some(beacon), ..) if peer.brick_health().is_ok() => beacon.holdings.clone(),
             (_, Some(ledger), Some(id)) => ledger.holdings_of(id).collect(),
@@ -176,23 +174,13 @@ impl ClusterView {
             name,
             address: peer.address.to_string(),
             state,
-            detail: [
-                told.filter(|_| state != BrickState::Outdated),
-                why,
-                waiting,
-                disk,
-                leaving,
-                skewed,
-                node_down,
-            ]
-            .into_iter()
-            .flatten()
-            .next(),
+            detail: details.into_iter().flatten().next(),
             pid: beacon.map(|beacon| beacon.pid),
             node_pid: node.map(|node| node.pid),
             version: node.and_then(|node| node.version.clone()),
             restarts: node.map_or(0, |node| node.restarts),
             restart_causes: node.map(|node| node.restart_causes.clone()).unwrap_or_default(),
+            clients: live_node.map_or(0, |node| node.clients),
             http_port: node.and_then(|node| node.http_port),
             traffic: node.and_then(|node| node.traffic.clone()).unwrap_or_default(),
             load: live.map_or(0.0, |beacon| beacon.load.requests_per_second),
@@ -210,6 +198,51 @@ impl ClusterView {
             holdings: holdings.into_iter().map(holding_status).collect(),
         }
     }
+}
+
+/// With the reason, if the brick cannot be used.
+fn state_of(
+    peer: &Peer,
+    beacon: Option<&Beacon>,
+    quarantined: bool,
+    rebuilding: bool,
+) -> (BrickState, Option<String>) {
+    match (peer.brick_health(), beacon, peer.usable()) {
+        (Err(why @ Unreachable::Outdated { .. }), ..) => {
+            (BrickState::Outdated, Some(why.to_string()))
+        }
+        (Err(_), ..) if quarantined => (BrickState::Quarantined, None),
+        (Ok(()), ..) if rebuilding => (BrickState::Rebuilding, None),
+        (Ok(()), Some(beacon), _) if beacon.holdings.is_empty() => (BrickState::Joining, None),
+        (Ok(()), Some(beacon), _) if beacon.offline || beacon.withdrawn.is_some() => {
+            (BrickState::Offline, None)
+        }
+        (_, _, Err(why)) => (BrickState::Down, Some(why.to_string())),
+        (_, _, Ok(())) => (BrickState::Online, None),
+    }
+}
+
+fn clock_trouble(skew_us: i64) -> Option<String> {
+    (skew_us.unsigned_abs() > TRUSTED_SKEW_US).then(|| {
+        let span = std::time::Duration::from_secs(skew_us.unsigned_abs() / 1_000_000);
+        let side = if skew_us > 0 { "ahead of" } else { "behind" };
+        format!("its clock is {} {side} the cluster's", humantime::format_duration(span))
+    })
+}
+
+fn departure(standing: &Standing) -> Option<String> {
+    let why = match standing {
+        Standing::Active => return None,
+        Standing::Leaving => "it is handing over its keys, to be removed",
+        Standing::Lost { .. } => "it is given up for lost, and its keys are being rebuilt",
+    };
+    Some(why.into())
+}
+
+/// One failure is tried again, on another node.
+fn failing_backups(backup: &BackupStatus) -> Option<String> {
+    let why = backup.failure.as_ref().filter(|_| backup.age_ms / 2 > backup.every_ms)?;
+    Some(format!("backups keep failing; {why}"))
 }
 
 fn actors(node: &NodeBeacon) -> Vec<ActorStatus> {
@@ -267,12 +300,16 @@ fn disk_trouble(beacon: &Beacon) -> Option<String> {
 }
 
 /// The keys that the usable bricks count, divided by the copies of the keyspace that they hold.
-fn estimate_keys<'a>(peers: impl Iterator<Item = &'a Rc<Peer>>) -> Vec<u64> {
+fn estimate_keys<'a>(
+    peers: impl Iterator<Item = &'a Rc<Peer>>,
+    of: fn(&Beacon) -> Option<KeyCounts>,
+) -> Vec<u64> {
     let (mut keys, mut copies) = ([0.0; TABLES], 0.0);
     for peer in peers.filter(|peer| peer.usable().is_ok()) {
         let Some(seen) = peer.brick() else { continue };
+        let Some(counts) = of(&seen.beacon) else { continue };
         copies += seen.beacon.holdings.iter().map(|holding| holding.rgid.share()).sum::<f64>();
-        keys.iter_mut().zip(seen.beacon.keys).for_each(|(sum, count)| *sum += count as f64);
+        keys.iter_mut().zip(counts).for_each(|(sum, count)| *sum += count as f64);
     }
     keys.iter().map(|sum| (sum / copies).round() as u64).collect()
 }

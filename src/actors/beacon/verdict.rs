@@ -1,6 +1,7 @@
 //! What a status comes down to, for a person.
 
-use super::peer::{Peer, Unreachable};
+use super::error::Unreachable;
+use super::peer::Peer;
 use super::view::TRUSTED_SKEW_US;
 use crate::protocol::status::{Activity, BrickState, BrickStatus, Status};
 

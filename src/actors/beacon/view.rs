@@ -7,8 +7,9 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::BeaconActor;
+use super::error::Unreachable;
 use super::messages::{Learn, MapOutdated, Refresh, Whose};
-use super::peer::{Peer, Unreachable};
+use super::peer::Peer;
 use super::snapshot::Snapshot;
 use crate::actors::Host;
 use crate::actors::supervision::{Mailbox, NoAnswer, Published};
@@ -165,15 +166,45 @@ impl ClusterView {
         peers.into_iter().map(|peer| (peer.name(), peer)).collect()
     }
 
+    /// Whether it may be about to learn of nodes that are running.
+    pub fn is_starting(&self) -> bool {
+        self.snapshot.read(|snapshot| {
+            snapshot.ledger.is_none() || snapshot.peers.values().any(|peer| peer.is_being_dialled())
+        })
+    }
+
+    /// Waits until it is no longer [starting](Self::is_starting), or for `time_limit`.
+    pub async fn until_started(&self, time_limit: Duration) {
+        let deadline = Instant::now() + time_limit;
+        while self.is_starting() && Instant::now() < deadline {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+    }
+
     /// Whether every key can be read and written.
     pub fn is_available(&self) -> bool {
         self.has_quorums(&[Rgid::ALL], |peer| peer.usable().is_ok())
+    }
+
+    /// Whether at least some can.
+    pub fn serves_any_key(&self) -> bool {
+        let serves = |rgid| self.has_quorums(&[rgid], |peer| peer.usable().is_ok());
+        self.ledger().is_some_and(|ledger| ledger.groups().iter().any(|group| serves(group.rgid)))
     }
 
     /// Whether the bricks that pass `counts` are enough to read and write every key in `ranges`.
     pub fn has_quorums(&self, ranges: &[Rgid], counts: impl Fn(&Peer) -> bool) -> bool {
         let needed = self.ledger().map_or(usize::MAX, |ledger| ledger.quorum.serving());
         ranges.iter().all(|&range| self.weakest(range, &counts) >= needed)
+    }
+
+    /// Whether the bricks that pass `counts` are a write quorum at `position`.
+    pub fn can_write(&self, position: Position, counts: impl Fn(&Peer) -> bool) -> bool {
+        let is_counted =
+            |&slot: &Slot| self.holder(position, slot).is_some_and(|peer| counts(&peer));
+        self.ledger().is_some_and(|ledger| {
+            ledger.quorum.slots().filter(is_counted).count() >= ledger.quorum.write()
+        })
     }
 
     /// The fewest slots whose holders pass `counts` that any key in `range` has.

@@ -6,8 +6,9 @@ use std::time::Duration;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::BeaconActor;
+use super::error::Unreachable;
 use super::messages::{Origin, RoundTrip};
-use super::peer::{LastBeacon, Peer, PeerState, Source, Unreachable};
+use super::peer::{LastBeacon, Peer, PeerState, Source};
 use super::poller::{self, Rhythm};
 use super::view::ClusterView;
 use crate::actors::supervision::{Publisher, Scope};

@@ -5,16 +5,17 @@ use std::rc::Rc;
 use tokio::time::Instant;
 
 use super::plan::NodePlan;
+use super::services::Services;
 use crate::actors::beacon::{Peer, unfilled};
 use crate::actors::events::Events;
 use crate::actors::membership::Admission;
 use crate::actors::orders::ORDER_TIMEOUT;
 use crate::actors::replica::{OwnBrick, UpkeepError};
-use crate::actors::supervision::{ActorDown, Published, Supervisor};
+use crate::actors::supervision::{ActorDown, Published, Publisher, Supervisor};
 use crate::protocol::actors::{ActorState, ActorStatus};
 use crate::protocol::recovery::Event;
-use crate::protocol::status::{BrickState, Status};
-use crate::protocol::{Refusal, Reply, Request, Traffic};
+use crate::protocol::status::{BackupStatus, BrickState, Status};
+use crate::protocol::{Address, Refusal, Reply, Request, Traffic};
 
 /// The counters of a node and its brick, each with the time of its beacon. Far cheaper than a status.
 pub struct Counters {
@@ -39,6 +40,8 @@ pub enum NotReady {
     Needed(Vec<(String, BrickState)>),
     #[error("its brick is still being filled")]
     Filling,
+    #[error("it is stopping")]
+    Leaving,
     #[error("this process runs the whole cluster")]
     WholeCluster,
     #[error(transparent)]
@@ -49,6 +52,14 @@ fn list(absent: &[(String, BrickState)]) -> String {
     absent.iter().map(|(name, state)| format!("; {name} is {state}")).collect()
 }
 
+/// What the node's process does beside its actors, for its beacon.
+#[derive(Clone, Default)]
+pub struct Front {
+    pub clients: usize,
+    /// With the time at which they were read.
+    pub backups: Option<(u64, BackupStatus)>,
+}
+
 #[derive(Clone)]
 pub struct Admin {
     pub(super) plan: Rc<NodePlan>,
@@ -56,11 +67,17 @@ pub struct Admin {
     pub(super) events: Events,
     pub(super) admission: Published<Admission>,
     pub(super) supervisor: Supervisor,
+    pub services: Services,
+    pub front: Publisher<Front>,
 }
 
 impl Admin {
     pub fn name(&self) -> &str {
         &self.plan.name
+    }
+
+    pub fn address(&self) -> &Address {
+        &self.plan.address
     }
 
     pub fn allows_faults(&self) -> bool {
@@ -151,12 +168,8 @@ impl Admin {
     /// Whether every key can be read and written through this node; or with `partly`, any key.
     pub fn check_ready(&self, partly: bool) -> Result<(), NotReady> {
         let view = &self.own.view;
-        let serves = |rgid| view.has_quorums(&[rgid], |peer| peer.usable().is_ok());
-        let serves_some = || {
-            view.ledger()
-                .is_some_and(|ledger| ledger.groups().iter().any(|group| serves(group.rgid)))
-        };
-        match view.is_available() || (partly && serves_some()) {
+        match view.is_available() || (partly && view.serves_any_key()) {
+            _ if self.services.list.read(|list| list.is_leaving) => Err(NotReady::Leaving),
             true => Ok(()),
             false => Err(NotReady::NoQuorum(self.absentees(None)?)),
         }

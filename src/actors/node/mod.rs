@@ -5,6 +5,7 @@
 mod admin;
 mod plan;
 mod router;
+mod services;
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -15,6 +16,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 pub use self::admin::{Admin, Counters, NotReady};
 pub use self::plan::NodePlan;
 use self::router::{Actors, Router};
+pub use self::services::Services;
 use super::Host;
 use super::beacon::{self, BeaconActor, ClusterView};
 use super::detector::Detector;
@@ -30,6 +32,7 @@ pub use super::repartitioner::Grower;
 use super::repartitioner::Repartitioner;
 use super::replica::OwnBrick;
 use super::restart::{Brick, Restarter};
+use super::steward::Steward;
 use super::supervision::{Mailbox, Responder, Supervisor};
 use crate::bridge::{ClusterCell, Port};
 use crate::client::Client;
@@ -72,7 +75,7 @@ impl NodeHandle {
             address: plan.address.clone(),
             beacon_period: plan.beacon_period,
         };
-        let (dlib, traffic) = Dlib::start(&supervisor, view.clone());
+        let (dlib, traffic) = Dlib::start(&supervisor, view.clone(), Some(plan.name.clone()));
         let events = EventLog::start(&supervisor, &plan.name, &view);
         let (name, log) = (plan.name.clone(), events.clone());
         supervisor.on_failure(move |actor, why| {
@@ -119,16 +122,29 @@ impl NodeHandle {
             &supervisor,
             own.clone(),
             plan.repair.clone(),
+            plan.put_queue,
             events.clone(),
             gauges.clone(),
             dlib.clone(),
         );
 
-        let admin = Admin { plan, own, events, admission, supervisor };
+        let services = Services::start(&supervisor, &plan, &view);
+        let interpreter = (plan.interpreter)(&plan.limits, &services.pubsub, view.host.has_threads);
+        let (steward, ballot) = Steward::start(
+            &supervisor,
+            own.clone(),
+            (plan.limits, interpreter),
+            events.clone(),
+            dlib.clone(),
+        );
+        let front = Default::default();
+        let admin = Admin { plan, own, events, admission, supervisor, services, front };
         let actors = Actors {
             restart,
             detector,
             repartitioner,
+            steward,
+            ballot,
             traffic,
             life,
             judgement,

@@ -1,11 +1,15 @@
 //! What a node starts from.
 
+use std::rc::Rc;
 use std::time::Duration;
 
 use crate::actors::orders::HostDriver;
+use crate::actors::pubsub::PubSub;
 use crate::actors::repartitioner::Grower;
+use crate::actors::steward::Interpreter;
+use crate::actors::supervision::Mailbox;
 use crate::actors::{membership, planner};
-use crate::config::{RecoveryConfig, RepairConfig};
+use crate::config::{Limits, RecoveryConfig, RepairConfig};
 use crate::protocol::{Address, ClusterId, Quorum};
 
 /// Who and where a node is.
@@ -30,11 +34,18 @@ pub struct NodePlan {
     pub cluster: Option<ClusterId>,
     pub recovery: RecoveryConfig,
     pub repair: RepairConfig,
+    /// How many requests its brick's put queue holds.
+    pub put_queue: usize,
     /// These run `restart_command` and `grow_command`.
     pub host_driver: Option<HostDriver>,
     pub grow_driver: Option<HostDriver>,
     pub grower: Option<Grower>,
+    pub limits: Limits,
+    pub interpreter: MakeInterpreter,
 }
+
+/// Makes what runs the steward's commands. It is told whether it may use threads.
+pub type MakeInterpreter = fn(&Limits, &Mailbox<PubSub>, bool) -> Rc<dyn Interpreter>;
 
 impl NodePlan {
     pub(super) fn planner(&self) -> planner::Settings {

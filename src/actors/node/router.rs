@@ -7,23 +7,29 @@ use actix::{AsyncContext, Context, Handler};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-use super::admin::Admin;
+use super::admin::{Admin, Front};
+use super::services::Services;
 use crate::actors::detector::{ConfirmSlow, Detector};
 use crate::actors::launcher::{BrickLife, Phase};
+use crate::actors::pubsub::{FetchMessages, Invitation};
 use crate::actors::repair::Backlog;
 use crate::actors::repartitioner::{AcceptDataLoss, Progress, Repartitioner, Wish};
 use crate::actors::replica::Gauges;
 use crate::actors::restart::{
     EndQuarantine, InjectFault, Probe, RelayOrder, RestartNow, RestartSilent, Restarter, Suspect,
 };
+use crate::actors::roster::Called;
+use crate::actors::scripts::{FetchScripts, ScriptsChanged};
+use crate::actors::steward::{Asked, Steward};
 use crate::actors::supervision::{Mailbox, Published, Scope, Tick, supervised};
 use crate::bridge::{Port, ReplyTo, Requests, Service};
 use crate::detect::Judgement;
 use crate::protocol::actors::ActorFault;
 use crate::protocol::format::Feature;
+use crate::protocol::gateway::GatewayRequest;
 use crate::protocol::member::UNIT_WEIGHT;
 use crate::protocol::recovery::{Order, Recovery};
-use crate::protocol::{NodeBeacon, Refusal, Reply, Request, Traffic};
+use crate::protocol::{NodeBeacon, Refusal, Reply, Request, Traffic, Version};
 
 /// Further requests for the status get it from the last beacons, without a refresh.
 const MAX_STATUS_CALLS: usize = 64;
@@ -36,6 +42,8 @@ pub struct Actors {
     pub restart: Mailbox<Restarter>,
     pub detector: Mailbox<Detector>,
     pub repartitioner: Mailbox<Repartitioner>,
+    pub steward: Mailbox<Steward>,
+    pub ballot: Published<Option<Version>>,
     pub traffic: Published<Traffic>,
     pub life: Published<BrickLife>,
     pub judgement: Published<Judgement>,
@@ -78,7 +86,24 @@ impl Router {
             Request::Status => self.tell_status(reply),
             Request::Reshape(wish) => self.actors.repartitioner.tell(Wish(wish, reply)),
             Request::Recovery(request) => self.route_recovery(*request, reply),
+            Request::Gateway(request) => self.route_gateway(*request, reply),
+            Request::Steward(request) => self.actors.steward.tell(Asked(*request, reply)),
             _ => reply.refuse(Refusal::Unsupported),
+        }
+    }
+
+    fn route_gateway(&self, request: GatewayRequest, reply: ReplyTo) {
+        let Services { roster, pubsub, scripts, .. } = &self.node.services;
+        match request {
+            GatewayRequest::Roll(call) => roster.tell(Called(call, reply)),
+            GatewayRequest::Fetch(fetch) => pubsub.tell(FetchMessages(fetch, reply)),
+            GatewayRequest::ScriptsChanged(node) => scripts.tell(ScriptsChanged(node, reply)),
+            GatewayRequest::Scripts { after, wants_all } => {
+                scripts.tell(FetchScripts { after, wants_all, reply })
+            }
+            GatewayRequest::Invite { node, publishing } => {
+                pubsub.tell(Invitation { node, publishing, reply })
+            }
         }
     }
 
@@ -161,7 +186,11 @@ impl Router {
         let mut states = self.node.supervisor.actors();
         let names = states.iter().map(|actor| actor.name.clone()).collect();
         states.retain(|actor| !actor.is_untroubled());
+        let Front { clients, backups } = self.node.front.reader().get();
         NodeBeacon {
+            steward: actors.ballot.get(),
+            clients,
+            backups,
             name: plan.name.clone(),
             instance: self.instance,
             uptime_ms: self.started.elapsed().as_millis() as u64,
@@ -191,6 +220,8 @@ impl Router {
             trouble: life.trouble.or(admission.trouble),
             actors: names,
             troubled_actors: states,
+            scripts: Some(self.node.services.shelf.mark()).filter(|mark| mark.serial > 0),
+            gateway: self.node.services.list.read(|list| Some(list.own.as_ref()?.card.clone())),
         }
     }
 }

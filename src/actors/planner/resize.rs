@@ -110,8 +110,12 @@ async fn decide(dlib: &Mailbox<Dlib>, number: u16, proposed: u8) -> Option<u8> {
         Box::pin(async move { Ok((draft, Box::new(decided) as _)) })
     });
     let (key, deadline) = (Key::internal(LAST_STEP), Deadline::after(DEFAULT_TIMEOUT));
-    let update =
-        |responder| Update { key, function, call: Call { deadline, turn: Turn::Own, responder } };
+    let update = |responder| Update {
+        key,
+        function,
+        yields: false,
+        call: Call { deadline, turn: Turn::Own, responder },
+    };
     let (decided, replicas) = *dlib.ask(update).await.ok()?.ok()?.downcast::<(u16, u8)>().ok()?;
     (decided == number).then_some(replicas)
 }

@@ -20,6 +20,7 @@ pub use self::permit::Permit;
 use super::beacon::{ClusterView, Peer, RequestError, Unreachable};
 use super::supervision::{NoAnswer, Responder};
 use crate::bridge::{LinkError, Pending};
+use crate::protocol::moment::Pinning;
 use crate::protocol::upkeep::{Detail, Outcome, Pass, Survey, Upkeep};
 use crate::protocol::{BrickId, Key, Op, Position, Record, Refusal, Reply, Request, Rgid, Stamp};
 
@@ -98,6 +99,12 @@ impl Replica {
         drop(self.peer.call_for_data(Request::Upkeep(self.brick, Box::new(upkeep))));
     }
 
+    /// Goes by the control link, where it waits behind no value.
+    pub async fn pinning(&self, request: Pinning) -> Result<Reply, BrickError> {
+        let pending = self.peer.call_brick(Request::Pinning(self.brick, request));
+        self.reply(pending, UPKEEP_TIMEOUT).await
+    }
+
     /// The reply, unless it is a refusal or a failure, or the brick falls silent first. The time
     /// limit does not run while a large reply is arriving, so a slow link only slows things down.
     async fn reply(
@@ -135,7 +142,7 @@ impl Replica {
         }))
     }
 
-    fn error(&self, cause: RequestError) -> BrickError {
+    pub fn error(&self, cause: RequestError) -> BrickError {
         BrickError { brick: self.peer.name(), cause }
     }
 
