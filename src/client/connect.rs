@@ -92,7 +92,7 @@ pub async fn on_this_thread(
 pub fn start(host: Host, settings: Settings, stopped: CancellationToken) -> (Client, ClusterView) {
     let supervisor = Supervisor::new(settings.beacon_period, stopped.clone());
     let view = BeaconActor::start(&supervisor, host, settings);
-    let (dlib, _) = Dlib::start(&supervisor, view.clone());
+    let (dlib, _) = Dlib::start(&supervisor, view.clone(), None);
     (Client::new(dlib, Some(stopped.drop_guard())), view)
 }
 

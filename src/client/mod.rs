@@ -1,6 +1,7 @@
 //! The public client: a `Send` handle to a Dlib.
 
 mod connect;
+mod transaction;
 mod types;
 mod update;
 
@@ -233,7 +234,15 @@ impl Client {
         self.table.number()
     }
 
-    fn key(&self, name: impl AsRef<[u8]>) -> Result<Key, Error> {
+    pub(crate) fn table_id(&self) -> Table {
+        self.table
+    }
+
+    pub(crate) fn in_table(&self, table: Table) -> Client {
+        Client { table, ..self.clone() }
+    }
+
+    pub(crate) fn key(&self, name: impl AsRef<[u8]>) -> Result<Key, Error> {
         // A copy, so that a cached key never keeps the caller's larger buffer alive.
         Key::new(self.table, Bytes::copy_from_slice(name.as_ref())).map_err(Error::from)
     }
@@ -244,7 +253,11 @@ impl Client {
         key: impl AsRef<[u8]>,
         wants_value: bool,
     ) -> Result<Draft, Error> {
-        let key = self.key(key)?;
+        self.read_any(self.key(key)?, wants_value).await
+    }
+
+    /// The same for any key, also one of the cluster's own.
+    pub(crate) async fn read_any(&self, key: Key, wants_value: bool) -> Result<Draft, Error> {
         let found = self.call(0, |call| Get { key, wants_value, call });
         found.await.unwrap_or_else(stopped)
     }
@@ -305,7 +318,7 @@ impl Client {
 fn string_of(draft: &Draft) -> Result<Option<Bytes>, Error> {
     match draft.entry() {
         Some(entry) if entry.kind != Kind::String => Err(Error::Invalid(
-            "the key holds a hash; read it with a Redis client or `dstore get --json`".into(),
+            "the key holds a collection; read it with a Redis client or `dstore get --json`".into(),
         )),
         entry => Ok(entry.map(|entry| entry.value.clone())),
     }

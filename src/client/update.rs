@@ -5,10 +5,10 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::{Client, Cookie, Error, STOPPED, string_of};
-use crate::actors::dlib::{self, Expiry, Function};
-use crate::protocol::{Draft, Entry, Kind};
+use crate::actors::dlib::{self, Expiry, Function, Yielded};
+use crate::protocol::{Draft, Entry, Key, Kind};
 
-/// What the function of a [`Client::update`] does to its key.
+/// What the function of a [`Client::update`] or a [`Client::transaction`] does to a key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Update {
@@ -20,6 +20,20 @@ pub enum Update {
     PutFor(Bytes, Duration),
     /// Deletes it.
     Delete,
+}
+
+impl Update {
+    pub(super) fn apply(self, draft: &mut Draft) {
+        match self {
+            Update::Keep => {}
+            Update::Put(value) => draft.set_value(Kind::String, value),
+            Update::PutFor(value, span) => {
+                let expires_at_ms = Some(Expiry::After(span).unix_ms(draft.time));
+                draft.set(Some(Entry { kind: Kind::String, value, expires_at_ms }));
+            }
+            Update::Delete => draft.set(None),
+        }
+    }
 }
 
 impl Client {
@@ -49,15 +63,7 @@ impl Client {
         let run = move |mut draft: Draft| {
             let old = string_of(&draft)?;
             let (update, reply) = function(old.as_ref());
-            match update {
-                Update::Keep => {}
-                Update::Put(value) => draft.set_value(Kind::String, value),
-                Update::PutFor(value, span) => {
-                    let expires_at_ms = Some(Expiry::After(span).unix_ms(draft.time));
-                    draft.set(Some(Entry { kind: Kind::String, value, expires_at_ms }));
-                }
-                Update::Delete => draft.set(None),
-            }
+            update.apply(&mut draft);
             Ok((draft, reply))
         };
         self.transact(key, 0, move |draft| std::future::ready(run(draft))).await
@@ -88,17 +94,47 @@ impl Client {
         bytes: usize,
         function: impl Fn(Draft) -> F + Send + 'static,
     ) -> Result<R, Error> {
-        let key = self.key(key)?;
+        self.transact_or_yield(key, bytes, false, function).await?.ok_or_else(lost)
+    }
+
+    /// The same. If it `yields` and the key is held, nothing is done and the result is `None`.
+    pub(crate) async fn transact_or_yield<
+        R: Send + 'static,
+        F: Future<Output = Result<(Draft, R), Error>> + 'static,
+    >(
+        &self,
+        key: impl AsRef<[u8]>,
+        bytes: usize,
+        yields: bool,
+        function: impl Fn(Draft) -> F + Send + 'static,
+    ) -> Result<Option<R>, Error> {
+        self.transact_on(self.key(key)?, bytes, yields, function).await
+    }
+
+    /// The same for any key, also one of the cluster's own.
+    pub(crate) async fn transact_on<
+        R: Send + 'static,
+        F: Future<Output = Result<(Draft, R), Error>> + 'static,
+    >(
+        &self,
+        key: Key,
+        bytes: usize,
+        yields: bool,
+        function: impl Fn(Draft) -> F + Send + 'static,
+    ) -> Result<Option<R>, Error> {
         let function: Function = Box::new(move |draft| {
             let running = function(draft);
             Box::pin(async { running.await.map(|(draft, reply)| (draft, Box::new(reply) as _)) })
         });
-        let updated = self.call(bytes, |call| dlib::Update { key, function, call });
-        let reply = updated.await.ok_or_else(lost)??.downcast::<R>();
-        reply.map(|reply| *reply).map_err(|_| lost())
+        let updated = self.call(bytes, |call| dlib::Update { key, function, yields, call });
+        match updated.await.ok_or_else(lost)??.downcast::<R>() {
+            Ok(reply) => Ok(Some(*reply)),
+            Err(other) if other.is::<Yielded>() => Ok(None),
+            Err(_) => Err(lost()),
+        }
     }
 }
 
-fn lost() -> Error {
+pub(super) fn lost() -> Error {
     Error::Unknown { reason: STOPPED.into(), cookie: Cookie::random() }
 }
