@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 use percent_encoding::percent_decode_str;
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::time::timeout;
 
 use super::decoder::parse_integer;
@@ -21,7 +21,7 @@ const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
 const MAX_LINE_BYTES: u64 = 4 << 10;
 /// Beyond this, memory is taken only as the bytes arrive.
 const RESERVED_BYTES: usize = 64 << 10;
-const MAX_DEPTH: usize = 2;
+const MAX_DEPTH: usize = 3;
 const SMALL_REPLY_BYTES: usize = 64 << 20;
 
 /// `redis://[[USER]:PASSWORD@]HOST[:PORT][/DB]`, or `rediss://`, `valkey://` or `valkeys://`. It is
@@ -124,8 +124,8 @@ impl fmt::Display for RedisUrl {
 }
 
 /// A connection on which commands are pipelined.
-pub struct Remote {
-    stream: BufReader<Stream>,
+pub struct Remote<S = Stream> {
+    stream: BufReader<S>,
     queued: BytesMut,
 }
 
@@ -147,8 +147,7 @@ impl Remote {
         let tls = url.tls.then(|| tls.config()).transpose()?.map(|config| (config, host.as_str()));
         let socket = within(CONNECT_TIMEOUT, sockets::dial(host, *port)).await?;
         let stream = within(CONNECT_TIMEOUT, Stream::connect(socket, tls)).await;
-        let stream = BufReader::new(stream.map_err(ConnectError::of_handshake)?);
-        let mut remote = Remote { stream, queued: BytesMut::new() };
+        let mut remote = Remote::over(stream.map_err(ConnectError::of_handshake)?);
         // With TLS 1.3, only a first answer shows whether the server has accepted us.
         let greeting = match &url.password {
             Some(password) => {
@@ -164,6 +163,27 @@ impl Remote {
             Ok(Value::Error(_)) if url.password.is_some() => Err(ConnectError::Password),
             Ok(_) => Ok(remote),
         }
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Remote<S> {
+    pub fn over(stream: S) -> Remote<S> {
+        Remote { stream: BufReader::new(stream), queued: BytesMut::new() }
+    }
+
+    /// For what is not a reply, such as the stream of a primary's writes.
+    pub fn stream(&mut self) -> &mut BufReader<S> {
+        &mut self.stream
+    }
+
+    /// Sends what is queued.
+    pub async fn send(&mut self) -> io::Result<()> {
+        if !self.queued.is_empty() {
+            self.stream.write_all(&self.queued).await?;
+            self.stream.flush().await?;
+            self.queued.clear();
+        }
+        Ok(())
     }
 
     /// The command is sent once a reply is waited for.
@@ -187,13 +207,17 @@ impl Remote {
             .ok_or_else(|| io::Error::other("its reply is too large"))
     }
 
+    /// From a server that answers for certain, however long that takes. One that is large is a null.
+    pub async fn unhurried_reply(&mut self) -> io::Result<Value> {
+        self.send().await?;
+        let mut room = Some(SMALL_REPLY_BYTES);
+        self.read(&mut room, MAX_DEPTH).await.map(|value| room.map_or(Value::Null, |_| value))
+    }
+
     /// The next reply; `None` if it would take over `room` bytes, and has been skipped.
     pub async fn reply(&mut self, room: usize) -> io::Result<Option<Value>> {
         within(REPLY_TIMEOUT, async {
-            if !self.queued.is_empty() {
-                self.stream.get_mut().send(&self.queued).await?;
-                self.queued.clear();
-            }
+            self.send().await?;
             let mut room = Some(room);
             let value = self.read(&mut room, MAX_DEPTH).await?;
             Ok(room.map(|_| value))
@@ -295,7 +319,7 @@ mod tests {
                 &b"HTTP/1.1 400\r\n"[..],
                 b"$9223372036854775807\r\nabc",
                 b"*9223372036854775807\r\n:1\r\n",
-                b"*1\r\n*1\r\n*1\r\n:1\r\n",
+                b"*1\r\n*1\r\n*1\r\n*1\r\n:1\r\n",
                 b"$1\r\nabc\r\n",
             ] {
                 assert_eq!(replies(garbage).await, []);

@@ -44,6 +44,24 @@ impl Arguments {
         integer(&self.word()?)
     }
 
+    /// A count. Redis has one `complaint` for a lower one and for a word that is no integer.
+    pub fn at_least(&mut self, least: usize, complaint: &'static str) -> Result<usize, Error> {
+        let count = parse_integer(&self.word()?).and_then(|count| count.try_into().ok());
+        count.filter(|&count| count >= least).ok_or(Error::Argument(complaint))
+    }
+
+    /// How many elements to pop.
+    pub fn pop_count(&mut self) -> Result<usize, Error> {
+        self.at_least(0, "value is out of range, must be positive")
+    }
+
+    /// An integer other than the lowest, which has no opposite.
+    pub fn negatable(&mut self) -> Result<i64, Error> {
+        Some(self.integer()?).filter(|&number| number != i64::MIN).ok_or(Error::Argument(
+            "value is out of range, value must between -9223372036854775807 and 9223372036854775807",
+        ))
+    }
+
     pub fn pattern(&mut self) -> Result<Bytes, Error> {
         let pattern = self.word()?;
         check_patterns(std::slice::from_ref(&pattern)).map(|()| pattern)
@@ -73,6 +91,18 @@ impl Arguments {
     /// Takes the next word if it is `word`.
     pub fn flag(&mut self, word: &str) -> bool {
         self.keyword(&[(word, ())]).is_some()
+    }
+
+    /// The same, but only if at least so many `values` follow it.
+    pub fn flag_before(&mut self, word: &str, values: usize) -> bool {
+        self.remaining().len() > values && self.flag(word)
+    }
+
+    /// Sets each of `flags` whose word comes next, in any order.
+    pub fn flags<const N: usize>(&mut self, mut flags: [(&str, &mut bool); N]) {
+        while let Some((_, is_set)) = flags.iter_mut().find(|(word, _)| self.flag(word)) {
+            **is_set = true;
+        }
     }
 
     /// The next option, which must be one of `choices`; `None` after the last.

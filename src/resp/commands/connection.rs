@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 
+use super::clients::{self, Condition};
 use super::unsupported::refuse_subcommand;
 use super::{Arguments, Command, Error, Parsed, help, quote};
 use crate::resp::wire::{Protocol, Value};
@@ -11,7 +12,11 @@ const MAX_LABEL_BYTES: usize = 256;
 
 pub enum ConnectionCommand {
     Auth(Login),
-    Hello { protocol: Option<Protocol>, login: Option<Login>, name: Option<String> },
+    Hello {
+        protocol: Option<Protocol>,
+        login: Option<Login>,
+        name: Option<String>,
+    },
     Select(i64),
     Unwatch,
     Id,
@@ -20,7 +25,25 @@ pub enum ConnectionCommand {
     SetLibrary(String),
     SetLibraryVersion(String),
     Describe,
-    DescribeAll,
+    List(Vec<Condition>),
+    /// In the old form, which names one address, the reply is no count.
+    Kill {
+        conditions: Vec<Condition>,
+        counts: bool,
+    },
+    SetReplies(Replies),
+    Monitor,
+    WhoAmI,
+    Role,
+}
+
+/// Which of its replies a client wants.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Replies {
+    On,
+    Off,
+    /// All but that to the next command.
+    Skip,
 }
 
 pub struct Login {
@@ -87,9 +110,17 @@ pub(super) fn client(arguments: &mut Arguments) -> Parsed {
             ConnectionCommand::SetLibraryVersion(label("lib-ver", arguments)?)
         }
         ("info", 0) => ConnectionCommand::Describe,
-        ("list", _) => {
-            arguments.refuse_lacking(&["type", "id"])?;
-            arguments.end().map(|()| ConnectionCommand::DescribeAll)?
+        ("list", _) => ConnectionCommand::List(clients::to_list(arguments)?),
+        ("kill", 1) => ConnectionCommand::Kill {
+            conditions: vec![Condition::Peer(arguments.word()?)],
+            counts: false,
+        },
+        ("kill", 2..) => {
+            ConnectionCommand::Kill { conditions: clients::to_kill(arguments)?, counts: true }
+        }
+        ("reply", 1) => {
+            let modes = [("on", Replies::On), ("off", Replies::Off), ("skip", Replies::Skip)];
+            ConnectionCommand::SetReplies(arguments.keyword(&modes).ok_or(Error::Syntax)?)
         }
         // Nothing is ever evicted, so there is nothing to switch.
         ("no-evict" | "no-touch", 1) if arguments.flag("on") || arguments.flag("off") => {
@@ -98,7 +129,10 @@ pub(super) fn client(arguments: &mut Arguments) -> Parsed {
         ("no-evict" | "no-touch", 1) | ("setinfo", 2) => return Err(Error::Syntax),
         ("help", 0) => {
             return help(&[
-                "CLIENT ID | GETNAME | INFO | LIST",
+                "CLIENT ID | GETNAME | INFO",
+                "CLIENT LIST [TYPE <type> | ID <id> ...]",
+                "CLIENT KILL <address> | ID|ADDR|LADDR|USER|TYPE|MAXAGE|SKIPME <value> ...",
+                "CLIENT REPLY ON|OFF|SKIP",
                 "CLIENT SETNAME <name>",
                 "CLIENT SETINFO LIB-NAME|LIB-VER <text>",
                 "CLIENT NO-EVICT|NO-TOUCH ON|OFF",

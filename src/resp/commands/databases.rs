@@ -2,7 +2,10 @@
 
 use bytes::Bytes;
 
+use super::arguments::is;
 use super::{Arguments, Command, Error, Parsed};
+use crate::protocol::Kind;
+use crate::types;
 
 const DEFAULT_SCAN_COUNT: usize = 10;
 
@@ -15,6 +18,9 @@ pub enum DatabaseCommand {
         pattern: Bytes,
     },
     Size,
+    RandomKey {
+        seed: u64,
+    },
     Flush,
     FlushAll,
     /// Without `sections`, all of them.
@@ -31,9 +37,21 @@ pub struct ScanOptions {
 }
 
 impl ScanOptions {
-    pub(super) fn parse(arguments: &mut Arguments, takes_type: bool) -> Result<Self, Error> {
-        let mut options =
-            ScanOptions { count: DEFAULT_SCAN_COUNT, pattern: "*".into(), type_name: None };
+    pub fn matching(pattern: Bytes) -> ScanOptions {
+        ScanOptions { count: DEFAULT_SCAN_COUNT, pattern, type_name: None }
+    }
+
+    pub fn takes(&self, kind: Kind) -> bool {
+        self.type_name.as_ref().is_none_or(|name| is(name, types::name_of(kind)))
+    }
+
+    /// `other` reads the next option if it is the command's own, and says whether it was.
+    pub(super) fn parse(
+        arguments: &mut Arguments,
+        takes_type: bool,
+        mut other: impl FnMut(&mut Arguments) -> bool,
+    ) -> Result<Self, Error> {
+        let mut options = ScanOptions::matching("*".into());
         loop {
             if arguments.flag("count") {
                 let count = arguments.integer()?.try_into().ok().filter(|&count| count > 0);
@@ -42,8 +60,7 @@ impl ScanOptions {
                 options.pattern = arguments.pattern()?;
             } else if takes_type && arguments.flag("type") {
                 options.type_name = Some(arguments.word()?);
-            } else {
-                arguments.refuse_lacking(if takes_type { &[] } else { &["novalues"] })?;
+            } else if !other(arguments) {
                 return arguments.end().map(|()| options);
             }
         }
@@ -70,12 +87,16 @@ pub(super) fn flush_mode(arguments: &mut Arguments) -> Result<(), Error> {
 }
 
 pub(super) fn scan(arguments: &mut Arguments) -> Parsed {
-    let (cursor, options) = (cursor(arguments)?, ScanOptions::parse(arguments, true)?);
+    let (cursor, options) = (cursor(arguments)?, ScanOptions::parse(arguments, true, |_| false)?);
     Ok(Command::Database(DatabaseCommand::Scan { cursor, options }))
 }
 
 pub(super) fn keys(arguments: &mut Arguments) -> Parsed {
     Ok(Command::Database(DatabaseCommand::Keys { pattern: arguments.pattern()? }))
+}
+
+pub(super) fn randomkey(arguments: &mut Arguments) -> Parsed {
+    Ok(Command::Database(DatabaseCommand::RandomKey { seed: arguments.seed }))
 }
 
 pub(super) fn dbsize(_: &mut Arguments) -> Parsed {

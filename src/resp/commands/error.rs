@@ -3,6 +3,7 @@
 //! What Redis refuses too has Redis's words. What Redis would do and DStore does not starts with
 //! `UNSUPPORTED`, because some libraries turn an `ERR` into an empty result.
 
+use crate::protocol::KeyError;
 use crate::types;
 
 const QUOTED_BYTES: usize = 128;
@@ -23,6 +24,14 @@ pub enum Error {
     /// An argument is wrong in a way that only its own command knows.
     #[error("ERR {0}")]
     Argument(&'static str),
+    #[error("ERR {what} '{word}'")]
+    Unknown { what: &'static str, word: String },
+    #[error("NOPERM this user has no permissions to run the '{0}' command")]
+    CommandDenied(&'static str),
+    #[error("NOPERM this user has no permissions to access one of the {0} used as arguments")]
+    Denied(&'static str),
+    #[error("NOPERM this user has no permissions to access database {0}")]
+    DatabaseDenied(u8),
     #[error("ERR invalid expire time in '{0}' command")]
     InvalidExpiry(&'static str),
     #[error("ERR Unsupported option {option}")]
@@ -39,26 +48,28 @@ pub enum Error {
     WrongType,
     #[error("ERR {0}")]
     Value(types::Error),
+    /// The error of one type, which begins with its own code.
+    #[error("{0}")]
+    OfType(String),
+    #[error("UNAVAILABLE {}", types::Error::Lacks)]
+    NeedsPages,
+    #[error("UNAVAILABLE {}", types::Error::Damaged)]
+    Damaged,
     #[error("UNSUPPORTED {0}")]
     OverLimit(types::Error),
     #[error("UNSUPPORTED {name} is not supported: DStore has no {lacking}; nothing was changed")]
     Unsupported { name: String, lacking: &'static str },
     #[error("UNSUPPORTED {what} is over {limit} {unit}; use a shorter one")]
     TooLong { what: &'static str, limit: usize, unit: &'static str },
-    #[error(
-        "UNSUPPORTED DStore runs a script as an atomic update of one key, and this one declares several"
-    )]
-    ScriptOnSeveralKeys,
+    #[error("UNSUPPORTED {0}")]
+    Key(#[from] KeyError),
 }
 
 impl Error {
     pub fn is_unsupported(&self) -> bool {
         matches!(
             self,
-            Error::Unsupported { .. }
-                | Error::TooLong { .. }
-                | Error::OverLimit(_)
-                | Error::ScriptOnSeveralKeys
+            Error::Unsupported { .. } | Error::TooLong { .. } | Error::OverLimit(_) | Error::Key(_)
         )
     }
 }
@@ -67,10 +78,13 @@ impl From<types::Error> for Error {
     fn from(error: types::Error) -> Error {
         match error {
             types::Error::WrongType => Error::WrongType,
+            types::Error::Lacks => Error::NeedsPages,
+            types::Error::Damaged => Error::Damaged,
             types::Error::TooLarge { bytes, .. } if bytes > REDIS_MAX_STRING_BYTES => {
                 Error::Argument("string exceeds maximum allowed size (proto-max-bulk-len)")
             }
             types::Error::TooLarge { .. }
+            | types::Error::TooLargeToConvert { .. }
             | types::Error::TooManyDraws
             | types::Error::CostlyPattern => Error::OverLimit(error),
             other => Error::Value(other),

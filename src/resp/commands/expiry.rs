@@ -8,8 +8,8 @@ use crate::types::expiry::{self, Condition, Expiry};
 /// How an expiry is written.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Unit {
-    milliseconds: i64,
-    absolute: bool,
+    pub milliseconds: i64,
+    pub absolute: bool,
 }
 
 impl Unit {
@@ -27,7 +27,7 @@ impl Unit {
         Unit { milliseconds: if name.starts_with('p') { 1 } else { 1000 }, absolute }
     }
 
-    fn expiry(self, amount: i64, command: &'static str) -> Result<Expiry, Error> {
+    pub fn expiry(self, amount: i64, command: &'static str) -> Result<Expiry, Error> {
         let ms = amount.checked_mul(self.milliseconds).ok_or(Error::InvalidExpiry(command))?;
         Ok(if self.absolute { Expiry::AtUnix(ms) } else { Expiry::After(ms) })
     }
@@ -61,18 +61,19 @@ pub fn expire(arguments: &mut Arguments) -> Bound {
     let condition = Condition { has_none, has_one, extends, shortens };
     let expiry = Unit::of_command(name).expiry(amount?, name)?;
     Ok(Operation::update(move |draft| {
-        Ok(Value::count(expiry::set(draft, unix_ms(expiry, draft, name)?, condition)))
+        let at_ms = unix_ms(expiry, draft, name)?;
+        Ok(Value::count(expiry::set(draft, at_ms, condition)?))
     }))
 }
 
 pub fn persist(_: &mut Arguments) -> Bound {
-    Ok(Operation::update(|draft| Ok(Value::count(expiry::remove(draft)))))
+    Ok(Operation::update(|draft| Ok(Value::count(expiry::persist(draft)?))))
 }
 
 pub fn ttl(arguments: &mut Arguments) -> Bound {
     let Unit { milliseconds, absolute } = Unit::of_command(arguments.name);
     Ok(Operation::head(move |draft| {
-        Ok(match expiry::get(draft) {
+        Ok(match expiry::own(draft)? {
             None => Value::Integer(-2),
             Some(None) => Value::Integer(-1),
             Some(Some(at)) => {

@@ -5,15 +5,36 @@
 //! to that operation, and a row in the table. It then also works in transactions and scripts.
 
 mod arguments;
+mod bitmaps;
+pub mod blocking;
+pub mod clients;
 pub mod connection;
 pub mod databases;
+mod dumps;
 mod error;
 mod expiry;
+pub mod failover;
+mod geo;
 mod hashes;
+mod hyperloglogs;
+pub mod joint;
 mod keys;
+mod lcs;
+mod lists;
+mod members;
+pub mod names;
+#[cfg(any(test, fuzzing))]
+pub mod offline;
 mod operation;
+pub mod pubsub;
+pub mod rights;
 pub mod scripting;
 pub mod server;
+mod sets;
+mod sort;
+mod sorted_sets;
+pub mod spec;
+mod streams;
 mod strings;
 pub mod table;
 pub mod transactions;
@@ -25,10 +46,13 @@ use self::arguments::Arguments;
 use self::connection::ConnectionCommand;
 use self::databases::DatabaseCommand;
 pub use self::error::{Error, quote};
+use self::failover::{ClusterQuestion, SentinelQuestion, Wait};
+use self::joint::Joint;
+use self::names::Name;
 pub use self::operation::{Combine, KeyCommand, Operation, Put};
+use self::pubsub::{PubSubCommand, Subscription};
 use self::scripting::{CacheCommand, Eval};
 use self::server::ServerCommand;
-use self::table::Spec;
 use self::transactions::Control;
 use crate::resp::wire::Value;
 
@@ -39,12 +63,18 @@ pub enum Command {
     Key(KeyCommand),
     /// An operation on each of several keys.
     Keys(Vec<KeyCommand>, Combine),
+    Joint(Joint),
     Eval(Eval),
     /// Concerns all keys.
     Database(DatabaseCommand),
     Connection(ConnectionCommand),
     Server(ServerCommand),
     ScriptCache(CacheCommand),
+    PubSub(PubSubCommand),
+    Subscription(Subscription),
+    Sentinel(SentinelQuestion),
+    Cluster(ClusterQuestion),
+    Wait(Wait),
     /// Runs as soon as it is read, also after `MULTI`.
     Control(Control),
 }
@@ -57,9 +87,9 @@ impl Command {
         let (operations, bare): (&[KeyCommand], &[Bytes]) = match self {
             Command::Key(command) => (std::slice::from_ref(command), &[]),
             Command::Keys(commands, _) => (commands, &[]),
-            Command::Eval(Eval { keys, .. }) | Command::Control(Control::Watch(keys)) => {
-                (&[], keys)
-            }
+            Command::Eval(Eval { keys, .. })
+            | Command::Joint(Joint { keys, .. })
+            | Command::Control(Control::Watch(keys)) => (&[], keys),
             _ => (&[], &[]),
         };
         operations.iter().map(|command| &command.key).chain(bare)
@@ -68,7 +98,7 @@ impl Command {
 
 /// A known command with a fitting number of arguments.
 pub struct Request {
-    pub spec: &'static Spec,
+    pub name: &'static Name,
     /// An error here is the command's reply. In a transaction, it comes only at `EXEC`.
     pub command: Parsed,
 }
@@ -76,20 +106,28 @@ pub struct Request {
 /// Reads the `words` of a command, of which the first is its name. `seed` decides the command's
 /// random choices, so that it makes the same ones whenever it is run again.
 pub fn parse(words: Vec<Bytes>, seed: u64) -> Result<Request, Error> {
-    let Some(spec) = words.first().and_then(|name| table::find(name)) else {
+    let Some(name @ Name { spec, .. }) = words.first().and_then(|word| Name::of_command(word))
+    else {
         return Err(unsupported::refuse(&words));
     };
     if !spec.accepts(words.len()) {
         return Err(Error::Arity(spec.name));
     }
-    match (spec.parse)(&mut Arguments::new(spec.name, words, seed)) {
+    let mut arguments = Arguments::new(spec.name, words, seed);
+    match (spec.parse)(&mut arguments) {
         // Redis would run it, so a transaction must not go ahead without it.
         Err(error) if error.is_unsupported() => Err(error),
         Err(error @ (Error::UnknownSubcommand { .. } | Error::SubcommandArity { .. })) => {
             Err(error)
         }
-        command => Ok(Request { spec, command }),
+        command => Ok(Request { name: name.with_subcommand(&arguments.subcommand), command }),
     }
+}
+
+/// The keys among the `words` of a command; `None` if there is no such command.
+pub fn keys_of(words: &[Bytes]) -> Option<Vec<Bytes>> {
+    let positions = Name::of_command(words.first()?)?.spec.keys;
+    Some(positions.into_iter().flat_map(|positions| positions.of(words)).cloned().collect())
 }
 
 fn help(lines: &[&'static str]) -> Parsed {

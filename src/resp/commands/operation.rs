@@ -4,15 +4,13 @@
 use bytes::Bytes;
 
 use super::error::Error;
-use crate::protocol::Draft;
 use crate::resp::wire::Value;
 use crate::types::expiry::Expiry;
-use crate::types::string;
+use crate::types::{Place, delete, string};
 
 type Outcome = Result<Value, Error>;
 /// Boxing a function that has no arguments to bind, as `GET`'s, allocates nothing.
-type Read = Box<dyn Fn(&Draft) -> Outcome + Send + Sync>;
-type Update = Box<dyn Fn(&mut Draft) -> Outcome + Send + Sync>;
+type Function = Box<dyn Fn(&mut Place<'_>) -> Outcome + Send + Sync>;
 
 pub struct KeyCommand {
     pub key: Bytes,
@@ -22,13 +20,15 @@ pub struct KeyCommand {
 /// By what it needs of its key. It may be applied several times, of which one counts.
 pub enum Operation {
     /// Reads the kind, size or expiry, and is shown an empty value.
-    Head(Read),
-    Read(Read),
+    Head(Function),
+    Read(Function),
     /// A read whose reply may be large although the value is small.
-    Bulky(Read),
+    Bulky(Function),
     /// Writes without reading, so on its own it needs no atomic update.
     Put(Put),
-    Update(Update),
+    /// Needs no more than the head, to say whether the key was there.
+    Delete,
+    Update(Function),
 }
 
 pub struct Put {
@@ -38,38 +38,44 @@ pub struct Put {
 }
 
 impl Operation {
-    pub fn head(read: impl Fn(&Draft) -> Outcome + Send + Sync + 'static) -> Operation {
+    pub fn head(read: impl Fn(&mut Place<'_>) -> Outcome + Send + Sync + 'static) -> Operation {
         Operation::Head(Box::new(read))
     }
 
-    pub fn read(read: impl Fn(&Draft) -> Outcome + Send + Sync + 'static) -> Operation {
+    pub fn read(read: impl Fn(&mut Place<'_>) -> Outcome + Send + Sync + 'static) -> Operation {
         Operation::Read(Box::new(read))
     }
 
-    pub fn update(update: impl Fn(&mut Draft) -> Outcome + Send + Sync + 'static) -> Operation {
+    pub fn bulky(read: impl Fn(&mut Place<'_>) -> Outcome + Send + Sync + 'static) -> Operation {
+        Operation::Bulky(Box::new(read))
+    }
+
+    pub fn update(update: impl Fn(&mut Place<'_>) -> Outcome + Send + Sync + 'static) -> Operation {
         Operation::Update(Box::new(update))
     }
 
     pub fn writes(&self) -> bool {
-        matches!(self, Operation::Put(_) | Operation::Update(_))
+        matches!(self, Operation::Put(_) | Operation::Delete | Operation::Update(_))
     }
 
-    /// Whether its reply takes more than the key's head.
+    /// Whether it takes more than the key's head.
     pub fn needs_value(&self) -> bool {
-        !matches!(self, Operation::Head(_))
+        !matches!(self, Operation::Head(_) | Operation::Put(_) | Operation::Delete)
     }
 
     pub fn as_put(&self) -> Option<&Put> {
         if let Operation::Put(put) = self { Some(put) } else { None }
     }
 
-    pub fn apply(&self, draft: &mut Draft) -> Outcome {
+    pub fn apply(&self, draft: &mut Place<'_>) -> Outcome {
         match self {
             Operation::Head(read) | Operation::Read(read) | Operation::Bulky(read) => read(draft),
             Operation::Put(Put { value, expiry }) => {
-                string::set(draft, value.clone(), expiry.and_then(|expiry| expiry.unix_ms(draft)));
+                let expires_at_ms = expiry.and_then(|expiry| expiry.unix_ms(draft));
+                string::set(draft, value.clone(), expires_at_ms);
                 Ok(Value::OK)
             }
+            Operation::Delete => Ok(Value::count(delete(draft))),
             Operation::Update(update) => update(draft),
         }
     }

@@ -11,7 +11,6 @@ const DIGEST_BYTES: usize = 40;
 
 pub struct Eval {
     pub script: Source,
-    /// All the same.
     pub keys: Vec<Bytes>,
     pub arguments: Vec<Bytes>,
     /// Decides the script's random choices.
@@ -49,9 +48,6 @@ fn invoke(script: Source, arguments: &mut Arguments) -> Parsed {
         return Err(Error::Argument("Number of keys can't be greater than number of args"));
     }
     let rest = keys.split_off(count);
-    if keys.iter().any(|key| *key != keys[0]) {
-        return Err(Error::ScriptOnSeveralKeys);
-    }
     let (seed, is_read_only) = (arguments.seed, arguments.name.ends_with("_ro"));
     Ok(Command::Eval(Eval { script, keys, arguments: rest, seed, is_read_only }))
 }

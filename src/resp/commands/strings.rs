@@ -61,7 +61,8 @@ impl Set {
         Ok(Operation::update(move |draft| {
             let expires_at_ms = match expiry {
                 Some(expiry) => Some(unix_ms(expiry, draft, command)?),
-                None => expiry::get(draft).flatten().filter(|_| keeps_expiry),
+                None if keeps_expiry => expiry::own(draft)?.flatten(),
+                None => None,
             };
             let old = if returns_old { Some(Value::from(string::get(draft)?)) } else { None };
             let applies =
@@ -150,7 +151,8 @@ pub fn getex(arguments: &mut Arguments) -> Bound {
     Ok(Operation::update(move |draft| {
         let Some(value) = string::get(draft)? else { return Ok(Value::Null) };
         if let Some(expiry) = expiry.clone()? {
-            expiry::replace(draft, Some(unix_ms(expiry, draft, "getex")?));
+            let at_ms = unix_ms(expiry, draft, "getex")?;
+            expiry::replace(draft, Some(at_ms));
         } else if persists {
             expiry::remove(draft);
         }

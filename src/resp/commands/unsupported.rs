@@ -7,82 +7,75 @@ use super::error::{Error, quote};
 
 /// What is missing, and the commands that need it.
 const MISSING: &[(&str, &str)] = &[
-    ("atomic changes to several keys", "rename renamenx msetnx msetex copy move swapdb lcs"),
-    (
-        "lists",
-        "lpush rpush lpushx rpushx lpop rpop blpop brpop lrange llen lindex lset lrem ltrim linsert lpos \
-               lmove blmove rpoplpush brpoplpush lmpop blmpop sort sort_ro",
-    ),
-    (
-        "sets",
-        "sadd srem smembers sismember smismember scard spop srandmember smove sscan sinter sintercard \
-              sinterstore sunion sunionstore sdiff sdiffstore",
-    ),
-    (
-        "sorted sets",
-        "zadd zrem zcard zcount zlexcount zscore zmscore zincrby zrank zrevrank zrange zrevrange \
-                     zrangebyscore zrevrangebyscore zrangebylex zrevrangebylex zrangestore zremrangebyscore \
-                     zremrangebyrank zremrangebylex zpopmin zpopmax bzpopmin bzpopmax zmpop bzmpop zrandmember zscan \
-                     zinter zintercard zinterstore zunion zunionstore zdiff zdiffstore",
-    ),
-    (
-        "streams",
-        "xadd xread xreadgroup xrange xrevrange xlen xdel xtrim xack xclaim xautoclaim xpending xgroup xinfo xsetid xdelex xackdel",
-    ),
-    (
-        "pub/sub",
-        "publish subscribe unsubscribe psubscribe punsubscribe spublish ssubscribe sunsubscribe pubsub",
-    ),
-    (
-        "bitmaps, HyperLogLogs or geo indexes",
-        "setbit getbit bitcount bitpos bitop bitfield bitfield_ro pfadd pfcount \
-                     pfmerge geoadd geopos geodist geohash geosearch geosearchstore georadius georadiusbymember \
-                     georadius_ro georadiusbymember_ro pfdebug pfselftest",
-    ),
+    ("tools for debugging a HyperLogLog", "pfdebug pfselftest"),
     ("functions", "fcall fcall_ro"),
     (
-        "dumps, since every write is synced (for a copy, use `dstore backup`)",
-        "save bgsave bgrewriteaof lastsave dump restore restore-asking migrate",
+        "dump files, since every write is synced (for a copy, use `dstore backup` or `dstore export`)",
+        "save bgsave bgrewriteaof lastsave",
     ),
-    (
-        "expiry for the fields of a hash",
-        "hexpire hpexpire hexpireat hpexpireat hpersist httl hpttl hexpiretime hpexpiretime hgetex hsetex",
-    ),
-    ("such command", "hgetdel delex delifeq digest substr randomkey object lolwut"),
+    ("connections to other servers (use DUMP and RESTORE)", "migrate restore-asking"),
+    ("such command", "msetex swapdb delex delifeq digest lolwut xdelex xackdel"),
     (
         "vector sets",
         "vadd vrem vsim vcard vdim vemb vgetattr vsetattr vinfo vismember vlinks vrandmember vrange",
     ),
     (
         "primary and replicas, since a quorum has every acknowledged write",
-        "wait waitaof role replicaof slaveof failover sync psync replconf",
+        "replicaof slaveof failover sync psync replconf",
     ),
-    ("users but the default one", "acl"),
     (
         "administration through this port (use the `dstore` command and its metrics)",
-        "debug monitor slowlog commandlog latency module shutdown hotkeys",
+        "debug commandlog module shutdown hotkeys",
     ),
 ];
+
+pub const FIXED_SETTINGS: &str =
+    "settings that change while it runs, but the slow log's (change the node's config file)";
 
 /// The commands of the modules that come with Redis begin so.
 const MODULES: [&str; 8] = ["json.", "ft.", "ts.", "bf.", "cf.", "cms.", "topk.", "tdigest."];
 
 /// For each command with subcommands, those that DStore has and those that it lacks.
-const SUBCOMMANDS: [(&str, &str, &str); 6] = [
+const SUBCOMMANDS: &[(&str, &str, &str)] = &[
+    ("acl", "whoami users list cat help", "setuser deluser getuser dryrun genpass load save log"),
     (
         "client",
-        "id getname setname setinfo info list no-evict no-touch help",
-        "caching getredir kill pause unpause reply tracking trackinginfo unblock",
+        "id getname setname setinfo info list kill reply no-evict no-touch help",
+        "caching getredir pause unpause tracking trackinginfo unblock",
+    ),
+    (
+        "cluster",
+        "slots shards nodes info myid myshardid replicas slaves keyslot help",
+        "addslots addslotsrange bumpepoch count-failure-reports countkeysinslot delslots delslotsrange failover \
+         flushslots forget getkeysinslot links meet migration replicate reset saveconfig set-config-epoch setslot slot-stats",
     ),
     ("command", "count list info docs getkeys help", "getkeysandflags"),
-    ("config", "get help", "set resetstat rewrite"),
+    ("config", "get set resetstat help", "rewrite"),
     ("function", "flush list", "load delete dump restore stats kill help"),
+    ("latency", "latest history reset", "doctor graph histogram help"),
     ("memory", "usage", "doctor stats malloc-stats purge help"),
+    ("object", "encoding refcount freq help", "idletime"),
+    ("pubsub", "channels shardchannels numsub shardnumsub numpat help", ""),
+    (
+        "sentinel",
+        "masters primaries master primary get-master-addr-by-name get-primary-addr-by-name replicas slaves sentinels myid help",
+        "ckquorum config debug failover flushconfig info-cache is-master-down-by-addr monitor pending-scripts remove \
+         reset set simulate-failure",
+    ),
+    ("slowlog", "get len reset help", ""),
     ("script", "load exists flush help", "kill debug show"),
+    ("xgroup", "create setid destroy createconsumer delconsumer help", ""),
+    ("xinfo", "stream groups consumers help", ""),
 ];
 
 fn is_among(word: &[u8], names: &str) -> bool {
-    names.split(' ').any(|known| is(word, known))
+    names.split_whitespace().any(|known| is(word, known))
+}
+
+/// Those that DStore has.
+pub fn subcommands_of(command: &str) -> impl Iterator<Item = &'static str> {
+    let lists = SUBCOMMANDS.iter().find(|(name, ..)| *name == command);
+    lists.map_or("", |(_, has, _)| has).split_whitespace()
 }
 
 /// The error for a subcommand that could not be parsed.
@@ -93,7 +86,12 @@ pub fn refuse_subcommand(arguments: &Arguments) -> Error {
         (is_among(subcommand.as_bytes(), has), is_among(subcommand.as_bytes(), lacks))
     });
     let lacking = match command {
-        "config" => "settings that change while it runs (change the node's config file)",
+        "config" => FIXED_SETTINGS,
+        "acl" => {
+            "users that change while it runs, and no log of them (see [users] in the node's config file)"
+        }
+        "cluster" | "sentinel" => "administration through this port (use the `dstore` command)",
+        "object" => "record of when a key was last read",
         "function" => "functions (use EVAL)",
         _ => "such subcommand",
     };
@@ -109,10 +107,6 @@ pub fn refuse_subcommand(arguments: &Arguments) -> Error {
 /// The error for a command that is not in the table.
 pub fn refuse(words: &[Bytes]) -> Error {
     let name = words.first().map_or(&[][..], |name| name);
-    // Clients ask with these whether they have reached a Redis Cluster, and know this answer.
-    if is_among(name, "cluster readonly readwrite asking") {
-        return Error::Argument("This instance has cluster support disabled");
-    }
     let is_of_module = MODULES
         .iter()
         .any(|prefix| name.get(..prefix.len()).is_some_and(|start| is(start, prefix)));

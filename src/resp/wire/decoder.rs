@@ -125,6 +125,10 @@ impl Decoder {
         self.bytes
     }
 
+    pub fn is_between_commands(&self) -> bool {
+        self.arguments.is_empty() && self.awaited == 0 && self.bulk.is_none()
+    }
+
     /// The length of the argument that is arriving, with its line end; 0 if none is wanted.
     pub fn argument_bytes(&self) -> usize {
         self.bulk.filter(|_| !self.skipping).unwrap_or(0)

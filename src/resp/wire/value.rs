@@ -3,6 +3,7 @@
 use std::fmt::Write;
 
 use bytes::{BufMut, Bytes, BytesMut};
+use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
@@ -10,14 +11,21 @@ pub enum Protocol {
     Resp3 = 3,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+/// The steward sends and logs replies by these names.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Value {
-    Simple(&'static str),
+    #[serde(rename = "s", skip_deserializing)]
+    Simple(#[serde(skip_deserializing)] &'static str),
     /// A simple string from a script.
+    #[serde(rename = "s")]
     Status(String),
     /// Starts with its code, such as `ERR`.
     Error(String),
+    #[serde(rename = "i")]
     Integer(i64),
+    /// 1 or 0 in RESP2.
+    Boolean(bool),
+    #[serde(rename = "b")]
     Bulk(Bytes),
     /// Text for a person; a bulk string in RESP2.
     Verbatim(String),
@@ -27,13 +35,21 @@ pub enum Value {
     Double(String),
     /// The same for an integer of any length.
     BigNumber(String),
+    #[serde(rename = "n")]
     Null,
     NullArray,
+    #[serde(rename = "a")]
     Array(Vec<Value>),
     Set(Vec<Value>),
     Map(Vec<(Value, Value)>),
     /// Flat in RESP2, and an array of two for each pair in RESP3.
     Pairs(Vec<(Value, Value)>),
+    /// An array of two for each pair in RESP2, and a map in RESP3.
+    Keyed(Vec<(Value, Value)>),
+    /// What a client has not asked for, or not as a reply; an array in RESP2.
+    Push(Vec<Value>),
+    /// Several values in the place of one reply, as for each channel of a `SUBSCRIBE`.
+    Several(Vec<Value>),
 }
 
 impl Value {
@@ -64,8 +80,13 @@ impl Value {
                 Value::Bulk(bytes) | Value::Formatted(bytes) => bytes.len(),
                 Value::Double(text) | Value::BigNumber(text) => text.len(),
                 Value::Status(text) | Value::Error(text) | Value::Verbatim(text) => text.len(),
-                Value::Array(items) | Value::Set(items) => items.iter().map(Value::bytes).sum(),
-                Value::Map(pairs) | Value::Pairs(pairs) => pairs.iter().map(pair).sum(),
+                Value::Array(items)
+                | Value::Set(items)
+                | Value::Push(items)
+                | Value::Several(items) => items.iter().map(Value::bytes).sum(),
+                Value::Map(pairs) | Value::Pairs(pairs) | Value::Keyed(pairs) => {
+                    pairs.iter().map(pair).sum()
+                }
                 _ => 0,
             }
     }
@@ -85,7 +106,7 @@ impl Value {
             Value::Array(items) | Value::Set(items) => {
                 items.iter_mut().for_each(Value::copy_strings)
             }
-            Value::Map(pairs) | Value::Pairs(pairs) => {
+            Value::Map(pairs) | Value::Pairs(pairs) | Value::Keyed(pairs) => {
                 pairs.iter_mut().flat_map(|(key, value)| [key, value]).for_each(Value::copy_strings)
             }
             _ => {}
@@ -104,6 +125,8 @@ impl Value {
                 line(out, &[b"-", text.replace(char::is_control, " ").as_bytes()])
             }
             Value::Integer(number) => header(out, ':', number),
+            Value::Boolean(truth) if resp3 => line(out, &[if *truth { b"#t" } else { b"#f" }]),
+            Value::Boolean(truth) => header(out, ':', u8::from(*truth)),
             Value::Bulk(bytes) => blob(out, '$', b"", bytes),
             Value::Verbatim(text) if resp3 => blob(out, '=', b"txt:", text.as_bytes()),
             Value::Verbatim(text) => blob(out, '$', b"", text.as_bytes()),
@@ -124,12 +147,24 @@ impl Value {
                     second.encode(protocol, out);
                 }
             }
-            Value::Array(items) | Value::Set(items) => {
-                header(
-                    out,
-                    if resp3 && matches!(self, Value::Set(_)) { '~' } else { '*' },
-                    items.len(),
-                );
+            Value::Keyed(pairs) => {
+                header(out, if resp3 { '%' } else { '*' }, pairs.len());
+                for (key, value) in pairs {
+                    if !resp3 {
+                        header(out, '*', 2);
+                    }
+                    key.encode(protocol, out);
+                    value.encode(protocol, out);
+                }
+            }
+            Value::Several(items) => items.iter().for_each(|item| item.encode(protocol, out)),
+            Value::Array(items) | Value::Set(items) | Value::Push(items) => {
+                let marker = match self {
+                    Value::Set(_) if resp3 => '~',
+                    Value::Push(_) if resp3 => '>',
+                    _ => '*',
+                };
+                header(out, marker, items.len());
                 items.iter().for_each(|item| item.encode(protocol, out));
             }
             Value::Map(pairs) => {
