@@ -1,11 +1,12 @@
-//! Between replies and Lua's values, by Redis's rules for RESP2.
+//! Between replies and Lua's values, by Redis's rules.
 
 use bytes::Bytes;
 use mlua::{IntoLua, Lua, Table, Value as LuaValue};
 use tokio::time::Instant;
 
 use super::error::check_time;
-use crate::resp::wire::Value;
+use crate::resp::wire::{Protocol, Value};
+use crate::types::number::format_number;
 
 pub const MAX_DEPTH: usize = 64;
 
@@ -23,27 +24,6 @@ pub fn number(value: &LuaValue) -> Option<f64> {
     }
 }
 
-/// As C's `%.{digits}g` writes it.
-pub fn format_number(number: f64, digits: usize) -> String {
-    let scientific = format!("{number:.*e}", digits - 1);
-    let Some((mantissa, Ok(exponent))) =
-        scientific.split_once('e').map(|(mantissa, exponent)| (mantissa, exponent.parse::<i32>()))
-    else {
-        return scientific.to_lowercase();
-    };
-    let trim = |text: &str| {
-        if text.contains('.') {
-            text.trim_end_matches('0').trim_end_matches('.').into()
-        } else {
-            text.to_owned()
-        }
-    };
-    match (-4..digits as i32).contains(&exponent) {
-        true => trim(&format!("{number:.*}", (digits as i32 - 1 - exponent) as usize)),
-        false => format!("{}e{exponent:+03}", trim(mantissa)),
-    }
-}
-
 /// An argument of `redis.call`, if it can be one.
 pub fn argument(word: &LuaValue, room: &mut usize) -> mlua::Result<Option<Bytes>> {
     let LuaValue::String(text) = word else {
@@ -53,21 +33,52 @@ pub fn argument(word: &LuaValue, room: &mut usize) -> mlua::Result<Option<Bytes>
     Ok(Some(Bytes::copy_from_slice(&text.as_bytes())))
 }
 
-pub fn to_lua(lua: &Lua, reply: Value) -> mlua::Result<LuaValue> {
+/// A reply as a script sees it that has chosen `protocol`.
+pub fn to_lua(lua: &Lua, reply: Value, protocol: Protocol) -> mlua::Result<LuaValue> {
+    let convert = |value| to_lua(lua, value, protocol);
     let list = |items: Vec<Value>| {
         let table = lua.create_table()?;
-        items.into_iter().try_for_each(|item| table.raw_push(to_lua(lua, item)?))?;
+        items
+            .into_iter()
+            .zip(1..)
+            .try_for_each(|(item, index)| table.raw_set(index, convert(item)?))?;
         table.into_lua(lua)
     };
+    let tagged = |tag, value: LuaValue| lua.create_table_from([(tag, value)])?.into_lua(lua);
+    let map = |pairs: Vec<(Value, Value)>| {
+        let table = lua.create_table()?;
+        pairs
+            .into_iter()
+            .try_for_each(|(key, value)| table.raw_set(convert(key)?, convert(value)?))?;
+        table.into_lua(lua)
+    };
+    let nested = |pairs: Vec<(Value, Value)>| {
+        list(pairs.into_iter().map(|(first, second)| Value::Array(vec![first, second])).collect())
+    };
+    let resp3 = protocol == Protocol::Resp3;
     match reply {
-        Value::Simple(text) => lua.create_table_from([("ok", text)])?.into_lua(lua),
-        Value::Status(text) => lua.create_table_from([("ok", text)])?.into_lua(lua),
-        Value::Error(text) => lua.create_table_from([("err", text)])?.into_lua(lua),
+        Value::Simple(text) => tagged("ok", text.into_lua(lua)?),
+        Value::Status(text) => tagged("ok", text.into_lua(lua)?),
+        Value::Error(text) => tagged("err", text.into_lua(lua)?),
         Value::Integer(number) => Ok(LuaValue::Number(number as f64)),
+        Value::Boolean(truth) => Ok(LuaValue::Boolean(truth)),
+        Value::Null | Value::NullArray if resp3 => Ok(LuaValue::Nil),
+        Value::Double(text) if resp3 => {
+            tagged("double", LuaValue::Number(text.parse().unwrap_or(f64::NAN)))
+        }
+        Value::Map(pairs) | Value::Keyed(pairs) if resp3 => tagged("map", map(pairs)?),
+        Value::Set(items) if resp3 => tagged(
+            "set",
+            map(items.into_iter().map(|item| (item, Value::Boolean(true))).collect())?,
+        ),
+        Value::Pairs(pairs) if resp3 => nested(pairs),
+        Value::Keyed(pairs) => nested(pairs),
         Value::Bulk(bytes) | Value::Formatted(bytes) => lua.create_string(bytes)?.into_lua(lua),
         Value::Verbatim(text) | Value::Double(text) | Value::BigNumber(text) => text.into_lua(lua),
         Value::Null | Value::NullArray => Ok(LuaValue::Boolean(false)),
-        Value::Array(items) | Value::Set(items) => list(items),
+        Value::Array(items) | Value::Set(items) | Value::Push(items) | Value::Several(items) => {
+            list(items)
+        }
         Value::Map(pairs) | Value::Pairs(pairs) => {
             list(pairs.into_iter().flat_map(<[Value; 2]>::from).collect())
         }
@@ -75,11 +86,17 @@ pub fn to_lua(lua: &Lua, reply: Value) -> mlua::Result<LuaValue> {
 }
 
 /// What a script's result answers, in at most `room` bytes.
-pub fn from_lua(result: &LuaValue, room: usize, deadline: Instant) -> mlua::Result<Value> {
-    Replier { room, deadline }.reply(result, MAX_DEPTH)
+pub fn from_lua(
+    result: &LuaValue,
+    protocol: Protocol,
+    room: usize,
+    deadline: Instant,
+) -> mlua::Result<Value> {
+    Replier { protocol, room, deadline }.reply(result, MAX_DEPTH)
 }
 
 struct Replier {
+    protocol: Protocol,
     room: usize,
     deadline: Instant,
 }
@@ -95,6 +112,7 @@ impl Replier {
                 Some(scalar) => scalar,
                 None => self.aggregate(table, depth - 1)?,
             },
+            LuaValue::Boolean(truth) if self.protocol == Protocol::Resp3 => Value::Boolean(*truth),
             LuaValue::Boolean(true) => Value::Integer(1),
             LuaValue::String(_) => argument(value, &mut self.room)?.into(),
             // As on x86, where a number that does not fit becomes the lowest.
@@ -148,20 +166,5 @@ impl Replier {
             let items = table.sequence_values().map(|item| self.reply(&item?, depth));
             items.collect::<mlua::Result<_>>().map(Value::Array)
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn numbers_are_written_as_c_writes_them() {
-        let written =
-            [0.0, -100.0, 0.1, 1e17, 1.5e-7, f64::INFINITY].map(|number| format_number(number, 17));
-        assert_eq!(
-            written,
-            ["0", "-100", "0.10000000000000001", "1e+17", "1.4999999999999999e-07", "inf"]
-        );
     }
 }

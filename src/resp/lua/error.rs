@@ -5,6 +5,7 @@ use std::time::Duration;
 use mlua::Lua;
 use tokio::time::Instant;
 
+use crate::actors::supervision::NoAnswer;
 use crate::config::Size;
 use crate::resp::commands;
 
@@ -40,21 +41,34 @@ pub enum Error {
     TooLarge(Size),
     #[error("UNAVAILABLE overloaded: too many scripts are running")]
     Overloaded,
+    #[error("UNAVAILABLE {0}")]
+    Actor(#[from] NoAnswer),
     /// A call of `redis.call` that Redis refuses too.
     #[error("ERR {0}")]
     BadCall(&'static str),
-    #[error("UNSUPPORTED a script can use only the one key that it declares, and not '{key}'")]
-    UndeclaredKey { key: String },
+    /// The run lacks keys or has too many, and so counts for nothing.
+    #[error("UNAVAILABLE the script was stopped before it had its keys")]
+    Abandoned,
     #[error("UNSUPPORTED DStore's scripts cannot use {name}; nothing was applied")]
     Lacking { name: String },
 }
 
 impl Error {
+    /// Whether the script was stopped for its time or memory. Its whole transaction then applies nothing.
+    pub fn is_over_limit(&self) -> bool {
+        matches!(self, Error::TooSlow(_) | Error::TooLarge(_) | Error::Overloaded)
+    }
+
+    /// The text without its code.
+    pub fn reason(&self) -> String {
+        self.to_string().split_once(' ').map_or_else(String::new, |(_, reason)| reason.into())
+    }
+
     /// Whether Redis would have gone on where a call of the script has failed with this.
     pub fn is_unsupported(&self) -> bool {
         match self {
             Error::Command(error) => error.is_unsupported(),
-            other => matches!(other, Error::UndeclaredKey { .. } | Error::Lacking { .. }),
+            other => matches!(other, Error::Lacking { .. }),
         }
     }
 }
@@ -109,7 +123,12 @@ pub fn bad_argument<T>(lua: &Lua, function: &str, index: usize, why: &str) -> ml
 }
 
 pub fn type_name(value: Option<&mlua::Value>) -> &'static str {
-    value.map_or("no value", |value| if value.is_integer() { "number" } else { value.type_name() })
+    match value {
+        None => "no value",
+        Some(mlua::Value::Integer(_)) => "number",
+        Some(mlua::Value::LightUserData(_)) => "userdata",
+        Some(other) => other.type_name(),
+    }
 }
 
 pub fn check_time(deadline: Instant) -> mlua::Result<()> {

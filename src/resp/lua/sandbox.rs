@@ -2,6 +2,8 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use mlua::chunk::ChunkMode;
@@ -11,14 +13,15 @@ use mlua::{
 use tokio::time::Instant;
 
 use super::calls::Target;
-use super::convert::{argument, from_lua, to_lua};
+use super::convert::from_lua;
 use super::error::{
     Error, Refused, check_memory, check_time, lacking, message, raise, root, script_line,
 };
-use super::{Invocation, json, loops, matching, random, sha1};
-use crate::config::Limits;
-use crate::protocol::Draft;
-use crate::resp::wire::Value;
+use super::outbox::Outbox;
+use super::{Invocation, bits, json, loops, matching, msgpack, random, redis, structs};
+use crate::config::{Limits, Size};
+use crate::protocol::workspace::Workspace;
+use crate::resp::wire::{Protocol, Value};
 
 type LuaValue = mlua::Value;
 
@@ -40,21 +43,9 @@ const REMOVED: [&str; 11] = [
     "require",
 ];
 
-/// What a script finds in Redis and not here, by its library.
-const LACKING_GLOBALS: [&str; 6] = ["bit", "struct", "cmsgpack", "load", "loadstring", "coroutine"];
-const LACKING_FIELDS: [(&str, &str); 3] = [
-    (
-        "redis",
-        "setresp set_repl acl_check_cmd debug breakpoint REDIS_VERSION REDIS_VERSION_NUM \
-         REPL_ALL REPL_AOF REPL_NONE REPL_REPLICA REPL_SLAVE",
-    ),
-    (
-        "cjson",
-        "new encode_sparse_array encode_max_depth decode_max_depth encode_number_precision \
-         encode_keep_buffer encode_invalid_numbers decode_invalid_numbers",
-    ),
-    ("string", "dump gfind"),
-];
+/// What a script finds in Redis and not here.
+const LACKING_GLOBALS: [&str; 3] = ["load", "loadstring", "coroutine"];
+const LACKING_IN_STRING: [&str; 2] = ["dump", "gfind"];
 
 fn interpreter(libraries: StdLib, budget: usize) -> mlua::Result<Lua> {
     let lua = Lua::new_with(libraries, LuaOptions::new())?;
@@ -72,27 +63,64 @@ pub fn check_syntax(source: &[u8], limits: &Limits) -> Result<(), Error> {
     compiled.map_err(|error| Error::Syntax { message: message(&error) })
 }
 
-/// The draft as the script leaves it, and its reply, which may be an error. The script may take
-/// `budget` bytes.
-pub fn run(invocation: &Invocation, draft: Draft, budget: usize) -> Result<(Draft, Value), Error> {
+/// A script that lacks a key goes on for so many calls, in which it may show which others it needs.
+const GUESSES: usize = 8192;
+
+/// What a script leaves.
+pub struct Ran {
+    pub keys: Workspace,
+    /// May be an error.
+    pub reply: Value,
+    pub outbox: Outbox,
+}
+
+/// The script may take `budget` bytes, as many for its messages, and as many for the values that it
+/// writes. It is told the receivers that are `known`.
+pub fn run(
+    invocation: &Invocation,
+    keys: Workspace,
+    (budget, time): (usize, Duration),
+    known: &Outbox,
+) -> Result<Ran, Error> {
     let limits = &invocation.runner.limits;
-    let before = draft.clone();
-    let random = fastrand::Rng::with_seed(invocation.seed);
-    let (key, is_read_only) = (invocation.key().cloned(), invocation.is_read_only);
     let trial_bytes = Some(budget).filter(|&budget| budget < limits.script_memory.0);
-    let target = Target { draft, key, is_read_only, trial_bytes, random, missed: None };
-    let target = Rc::new(RefCell::new(target));
-    let deadline = Instant::now() + limits.script_time;
+    let target = Rc::new(RefCell::new(Target {
+        guesses: if keys.has_overlay() { GUESSES } else { 0 },
+        keys,
+        table: invocation.table,
+        written_bytes: 0,
+        max_written: Size(trial_bytes.unwrap_or(budget.max(limits.transaction_bytes.0))),
+        max_keys: limits.transaction_keys,
+        is_read_only: invocation.is_read_only,
+        rights: invocation.rights.clone(),
+        lister: invocation.lister.clone(),
+        outbox: known.for_next_run(budget),
+        protocol: Protocol::Resp2,
+        trial_bytes,
+        random: fastrand::Rng::with_seed(invocation.seed),
+        missed: None,
+    }));
+    let deadline = Instant::now() + time;
     let reply = interpreter(StdLib::TABLE | StdLib::STRING | StdLib::MATH, budget)
         .and_then(|lua| execute(&lua, invocation, &target, deadline, budget));
+    let target = &mut *target.borrow_mut();
+    let mut keys = Arc::unwrap_or_clone(target.keys.freeze());
     match reply {
+        _ if !keys.is_complete() || keys.count() > target.max_keys => {
+            Ok(Ran { keys, reply: Value::error(Error::Abandoned), outbox: Outbox::default() })
+        }
         _ if Instant::now() >= deadline => Err(Error::TooSlow(limits.script_time)),
         Err(error) if matches!(root(&error), mlua::Error::MemoryError(_)) => {
             Err(Error::TooLarge(limits.script_memory))
         }
         Err(error) => Err(Error::Interpreter { message: message(&error) }),
-        Ok(Ending::Unsupported(reply)) => Ok((before, reply)),
-        Ok(Ending::Reply(reply)) => Ok((target.borrow().draft.clone(), reply)),
+        Ok(Ending::Unsupported(reply)) => {
+            keys.undo();
+            Ok(Ran { keys, reply, outbox: Outbox::default() })
+        }
+        Ok(Ending::Reply(reply)) => {
+            Ok(Ran { keys, reply, outbox: std::mem::take(&mut target.outbox) })
+        }
     }
 }
 
@@ -118,9 +146,8 @@ fn execute(
     };
     globals.set("KEYS", list(&invocation.keys)?)?;
     globals.set("ARGV", list(&invocation.arguments)?)?;
-    globals.set("redis", redis_library(lua, target, deadline, budget)?)?;
+    globals.set("redis", redis::library(lua, target, deadline, budget)?)?;
     random::install(lua, target.borrow_mut().random.u64(..))?;
-    globals.set("cjson", json::library(lua, deadline, budget)?)?;
     matching::install(lua, deadline, budget)?;
     loops::install(lua, budget)?;
     note_what_is_missed(lua, target)?;
@@ -134,7 +161,7 @@ fn execute(
     })?;
     let (succeeded, result): (bool, LuaValue) = xpcall.call((script, note_line))?;
     if succeeded {
-        return from_lua(&result, budget, deadline).map(Ending::Reply);
+        return from_lua(&result, target.borrow().protocol, budget, deadline).map(Ending::Reply);
     }
     check_memory(&result)?;
     let refused = result.as_error().and_then(|error| root(error).downcast_ref::<Refused>());
@@ -161,77 +188,23 @@ fn execute(
 /// A field that DStore lacks is nil, so that a script can test for it. If the script fails on the
 /// line where it has read one, that is given as the cause.
 fn note_what_is_missed(lua: &Lua, target: &Rc<RefCell<Target>>) -> mlua::Result<()> {
-    for (library, fields) in LACKING_FIELDS {
-        let target = target.clone();
-        let note = move |lua: &Lua, (_, wanted): (LuaValue, LuaValue)| {
-            let is_it = |field: &&str| wanted.as_string().is_some_and(|wanted| wanted == field);
-            if let Some(field) = fields.split(' ').find(is_it) {
-                target.borrow_mut().missed = Some((format!("{library}.{field}"), script_line(lua)));
-            }
-            Ok(())
-        };
-        let metatable = lua.create_table_from([("__index", lua.create_function(note)?)])?;
-        lua.globals().get::<Table>(library)?.set_metatable(Some(metatable))?;
-    }
-    Ok(())
-}
-
-fn redis_library(
-    lua: &Lua,
-    target: &Rc<RefCell<Target>>,
-    deadline: Instant,
-    budget: usize,
-) -> mlua::Result<Table> {
-    let redis = lua.create_table()?;
-    for (name, raises) in [("call", true), ("pcall", false)] {
-        let target = target.clone();
-        let call = move |lua: &Lua, words: MultiValue| {
-            check_time(deadline)?;
-            let mut room = budget;
-            let words: Option<Vec<Bytes>> =
-                words.iter().map(|word| argument(word, &mut room)).collect::<mlua::Result<_>>()?;
-            let reply = match words {
-                Some(words) => target.borrow_mut().call(words),
-                None => Err(Error::BadCall(
-                    "Lua redis lib command arguments must be strings or integers",
-                )),
-            };
-            match reply {
-                Err(Error::TooLarge(_)) => Err(mlua::Error::MemoryError(String::new())),
-                Err(error) if raises => Err(error.into()),
-                reply => to_lua(lua, reply.unwrap_or_else(Value::error)),
-            }
-        };
-        redis.set(name, lua.create_function(call)?)?;
-    }
-    let error_reply = |lua: &Lua, text: LuaString| {
-        let text = text.to_string_lossy();
-        let text = text.strip_prefix('-').unwrap_or(&text);
-        to_lua(
-            lua,
-            Value::Error(if text.contains(' ') { text.into() } else { format!("ERR {text}") }),
-        )
+    let target = target.clone();
+    let note = move |lua: &Lua, (_, wanted): (LuaValue, LuaValue)| {
+        let is_it = |field: &&str| wanted.as_string().is_some_and(|wanted| wanted == field);
+        if let Some(field) = LACKING_IN_STRING.into_iter().find(is_it) {
+            target.borrow_mut().missed = Some((format!("string.{field}"), script_line(lua)));
+        }
+        Ok(())
     };
-    redis.set("error_reply", lua.create_function(error_reply)?)?;
-    redis.set(
-        "status_reply",
-        lua.create_function(|lua, text: LuaString| lua.create_table_from([("ok", text)]))?,
-    )?;
-    redis.set("sha1hex", lua.create_function(|_, text: LuaString| Ok(sha1(&text.as_bytes())))?)?;
-    redis.set("replicate_commands", lua.create_function(|_, ()| Ok(true))?)?;
-    redis.set("log", lua.create_function(|_, _: MultiValue| Ok(()))?)?;
-    ["LOG_DEBUG", "LOG_VERBOSE", "LOG_NOTICE", "LOG_WARNING"]
-        .iter()
-        .zip(0..)
-        .try_for_each(|(&name, level)| redis.set(name, level))?;
-    Ok(redis)
+    let metatable = lua.create_table_from([("__index", lua.create_function(note)?)])?;
+    lua.globals().get::<Table>("string")?.set_metatable(Some(metatable))
 }
 
 /// Takes away what a script must not have, and makes its limits ones that it cannot catch.
 fn confine(lua: &Lua, deadline: Instant, budget: usize) -> mlua::Result<()> {
     let (globals, string) = (lua.globals(), lua.globals().get::<Table>("string")?);
     REMOVED.iter().try_for_each(|&name| globals.set(name, mlua::Nil))?;
-    ["dump", "gfind"].iter().try_for_each(|&name| string.set(name, mlua::Nil))?;
+    LACKING_IN_STRING.iter().try_for_each(|&name| string.set(name, mlua::Nil))?;
     let original: Function = globals.get("pcall")?;
     let pcall = lua.create_function(move |lua, arguments: MultiValue| {
         let mut results: MultiValue = original.call(arguments)?;
@@ -254,12 +227,22 @@ fn confine(lua: &Lua, deadline: Instant, budget: usize) -> mlua::Result<()> {
         Ok(results)
     };
     globals.set("xpcall", lua.create_function(xpcall)?)?;
-    let missing = |lua: &Lua, (_, name): (LuaValue, LuaValue)| -> mlua::Result<()> {
-        let name = name.to_string()?;
-        if LACKING_GLOBALS.contains(&name.as_str()) {
-            return lacking(&name);
-        }
-        raise(lua, &format!("Script attempted to access nonexistent global variable '{name}'"))
+    // Few scripts use these libraries, so each is made when it is first looked for.
+    let missing = move |lua: &Lua, (globals, name): (Table, LuaValue)| {
+        let library = match name.to_string()?.as_str() {
+            "bit" => bits::library(lua)?,
+            "cjson" => json::library(lua, deadline, budget)?,
+            "cmsgpack" => msgpack::library(lua, deadline, budget)?,
+            "struct" => structs::library(lua, budget)?,
+            name if LACKING_GLOBALS.contains(&name) => return lacking(name),
+            name => {
+                return raise(
+                    lua,
+                    &format!("Script attempted to access nonexistent global variable '{name}'"),
+                );
+            }
+        };
+        globals.raw_set(name, &library).map(|()| library)
     };
     let readonly = |lua: &Lua, _: MultiValue| -> mlua::Result<()> {
         raise(lua, "Attempt to modify a readonly table")

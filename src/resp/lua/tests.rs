@@ -7,7 +7,6 @@ use super::*;
 #[test]
 fn no_library_call_runs_on_past_the_scripts_time() {
     let limits = Limits { script_time: Duration::from_millis(50), ..Limits::default() };
-    let scripts = Scripts::new(&limits, usize::MAX, Threading::Inline);
     let sparse = "local t = {1, 2, 3, 4, [5] = 1} for i = 0, 27 do t[5 * 2 ^ i] = 1 end";
     let long = "local s, t = ('\\0'):rep(4e6), {} for i = 1, 1e5 do t[i] = s end";
     // Each would take hours, so a test that ends has passed.
@@ -20,11 +19,7 @@ fn no_library_call_runs_on_past_the_scripts_time() {
         format!("{long} table.sort(t, function(a, b) return a < b end)"),
         format!("{long} table.foreach(t, function() s:upper() end)"),
     ] {
-        let (script, keys, arguments) = (Source::Text(endless.clone().into()), vec![], vec![]);
-        let eval = Eval { script, keys, arguments, seed: 0, is_read_only: false };
-        let draft =
-            Draft::new(Head::ABSENT, Bytes::new(), ClusterTime { early_us: 0, late_us: 0 }, 0);
-        let ran = sandbox::run(&scripts.invocation(eval).unwrap(), draft, limits.script_memory.0);
+        let ran = offline::run_script(endless.clone().into(), Vec::new(), &limits);
         assert!(matches!(ran, Err(Error::TooSlow(_))), "{endless}: {ran:?}");
     }
 }
