@@ -4,13 +4,14 @@ use bytes::Bytes;
 
 use crate::resp::commands::Error;
 use crate::resp::commands::server::Question;
-use crate::resp::commands::table::{self, COMMANDS, Spec};
+use crate::resp::commands::spec::Spec;
+use crate::resp::commands::table::{self, COMMANDS};
 use crate::resp::wire::Value;
 
 pub fn answer(question: &Question) -> Result<Value, Error> {
     Ok(match question {
         Question::Info(names) if names.is_empty() => {
-            Value::Array(COMMANDS.iter().map(info).collect())
+            Value::Array(COMMANDS.iter().copied().map(info).collect())
         }
         Question::Info(names) => Value::Array(
             names.iter().map(|name| table::find(name).map_or(Value::Null, info)).collect(),
@@ -21,7 +22,11 @@ pub fn answer(question: &Question) -> Result<Value, Error> {
                 names.is_empty() || names.iter().any(is_it)
             };
             Value::fields(
-                COMMANDS.iter().filter(wanted).map(|command| (command.name, docs(command))),
+                COMMANDS
+                    .iter()
+                    .copied()
+                    .filter(wanted)
+                    .map(|command| (command.name, docs(command))),
             )
         }
         Question::Count => Value::count(COMMANDS.len()),
@@ -41,10 +46,11 @@ pub fn answer(question: &Question) -> Result<Value, Error> {
 }
 
 fn info(command: &Spec) -> Value {
+    let movable = command.keys.filter(|keys| keys.are_movable()).map(|_| "movablekeys");
     let start = [
         Value::text(command.name),
         Value::Integer(command.arity),
-        Value::Set(vec![Value::Simple(command.flag)]),
+        Value::Set([command.flag].into_iter().chain(movable).map(Value::Simple).collect()),
     ];
     let keys = command.keys.map_or([0; 3], |keys| keys.first_last_step()).map(Value::Integer);
     // ACL categories, tips, key specifications and subcommands.
