@@ -1,21 +1,19 @@
 //! Runs a command, or the commands of a transaction, key by key.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::stream::{self, Stream, StreamExt, TryStreamExt};
+use futures_util::stream::TryStreamExt;
 
+use super::each::{concurrently, write_each};
 use super::failure::Failure;
 use super::flow::Allowance;
 use super::watch::Watch;
 use super::work::{Replies, Step, Work};
 use crate::client::Client;
+use crate::protocol::planted::Bug;
 use crate::resp::wire::Value;
-
-/// How many keys of one command are worked on at once.
-const CONCURRENT_KEYS: usize = 128;
 
 /// The place of each of one key's steps among all of the batch.
 type Places = Vec<usize>;
@@ -45,7 +43,7 @@ impl Batch {
     pub fn seal(self) -> Sealed {
         let keys_in_batch = self.keys.len();
         let work = |((_, key), (client, steps, places, bytes))| {
-            (Work { client, key, steps: Arc::new(steps), bytes, keys_in_batch }, places)
+            (Work::new(client, key, steps, bytes, keys_in_batch), places)
         };
         Sealed { keys: self.keys.into_iter().map(work).collect(), steps: self.steps }
     }
@@ -58,10 +56,6 @@ pub struct Sealed {
 }
 
 impl Sealed {
-    pub fn keys(&self) -> impl Iterator<Item = &Bytes> + Clone {
-        self.keys.iter().map(|(work, _)| &work.key)
-    }
-
     /// A reply for each step, in the order in which they were added. If the batch writes, or its
     /// command `has_written` already, it cannot start over.
     pub async fn run(
@@ -90,40 +84,20 @@ impl Sealed {
     pub async fn run_watched(&self, watch: &Watch, allowance: &Allowance) -> Replies {
         let Some(seen) = watch.seen.get() else { return Ok(None) };
         let Some((work, _)) = self.keys.first() else {
-            let now = watch.client.read(&watch.key, false).await?;
+            let now = watch.client.read(watch.key.name(), false).await?;
             return Ok(seen.is_unchanged(&now).then(Vec::new));
         };
         work.run(Some(seen), true, allowance).await
     }
-}
 
-/// Does `work` for several items at once, and yields the results as they come.
-fn concurrently<I: IntoIterator, F: Future>(
-    items: I,
-    work: impl FnMut(I::Item) -> F,
-) -> impl Stream<Item = F::Output> {
-    stream::iter(items).map(work).buffer_unordered(CONCURRENT_KEYS)
-}
-
-/// Runs writes, and counts them. After an error it starts no more, but lets the running ones end,
-/// so that its own error is true and the next command on those keys comes after them.
-pub async fn write_each<I: IntoIterator, F: Future<Output = Result<(), Failure>>>(
-    items: I,
-    write: impl FnMut(I::Item) -> F,
-) -> Result<usize, Failure> {
-    let failed = Cell::new(false);
-    let mut results = concurrently(items.into_iter().take_while(|_| !failed.get()), write);
-    let (mut may_have_applied, mut first_failure) = (0, None);
-    while let Some(result) = results.next().await {
-        may_have_applied += usize::from(result.as_ref().err().is_none_or(Failure::is_in_doubt));
-        if let Err(failure) = result {
-            failed.set(true);
-            first_failure.get_or_insert(failure);
-        }
-    }
-    match first_failure {
-        None => Ok(may_have_applied),
-        Some(failure) if may_have_applied == usize::from(failure.is_in_doubt()) => Err(failure),
-        Some(failure) => Err(Failure::Partial(Box::new(failure))),
+    /// For a batch that has only read: whether every key is still as it was. All then were so at once.
+    pub async fn is_unchanged(&self) -> Result<bool, Failure> {
+        let check = async |(work, _): &(Work, Places)| {
+            let now = work.client.read(&work.key, false).await?;
+            let is_same =
+                work.found.get().is_some_and(|(seen, floors)| seen.has_lasted(floors, &now));
+            Ok::<_, Failure>(is_same || Bug::SnapshotIsNotChecked.is_planted())
+        };
+        concurrently(&self.keys, check).try_all(std::future::ready).await
     }
 }

@@ -1,12 +1,14 @@
 //! Runs the commands about the connection itself.
 
-use super::Outcome;
-use super::executor::Identity;
+use super::executor::Executor;
 use super::failure::Failure;
-use super::info::REDIS_VERSION;
+use super::identity::{Identity, Order};
 use super::session::Session;
-use crate::resp::commands::Error;
-use crate::resp::commands::connection::{ConnectionCommand, Login};
+use super::{Outcome, role};
+use crate::resp::commands::clients::Condition;
+use crate::resp::commands::connection::{ConnectionCommand, Login, Replies};
+use crate::resp::commands::server::REDIS_VERSION;
+use crate::resp::commands::{Error, quote};
 use crate::resp::wire::{Protocol, Value};
 
 pub fn run(session: &mut Session, command: ConnectionCommand) -> Outcome {
@@ -17,7 +19,7 @@ pub fn run(session: &mut Session, command: ConnectionCommand) -> Outcome {
             return hello(session, protocol, login, name);
         }
         ConnectionCommand::Select(number) => select(session, number)?,
-        ConnectionCommand::Unwatch => session.watches.clear(),
+        ConnectionCommand::Unwatch => drop(session.watches.take()),
         ConnectionCommand::SetName(name) => identity().name = name,
         ConnectionCommand::SetLibrary(name) => identity().library = name,
         ConnectionCommand::SetLibraryVersion(version) => identity().library_version = version,
@@ -26,35 +28,97 @@ pub fn run(session: &mut Session, command: ConnectionCommand) -> Outcome {
             let name = identity().name.clone();
             return Ok(if name.is_empty() { Value::Null } else { Value::text(name) });
         }
-        ConnectionCommand::Describe => return Ok(Value::Verbatim(describe(&identity()))),
-        ConnectionCommand::DescribeAll => {
-            let all = session.executor.clients.lock();
-            return Ok(Value::Verbatim(all.values().map(|one| describe(&one.lock())).collect()));
+        ConnectionCommand::Describe => {
+            identity().command = "client|info";
+            return Ok(Value::Verbatim(identity().describe()));
         }
+        ConnectionCommand::List(conditions) => {
+            identity().command = "client|list";
+            let mut lines = String::new();
+            visit(session, &conditions, |client| lines += &client.describe());
+            return Ok(Value::Verbatim(lines));
+        }
+        ConnectionCommand::Kill { conditions, counts } => match kill(session, &conditions)? {
+            count if counts => return Ok(Value::count(count)),
+            0 => return Err(Error::Argument("No such client").into()),
+            _ => {}
+        },
+        ConnectionCommand::SetReplies(Replies::Skip) if session.replies == Replies::Off => {}
+        ConnectionCommand::SetReplies(replies) => {
+            (session.replies, session.is_muted) = (replies, false)
+        }
+        ConnectionCommand::Monitor => monitor(session)?,
+        ConnectionCommand::Role => return Ok(role::answer(session)),
+        ConnectionCommand::WhoAmI => return Ok(Value::text(&session.rights.user)),
     }
     Ok(Value::OK)
 }
 
 fn select(session: &mut Session, number: i64) -> Result<(), Error> {
     let client = u8::try_from(number).ok().and_then(|table| session.client.with_table(table).ok());
-    session.client = client.ok_or(Error::Argument("DB index is out of range"))?;
+    let client = client.ok_or(Error::Argument("DB index is out of range"))?;
+    if !session.rights.may_use_database(client.table()) {
+        return Err(Error::DatabaseDenied(client.table()));
+    }
+    session.client = client;
     session.identity.lock().table = session.client.table();
     Ok(())
 }
 
-/// There is only the default user.
-fn log_in(session: &mut Session, Login { user, password }: &Login) -> Result<(), Failure> {
-    let known = session.executor.password.as_ref();
-    if known.is_none() && user.is_none() {
-        return Err(Failure::NoPasswordIsSet);
-    } else if known.is_none_or(|known| known.accepts(password))
-        && user.as_ref().is_none_or(|user| user == "default")
-    {
-        session.pending_login = None;
-        return Ok(());
+fn log_in(session: &mut Session, login: &Login) -> Result<(), Failure> {
+    let rights = session.executor.users.log_in(login).inspect_err(|failure| {
+        session
+            .executor
+            .counters
+            .failed_logins
+            .add(matches!(failure, Failure::WrongPassword).into());
+    })?;
+    session.pending_login = None;
+    session.become_user(rights);
+    Ok(())
+}
+
+/// Visits the connections that meet all `conditions`, and counts them.
+fn visit(
+    session: &Session,
+    conditions: &[Condition],
+    mut visitor: impl FnMut(&mut Identity),
+) -> usize {
+    // No identity may be locked while the list is waited for.
+    let asker = session.identity.lock().id;
+    let clients = session.executor.clients.lock();
+    let all = clients.values().map(|client| client.lock());
+    let meant =
+        all.filter(|client| conditions.iter().all(|condition| client.meets(condition, asker)));
+    meant.map(|mut client| visitor(&mut client)).count()
+}
+
+fn kill(session: &mut Session, conditions: &[Condition]) -> Result<usize, Error> {
+    for condition in conditions {
+        if let Condition::User(name) = condition
+            && session.executor.users.all().all(|rights| *name != rights.user)
+        {
+            return Err(Error::Unknown { what: "No such user", word: quote(name) });
+        }
     }
-    session.executor.counters.failed_logins.add(1);
-    Err(Failure::WrongPassword)
+    let (asker, mut kills_itself) = (session.identity.lock().id, false);
+    let count = visit(session, conditions, |client| match client.id == asker {
+        true => kills_itself = true,
+        false => client.give(Order::Kill),
+    });
+    session.closing |= kills_itself;
+    Ok(count)
+}
+
+fn monitor(session: &mut Session) -> Result<(), Failure> {
+    if session.is_subscribed() {
+        return Err(Failure::MonitorAndSubscriber);
+    } else if session.monitor.is_none() {
+        let Executor { monitors, limits, .. } = &*session.executor;
+        session.monitor = Some(monitors.add(limits.max_subscriber_output.0)?);
+        session.identity.lock().is_monitor = true;
+    }
+    Ok(())
 }
 
 fn hello(
@@ -64,7 +128,7 @@ fn hello(
     name: Option<String>,
 ) -> Outcome {
     login.map_or(Ok(()), |login| log_in(session, &login))?;
-    if session.pending_login.is_some() {
+    if session.pending_login.is_some() && !session.executor.failover.hello_before_login {
         return Err(Failure::HelloNeedsLogin);
     }
     let identity = &mut *session.identity.lock();
@@ -77,22 +141,8 @@ fn hello(
         ("version", Value::text(REDIS_VERSION)),
         ("proto", Value::Integer(identity.protocol as i64)),
         ("id", Value::count(identity.id)),
-        ("mode", Value::text("standalone")),
+        ("mode", Value::text(identity.ends.mode())),
         ("role", Value::text("master")),
         ("modules", Value::Array(Vec::new())),
     ]))
-}
-
-fn describe(identity: &Identity) -> String {
-    format!(
-        "id={} addr={} name={} age={} flags=N db={} user=default resp={} lib-name={} lib-ver={}\n",
-        identity.id,
-        identity.peer.map(|peer| peer.to_string()).unwrap_or_default(),
-        identity.name,
-        identity.connected.elapsed().as_secs(),
-        identity.table,
-        identity.protocol as u8,
-        identity.library,
-        identity.library_version,
-    )
 }

@@ -1,8 +1,9 @@
 //! Why a command has no ordinary reply.
 
+use crate::actors::supervision::NoAnswer;
 use crate::config::Size;
-use crate::protocol::call;
 use crate::protocol::planted::Bug;
+use crate::protocol::{Endpoint, call};
 use crate::resp::wire::Refusal;
 use crate::resp::{commands, lua};
 
@@ -37,15 +38,62 @@ pub enum Failure {
     Misplaced(&'static str),
     #[error("EXECABORT Transaction discarded because of previous errors.")]
     Spoiled,
+    #[error("EXECABORT {0} cannot depend on a WATCH; send it before or after. Nothing was applied")]
+    CannotBeWatched(String),
     #[error(
-        "EXECABORT DStore can WATCH only the one key that a transaction uses; nothing was applied"
+        "UNSUPPORTED the connection watches over {0} keys; UNWATCH them, or raise limits.transaction_keys"
     )]
-    WatchOfOtherKey,
+    TooManyWatches(usize),
     #[error(
-        "EXECABORT a transaction on several keys is not atomic, and limits.strict_transactions \
-         refuses it; nothing was applied"
+        "EXECABORT the transaction would not be atomic, since it has a command on a whole database or a node \
+         runs an older release, and limits.strict_transactions refuses it; nothing was applied"
     )]
     NotAtomic,
+    /// Nothing has happened yet, and the steward is to run the command: its key is held, or it uses further keys.
+    #[error("UNAVAILABLE the key is held for a transaction")]
+    Held,
+    #[error("UNAVAILABLE the command needs the steward")]
+    NeedsSteward,
+    #[error(
+        "UNBLOCKED this node is stopping or cut off; nothing was changed, so connect and ask again"
+    )]
+    Unblocked,
+    #[error("UNSUPPORTED {0} cannot be part of a transaction; send it before or after")]
+    NotInTransaction(String),
+    #[error(
+        "ERR Can't execute '{0}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context"
+    )]
+    Subscribed(&'static str),
+    #[error(
+        "UNSUPPORTED this node's subscriptions would take over an eighth of limits.max_buffered; \
+         use fewer, above all fewer patterns, or raise it"
+    )]
+    TooManySubscriptions,
+    #[error("UNSUPPORTED a connection cannot both monitor and subscribe; open another")]
+    MonitorAndSubscriber,
+    #[error("UNSUPPORTED this node has {0} monitors already; close one")]
+    TooManyMonitors(usize),
+    #[error("UNKNOWN the message may or may not be published: the pubsub actor has failed")]
+    MayBePublished,
+    #[error("UNAVAILABLE {0}")]
+    Actor(#[from] NoAnswer),
+    #[error("UNAVAILABLE this gateway's node is not running yet")]
+    NoNode,
+    #[error("MOVED {slot} {}:{}", to.host, to.port)]
+    Moved { slot: usize, to: Endpoint },
+    #[error("CLUSTERDOWN this node is stopping or cut off; ask for the slots again")]
+    OutOfCluster,
+    #[error("UNAVAILABLE this node is stopping or cut off; ask another sentinel")]
+    AskAnotherSentinel,
+    #[error(
+        "CLUSTERDOWN not all nodes hear each other, so their keys cannot be joined; ask one on its plain port"
+    )]
+    NoLister,
+    #[error(
+        "UNSUPPORTED only {0} further copies are known to have each write, and this would wait for ever; \
+         ask for no more, or give a time-out"
+    )]
+    EndlessWait(usize),
     #[error("NOAUTH Authentication required.")]
     NeedsLogin,
     #[error(

@@ -7,8 +7,10 @@
 use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
 
 use super::executor::Executor;
 use super::failure::Failure;
@@ -22,12 +24,58 @@ pub struct Flow {
     /// What is reserved for replies that have not reached the output buffer.
     reserved_bytes: Cell<usize>,
     advanced: Notify,
+    is_blocked: Cell<bool>,
+    /// A blocking command has been ended so, and none that comes after it may run.
+    pub(super) was_unblocked: Cell<bool>,
+    /// Ends its blocking commands, since the client has gone or is to go.
+    pub unblocked: CancellationToken,
+}
+
+/// Lasts while a command waits.
+pub(super) struct Blocked<'a>(&'a Flow);
+
+impl Drop for Blocked<'_> {
+    fn drop(&mut self) {
+        self.0.is_blocked.set(false);
+        self.0.executor.blocked.fetch_sub(1, Relaxed);
+    }
 }
 
 impl Flow {
     pub fn new(executor: Arc<Executor>) -> Flow {
-        let (answered, output_bytes, reserved_bytes, advanced) = Default::default();
-        Flow { executor, answered, output_bytes, reserved_bytes, advanced }
+        let (
+            answered,
+            output_bytes,
+            reserved_bytes,
+            advanced,
+            is_blocked,
+            was_unblocked,
+            unblocked,
+        ) = Default::default();
+        Flow {
+            executor,
+            answered,
+            output_bytes,
+            reserved_bytes,
+            advanced,
+            is_blocked,
+            was_unblocked,
+            unblocked,
+        }
+    }
+
+    pub fn is_blocked(&self) -> bool {
+        self.is_blocked.get()
+    }
+
+    pub fn was_unblocked(&self) -> bool {
+        self.was_unblocked.get()
+    }
+
+    pub(super) fn count_as_blocked(&self) -> Blocked<'_> {
+        self.is_blocked.set(true);
+        self.executor.blocked.fetch_add(1, Relaxed);
+        Blocked(self)
     }
 
     /// Whether the client must read before more of its commands run.

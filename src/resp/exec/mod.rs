@@ -3,38 +3,75 @@
 //! [`plan`] answers a command at once, or makes a [`Job`] of it. Plans are made in the order of a
 //! connection's commands; jobs may run later, and side by side. [`memory`] bounds what they hold.
 
+mod admission;
 mod batch;
+mod blocking;
+mod cluster;
 mod connection;
 mod databases;
+mod due_checks;
+mod each;
 mod executor;
 mod failure;
 mod flow;
+mod held;
+mod identity;
 mod info;
+mod interpreter;
 mod introspection;
 mod job;
 mod memory;
+mod monitors;
 mod part;
 mod pool;
+mod program;
+mod pubsub;
 mod queue;
+mod role;
 mod run;
+mod sentinel;
+mod server;
 mod session;
 mod sizes;
+mod slow_log;
+mod statistics;
+mod subscriptions;
+mod trace;
 mod transaction;
 mod transfers;
+mod unit;
+mod users;
 mod watch;
 mod work;
 
-use self::batch::Batch;
-pub use self::executor::{Environment, Executor};
+use bytes::Bytes;
+
+use self::blocking::Blocking;
+pub use self::executor::{Environment, Executor, Setup, Sharing};
 use self::failure::Failure;
 pub use self::flow::{Allowance, Flow};
+pub use self::identity::{Ends, Identity, Order};
+pub use self::interpreter::interpreter;
 pub use self::job::Job;
 use self::part::Part;
 pub use self::pool::{Claim, Priority};
-use self::queue::Queue;
+use self::program::Spoken;
+pub use self::pubsub::Published;
+use self::queue::{Queue, Queued};
 pub use self::run::Run;
+use self::run::Single;
+pub use self::sentinel::announce_switches;
 pub use self::session::Session;
+pub use self::slow_log::SlowCommand;
+use self::trace::Fate;
+pub use self::trace::Trace;
 use self::transaction::Transaction;
+use self::unit::Unit;
+pub use self::users::Users;
+use crate::protocol::gateway::Message;
+use crate::resp::commands::joint::Joint;
+use crate::resp::commands::names::Name;
+use crate::resp::commands::pubsub::PubSubCommand;
 use crate::resp::commands::transactions::Control;
 use crate::resp::commands::{self, Command, KeyCommand, Request};
 use crate::resp::wire::{Footprint, Value};
@@ -45,74 +82,74 @@ type Outcome = Result<Value, Failure>;
 pub enum Plan {
     Reply(Value),
     Run(Job),
+    /// Unlike a job, this need not wait for the reply to an earlier one of its kind.
+    Publish(Message),
 }
 
-/// Checks a command, and runs it if it concerns only this node.
-pub fn plan(
-    session: &mut Session,
-    request: Result<Request, commands::Error>,
-    size: Footprint,
-) -> Plan {
+/// Reads and checks the `words` of a command, and runs it if it concerns only this connection's gateway.
+pub fn plan(session: &mut Session, words: Vec<Bytes>, size: Footprint) -> (Plan, Trace) {
     session.executor.counters.commands.add(1);
-    let planned = admit(session, request).and_then(|Request { spec, command }| match command {
-        Ok(Command::Control(command)) => control(session, command),
-        command => match &mut session.queue {
-            Some(queue) => queue
-                .push(Request { spec, command }, size, &session.executor)
-                .map(|()| Plan::Reply(Value::Simple("QUEUED"))),
-            None => prepare(session, command?, size.bytes),
-        },
+    let (mut trace, seed) = (Trace::begin(&words), session.next_seed());
+    let request = commands::parse(words, seed);
+    trace.identify(match &request {
+        Ok(request) => Some(request.name),
+        Err(_) => trace.words.first().and_then(|word| Name::of_command(word)),
     });
-    planned.unwrap_or_else(|failure| {
-        session.spoil_transaction();
-        Plan::Reply(Value::error(failure))
-    })
-}
-
-/// Refuses what may not even be queued in a transaction.
-fn admit(
-    session: &mut Session,
-    request: Result<Request, commands::Error>,
-) -> Result<Request, Failure> {
-    if let Err(commands::Error::UnknownCommand { name, .. }) = &request {
-        // A web page can make a browser post to this port, and the body would run as inline commands.
-        session.closing |= name.eq_ignore_ascii_case("post") || name.eq_ignore_ascii_case("host:");
-    }
-    let request = match request {
-        Err(error) if error.is_unsupported() && session.pending_login.is_some() => {
-            return Err(Failure::NeedsLogin);
-        }
-        request => request?,
-    };
-    if session.pending_login.is_some()
-        && !matches!(request.spec.name, "auth" | "hello" | "quit" | "reset")
-    {
-        return Err(Failure::NeedsLogin);
-    }
-    let limits = session.executor.limits.sizes();
-    for key in request.command.iter().flat_map(Command::keys) {
-        limits.check_key(key.len()).map_err(|error| Failure::Store(error.into()))?;
-    }
-    Ok(request)
-}
-
-fn prepare(session: &mut Session, command: Command, bytes: usize) -> Result<Plan, Failure> {
-    let job = match command {
-        // Most commands are such, and are spared the machinery of a batch.
-        Command::Key(KeyCommand { key, operation }) => Job::Key(key, operation.into(), bytes),
-        command => {
-            let mut batch = Batch::default();
-            match part::prepare(session, command, bytes, &mut batch)? {
-                Part::Done(reply)
-                    if !session.executor.memory.can_keep(reply.bytes().saturating_sub(bytes)) =>
-                {
-                    return Err(Failure::OutOfRoom);
-                }
-                Part::Done(reply) => return Ok(Plan::Reply(reply)),
-                Part::Steps { combine, .. } => Job::Keys(batch.seal(), combine),
-                Part::Keyless(command) => Job::Keyless(Box::new(command)),
+    let planned = admission::admit(session, request).and_then(|Request { name, command }| {
+        session.show_to_monitors(name, &trace.words);
+        trace.fate = Fate::Run;
+        let spoken = Spoken { table: session.client.table_id(), seed, words: trace.words.clone() };
+        match (command, &mut session.queue) {
+            (Ok(Command::Control(command)), _) => control(session, command),
+            (Ok(Command::Subscription(change)), None) => Ok(Plan::Run(Job::Subscription(
+                Box::new(session.subscribe(name.spec.name, change)?),
+            ))),
+            (command, None) => prepare(session, command?, spoken, size.bytes),
+            (command, Some(queue)) => {
+                let queued =
+                    Queued { request: Request { name, command }, spoken, bytes: size.bytes };
+                let queued = queue.push(queued, size.memory, &session.executor);
+                trace.fate = if queued.is_ok() { Fate::Queued } else { Fate::Rejected };
+                queued.map(|()| Plan::Reply(Value::Simple("QUEUED")))
             }
         }
+    });
+    let plan = planned.unwrap_or_else(|failure| {
+        session.spoil_transaction();
+        Plan::Reply(Value::error(failure))
+    });
+    (plan, trace)
+}
+
+fn prepare(
+    session: &mut Session,
+    command: Command,
+    spoken: Spoken,
+    bytes: usize,
+) -> Result<Plan, Failure> {
+    let job = match command {
+        // Most commands are such, and are spared the machinery of a unit.
+        Command::Key(KeyCommand { key, operation }) => {
+            Job::Key(Single { key, operation: operation.into(), spoken }, bytes)
+        }
+        Command::Joint(Joint { block: Some(block), .. }) => {
+            Job::Blocking(Box::new(Blocking { spoken, block }))
+        }
+        Command::PubSub(PubSubCommand::Publish(message)) => return Ok(Plan::Publish(message)),
+        command => match part::prepare(session, command, spoken, bytes)? {
+            Part::Done(reply)
+                if !session.executor.memory.can_keep(reply.bytes().saturating_sub(bytes)) =>
+            {
+                return Err(Failure::OutOfRoom);
+            }
+            Part::Done(reply) => return Ok(Plan::Reply(reply)),
+            Part::Member(member) => Job::Unit(Box::new(Unit {
+                client: session.client.clone(),
+                members: vec![member],
+                watches: Vec::new(),
+            })),
+            Part::Keyless(command) => Job::Keyless(Box::new(command)),
+        },
     };
     Ok(Plan::Run(job))
 }
@@ -129,14 +166,14 @@ fn control(session: &mut Session, command: Control) -> Result<Plan, Failure> {
             session.queue = Some(Queue::default());
             Value::OK
         }
-        Control::Watch(keys) => match session.watch(keys) {
-            Some(watch) => return Ok(Plan::Run(Job::Watch(watch))),
-            None => Value::OK,
-        },
+        Control::Watch(keys) => {
+            let most = session.executor.limits.transaction_keys;
+            return Ok(Plan::Run(Job::Watch(session.watches.add(&session.client, &keys, most)?)));
+        }
         Control::Exec => return Ok(Plan::Run(Job::Exec(Box::new(Transaction::new(session)?)))),
         Control::Discard => {
             session.queue.take().ok_or(Failure::Misplaced("DISCARD without MULTI"))?;
-            session.watches.clear();
+            session.watches.take();
             Value::OK
         }
         Control::Reset => {

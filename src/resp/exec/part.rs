@@ -2,88 +2,122 @@
 
 use std::sync::Arc;
 
-use super::batch::Batch;
+use super::databases::Asker;
 use super::failure::Failure;
 use super::flow::Allowance;
+use super::identity::Ends;
+use super::program::Spoken;
 use super::session::Session;
-use super::work::Step;
-use super::{Outcome, connection, databases, info, introspection};
+use super::unit::{Action, Member};
+use super::{Outcome, cluster, connection, databases, pubsub, role, sentinel, server};
 use crate::client::Client;
 use crate::resp::commands::databases::DatabaseCommand;
+use crate::resp::commands::failover::{ClusterQuestion, SentinelQuestion, Wait};
+use crate::resp::commands::pubsub::PubSubCommand;
+use crate::resp::commands::rights::Rights;
 use crate::resp::commands::scripting::CacheCommand;
-use crate::resp::commands::server::{ServerCommand, time_reply};
 use crate::resp::commands::{Combine, Command, KeyCommand};
-use crate::resp::lua::{Invocation, Scripts};
+use crate::resp::lua::Scripts;
 use crate::resp::wire::Value;
 
 pub enum Part {
     /// The command concerned only this node, and has run.
     Done(Value),
-    /// Its reply is made of those of so many steps of a [`Batch`].
-    Steps {
-        count: usize,
-        combine: Combine,
-    },
+    /// It uses keys, or may.
+    Member(Member),
     Keyless(Keyless),
 }
 
 /// A command that takes time and names no key.
 pub enum Keyless {
-    Script(Arc<Invocation>),
-    Database(Client, DatabaseCommand),
+    Database(Asker, DatabaseCommand),
+    PubSub(Arc<Rights>, PubSubCommand),
+    Sentinel(Ends, SentinelQuestion),
+    Cluster(Ends, ClusterQuestion),
+    Wait(Wait),
 }
 
 impl Keyless {
     pub async fn run(&self, allowance: &Allowance) -> Outcome {
+        let executor = &allowance.flow.executor;
         match self {
-            Keyless::Database(client, command) => databases::run(command, client, allowance).await,
-            Keyless::Script(script) => {
-                let reply = script.run_without_key(allowance.flow.executor.unix_us()).await?;
-                allowance.hold(reply.bytes()).map(|()| reply)
-            }
+            Keyless::Database(asker, command) => databases::run(command, asker, allowance).await,
+            Keyless::PubSub(rights, command) => pubsub::run(command, rights, allowance).await,
+            Keyless::Sentinel(ends, question) => sentinel::answer(question, executor, ends).await,
+            Keyless::Cluster(ends, question) => cluster::answer(*question, executor, ends).await,
+            Keyless::Wait(wait) => count_copies(wait, &executor.client).await,
         }
     }
 }
 
-/// Adds to `batch` what the command does to keys. Its words took `bytes`.
+/// The writes before it have been answered, so a write quorum has synced them. One of those copies stands
+/// for the master. Nothing is known of the others, and waiting would not change that.
+async fn count_copies(wait: &Wait, client: &Client) -> Outcome {
+    let replicas = client.facts().await?.quorum.ok_or(Failure::NoNode)?.write() - 1;
+    match wait {
+        Wait { for_ever: true, .. } if wait.replicas > replicas as i64 => {
+            Err(Failure::EndlessWait(replicas))
+        }
+        Wait { counts_local: true, .. } => {
+            Ok(Value::Array(vec![Value::Integer(1), Value::count(replicas)]))
+        }
+        _ => Ok(Value::count(replicas)),
+    }
+}
+
+/// The words of the command took `bytes`.
 pub fn prepare(
     session: &mut Session,
     command: Command,
+    spoken: Spoken,
     bytes: usize,
-    batch: &mut Batch,
 ) -> Result<Part, Failure> {
     let (client, executor) = (&session.client, &session.executor);
-    let mut add = |KeyCommand { key, operation }, bytes| {
-        batch.push(client, key, Step::Operation(Arc::new(operation)), bytes)
-    };
+    let table = spoken.table;
+    let member = |action| Part::Member(Member { spoken, action, bytes });
+    let shared = |KeyCommand { key, operation }| (key, Arc::new(operation));
     Ok(match command {
-        Command::Key(command) => {
-            add(command, bytes);
-            Part::Steps { count: 1, combine: Combine::Only }
-        }
+        Command::Key(command) => member(Action::Operations(vec![shared(command)], Combine::Only)),
         Command::Keys(commands, combine) => {
-            let count = commands.len();
-            commands.into_iter().for_each(|command| add(command, bytes / count));
-            Part::Steps { count, combine }
+            member(Action::Operations(commands.into_iter().map(shared).collect(), combine))
         }
+        Command::Joint(joint) => member(Action::Joint(joint.keys)),
         Command::Eval(eval) => {
-            let script = executor.scripts.invocation(eval)?;
-            let Some(key) = script.key().cloned() else {
-                return Ok(Part::Keyless(Keyless::Script(script)));
-            };
-            batch.push(client, key, Step::Script(script), bytes);
-            Part::Steps { count: 1, combine: Combine::Only }
+            let before = executor.scripts.shelf.mark();
+            let script = executor.scripts.invocation(eval, table, session.rights.clone())?;
+            if executor.scripts.shelf.mark() != before {
+                session.sharing = executor.share_scripts();
+            }
+            member(Action::Script(script))
         }
-        Command::Database(command) => Part::Keyless(Keyless::Database(client.clone(), command)),
+        Command::Database(command) => {
+            let asker = Asker {
+                client: client.clone(),
+                rights: session.rights.clone(),
+                ends: session.ends,
+            };
+            Part::Keyless(Keyless::Database(asker, command))
+        }
+        Command::PubSub(command) => Part::Keyless(Keyless::PubSub(session.rights.clone(), command)),
+        Command::Sentinel(question) => {
+            if question.asks_for_master() {
+                role::expect_check(session)?;
+            }
+            Part::Keyless(Keyless::Sentinel(session.ends, question))
+        }
+        Command::Cluster(question) => Part::Keyless(Keyless::Cluster(session.ends, question)),
+        Command::Wait(wait) => Part::Keyless(Keyless::Wait(wait)),
         Command::Reply(reply) => Part::Done(reply),
         Command::Connection(command) => Part::Done(connection::run(session, command)?),
-        Command::ScriptCache(command) => Part::Done(use_cache(&executor.scripts, &command)?),
-        Command::Server(command) => Part::Done(match command {
-            ServerCommand::Time => time_reply(executor.unix_us()),
-            ServerCommand::ConfigGet { patterns } => info::config(executor, &patterns),
-            ServerCommand::Commands(question) => introspection::answer(&question)?,
-        }),
-        Command::Control(_) => {
+        Command::ScriptCache(command) => {
+            let reply = use_cache(&executor.scripts, &command)?;
+            if !matches!(command, CacheCommand::Exists(_)) {
+                session.sharing = executor.share_scripts();
+            }
+            Part::Done(reply)
+        }
+        Command::Server(command) => Part::Done(server::run(executor, command)?),
+        Command::Control(_) | Command::Subscription(_) => {
             return Err(Failure::Misplaced("Command not allowed inside a transaction"));
         }
     })
@@ -91,12 +125,12 @@ pub fn prepare(
 
 fn use_cache(scripts: &Scripts, command: &CacheCommand) -> Outcome {
     Ok(match command {
-        CacheCommand::Load(source) => Value::text(scripts.load(source)?.digest.clone()),
+        CacheCommand::Load(source) => Value::text(scripts.load(source)?.digest),
         CacheCommand::Exists(digests) => Value::Array(
             digests.iter().map(|digest| Value::count(scripts.find(digest).is_some())).collect(),
         ),
         CacheCommand::Flush => {
-            scripts.flush();
+            scripts.shelf.flush();
             Value::OK
         }
     })

@@ -20,6 +20,7 @@ use crate::protocol::Draft;
 use crate::protocol::call::Error;
 use crate::resp::commands::{self, Operation, Put};
 use crate::resp::wire::Value;
+use crate::types::Place;
 use crate::types::expiry::Expiry;
 
 /// More would not fit in the queues of the links.
@@ -221,11 +222,13 @@ impl Transfers {
     ) -> Result<Value, commands::Error> {
         let value_bytes = draft.entry().map_or(0, |entry| entry.value.len());
         if value_bytes < HEAVY_BYTES && !matches!(operation, Operation::Bulky(_)) {
-            return operation.apply(draft).map(|reply| reply.cut_from(value_bytes));
+            return operation
+                .apply(&mut Place::alone(draft))
+                .map(|reply| reply.cut_from(value_bytes));
         }
         let _turn = Box::pin(self.heavy_turn.lock()).await;
         tokio::task::yield_now().await;
-        operation.apply(draft).map(|reply| reply.cut_from(value_bytes))
+        operation.apply(&mut Place::alone(draft)).map(|reply| reply.cut_from(value_bytes))
     }
 }
 

@@ -1,5 +1,6 @@
 //! All that a command or a transaction does to one key, as one read, one put or one atomic update.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -9,13 +10,15 @@ use super::flow::Allowance;
 use super::memory::Memory;
 use super::pool::{Claim, Priority};
 use super::sizes::LARGE_BYTES;
-use super::watch::Seen;
+use super::statistics::Counters;
 use crate::client::Client;
-use crate::protocol::Draft;
 use crate::protocol::call::Error;
+use crate::protocol::gateway::Message;
 use crate::protocol::planted::Bug;
-use crate::resp::commands::{Operation, Put};
-use crate::resp::lua::Invocation;
+use crate::protocol::workspace::Workspace;
+use crate::protocol::{Draft, Key, Seen};
+use crate::resp::commands::{self, Operation, Put};
+use crate::resp::lua::{self, Invocation};
 use crate::resp::wire::Value;
 
 /// An update fetches its value and sends it back, so it counts for this many times the size.
@@ -52,12 +55,24 @@ pub struct Work {
     pub bytes: usize,
     /// How many keys its batch has.
     pub keys_in_batch: usize,
+    /// What a read has found, and by which floors.
+    pub found: Cell<Option<(Seen, u64)>>,
 }
 
 /// A reply for each step; `None` if the watched key had changed.
 pub type Replies = Result<Option<Vec<Value>>, Failure>;
 
 impl Work {
+    pub fn new(
+        client: Client,
+        key: Bytes,
+        steps: Vec<Step>,
+        bytes: usize,
+        keys_in_batch: usize,
+    ) -> Work {
+        Work { client, key, steps: Arc::new(steps), bytes, keys_in_batch, found: Cell::new(None) }
+    }
+
     pub fn writes(&self) -> bool {
         self.steps.iter().any(Step::writes)
     }
@@ -78,11 +93,14 @@ impl Work {
             memory.transfers.put(&self.client, &self.key, last).await?;
             return Ok(Some(vec![Value::OK; self.steps.len()]));
         }
+        let has_script = self.steps.iter().any(|step| matches!(step, Step::Script(_)));
+        let key = has_script.then(|| self.client.key(&self.key)).transpose()?;
         let (mut value_bytes, mut reply_room) = (0, None::<Claim>);
         loop {
             let claimed = reply_room.as_ref().map_or(0, Claim::bytes);
             let attempt = Attempt {
                 steps: self.steps.clone(),
+                key: key.clone(),
                 memory: memory.clone(),
                 watched,
                 max_bytes: allowance.largest().saturating_sub(allowance.used()),
@@ -96,17 +114,20 @@ impl Work {
             };
             let verdict = match self.writes() {
                 true => self.update(attempt, value_bytes).await?,
-                false => self.read(attempt).await?,
+                false => self.read(attempt, &allowance.flow.executor.counters).await?,
             };
             match verdict {
-                Verdict::Done { replies, bytes, .. } if is_final => {
+                Verdict::Done { replies, bytes, messages, .. } if is_final => {
                     allowance.charge(bytes);
+                    messages.into_iter().for_each(|(script, own)| *script.messages.lock() = own);
                     return Ok(Some(replies));
                 }
                 Verdict::Done { replies, bytes, .. } => {
                     return allowance.hold(bytes).map(|()| Some(replies));
                 }
                 Verdict::Changed => return Ok(None),
+                Verdict::NeedsOtherKeys => return Err(Failure::NeedsSteward),
+                Verdict::Stopped(error) => return Err(error.into()),
                 Verdict::TooLarge => return Err(allowance.too_large()),
                 Verdict::NeedsValueRoom(bytes) => value_bytes = bytes,
                 Verdict::NeedsReplyRoom(bytes) => {
@@ -128,12 +149,14 @@ impl Work {
             .max(SMALL_REPLY_BYTES * self.steps.len())
     }
 
-    async fn read(&self, attempt: Attempt) -> Result<Verdict, Failure> {
+    async fn read(&self, attempt: Attempt, counters: &Counters) -> Result<Verdict, Failure> {
         let needs_value =
             |step: &Step| !matches!(step, Step::Operation(operation) if !operation.needs_value());
         let wants_value = self.steps.iter().any(needs_value);
         let read = attempt.memory.transfers.read(&self.client, &self.key, wants_value, |_| Ok(()));
         let (draft, _room) = read.await?;
+        counters.note_reads(&draft, self.steps.len());
+        self.found.set(Some((Seen::of(&draft), draft.floors)));
         Ok(attempt.run(draft).await?.1)
     }
 
@@ -155,13 +178,17 @@ impl Work {
             };
             return Ok(client.transact(key, *bytes, overwrite).await.map(|()| verdict)?);
         }
-        let verdict = client.transact(key, *bytes, move |draft| attempt.clone().run(draft)).await;
+        let verdict = client
+            .transact_or_yield(key, *bytes, true, move |draft| attempt.clone().run(draft))
+            .await;
         let found = verdict.as_ref().ok().map(|verdict| match *verdict {
-            Verdict::Done { value_bytes, .. } | Verdict::NeedsValueRoom(value_bytes) => value_bytes,
+            Some(Verdict::Done { value_bytes, .. } | Verdict::NeedsValueRoom(value_bytes)) => {
+                value_bytes
+            }
             _ => expected,
         });
         sizes.note_update(client.table(), key, found);
-        Ok(verdict?)
+        verdict?.ok_or(Failure::Held)
     }
 }
 
@@ -169,6 +196,8 @@ impl Work {
 #[derive(Clone)]
 struct Attempt {
     steps: Arc<Vec<Step>>,
+    /// The key, if a step is a script.
+    key: Option<Key>,
     memory: Arc<Memory>,
     watched: Option<Seen>,
     /// Replies of more are an error.
@@ -183,8 +212,16 @@ struct Attempt {
 
 /// How an attempt ended. Unless it is done, it has left the key as it was.
 enum Verdict {
-    Done { replies: Vec<Value>, bytes: usize, value_bytes: usize, _rooms: [Option<Claim>; 2] },
+    Done {
+        replies: Vec<Value>,
+        messages: Vec<(Arc<Invocation>, Vec<Message>)>,
+        bytes: usize,
+        value_bytes: usize,
+        _rooms: [Option<Claim>; 2],
+    },
     Changed,
+    NeedsOtherKeys,
+    Stopped(lua::Error),
     TooLarge,
     NeedsValueRoom(usize),
     NeedsReplyRoom(usize),
@@ -205,12 +242,33 @@ impl Attempt {
         }
         let mut value_room = self.room_for(draft)?;
         let (mut replies, mut bytes) = (Vec::with_capacity(self.steps.len()), 0);
+        let mut messages = Vec::new();
         for step in self.steps.iter() {
             let reply = match step {
                 Step::Operation(operation) => {
-                    self.memory.transfers.apply(operation, draft).await.unwrap_or_else(Value::error)
+                    match self.memory.transfers.apply(operation, draft).await {
+                        Err(commands::Error::NeedsPages) => return Err(Verdict::NeedsOtherKeys),
+                        reply => reply.unwrap_or_else(Value::error),
+                    }
                 }
-                Step::Script(script) => script.run(draft).await.unwrap_or_else(Value::error),
+                Step::Script(script) => {
+                    let key = self.key.as_ref().ok_or(Verdict::NeedsOtherKeys)?;
+                    let (mut keys, mut own) =
+                        (Workspace::new(None, draft.time, draft.max_value_bytes), Vec::new());
+                    keys.give(key.clone(), draft.clone());
+                    let reply = match script.run(&mut keys, &mut own).await {
+                        Err(error) if error.is_over_limit() && self.steps.len() > 1 => {
+                            return Err(Verdict::Stopped(error));
+                        }
+                        reply => reply.unwrap_or_else(Value::error),
+                    };
+                    if !keys.is_complete() {
+                        return Err(Verdict::NeedsOtherKeys);
+                    }
+                    *draft = keys.draft(key, true).clone();
+                    messages.extend((!own.is_empty()).then(|| (script.clone(), own)));
+                    reply
+                }
             };
             bytes += reply.bytes();
             if bytes > self.max_bytes {
@@ -228,7 +286,7 @@ impl Attempt {
             more => Some(claim(more).ok_or(Verdict::NeedsReplyRoom(bytes))?),
         };
         let (value_bytes, _rooms) = (draft.value_bytes, [value_room, reply_room]);
-        Ok(Verdict::Done { replies, bytes, value_bytes, _rooms })
+        Ok(Verdict::Done { replies, messages, bytes, value_bytes, _rooms })
     }
 
     /// Claims room for a value that is larger than was expected.
