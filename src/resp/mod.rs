@@ -8,9 +8,9 @@
 //! | [`wire`] | bytes to the words of a command, and replies to bytes |
 //! | [`remote`] | the client's side of RESP, for imports and the load generator; it uses only `wire` |
 //! | [`commands`] | the table of commands, and words to typed commands |
-//! | [`lua`] | scripts, whose calls are parsed and applied to one key |
+//! | [`lua`] | scripts, whose calls are parsed and applied to their keys |
 //! | [`exec`] | runs a command against a session and a client, with no socket in sight |
-//! | [`server`] | connections, their pipelines and their threads |
+//! | [`server`] | connections, their pipelines and their threads; sending their clients to another node |
 //!
 //! What a command does to a value is in [`types`](crate::types).
 
@@ -21,9 +21,14 @@ pub mod remote;
 mod server;
 mod wire;
 
-pub use self::exec::Environment;
-pub use self::server::Gateway;
+pub use self::commands::keys_of;
+pub use self::commands::rights::BadRule;
 #[cfg(any(test, fuzzing))]
-pub use self::wire::Decoder;
+pub use self::commands::{offline::run_command, table::COMMANDS};
+pub use self::exec::{Environment, Setup, Users, interpreter};
+#[cfg(any(test, fuzzing))]
+pub use self::lua::offline::run_script;
+pub use self::server::{Gateway, Listeners};
 pub use self::wire::Value;
+pub use self::wire::decoder::{Decoded, Decoder};
 use self::wire::{decoder, value};

@@ -22,16 +22,22 @@ pub enum Cause {
     LoginTime,
     LoginCommands,
     Protocol,
+    SubscriberOutput,
+    Backlog,
+    MissedMessage,
 }
 
 impl Cause {
-    const ALL: [Cause; 6] = [
+    const ALL: [Cause; 9] = [
         Cause::MaxOutput,
         Cause::MaxBuffered,
         Cause::MaxClients,
         Cause::LoginTime,
         Cause::LoginCommands,
         Cause::Protocol,
+        Cause::SubscriberOutput,
+        Cause::Backlog,
+        Cause::MissedMessage,
     ];
 
     /// The name of the limit in metrics, and what the client did.
@@ -53,6 +59,18 @@ impl Cause {
             Cause::Protocol => (
                 "protocol",
                 "it sent what is not the Redis protocol, or is over the limits of that protocol",
+            ),
+            Cause::SubscriberOutput => (
+                "max_subscriber_output",
+                "it left limits.max_subscriber_output of messages unread; let it read faster, or raise the limit",
+            ),
+            Cause::Backlog => (
+                "subscriber_backlog",
+                "all subscribers left a quarter of limits.max_buffered unread, and it the most; let it read faster, or raise the limit",
+            ),
+            Cause::MissedMessage => (
+                "missed_message",
+                "it may have missed a message, since this node lost touch with one that was publishing",
             ),
         }
     }

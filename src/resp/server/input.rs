@@ -49,6 +49,11 @@ impl Input {
         (self.buffer.len() + self.decoder.held_bytes()).saturating_sub(self.claimed_bytes())
     }
 
+    /// Whether no part of a further command has arrived.
+    pub fn is_empty(&self) -> bool {
+        self.buffer.is_empty() && self.decoder.is_between_commands()
+    }
+
     pub fn is_waiting_for_room(&self) -> bool {
         self.waiting.is_some()
     }
@@ -110,6 +115,7 @@ impl Input {
         &mut self,
         cx: &mut Context<'_>,
         socket: &mut impl Transport,
+        session: &Session,
     ) -> Poll<io::Result<bool>> {
         if let Some(waiting) = &mut self.waiting {
             self.claim = ready!(waiting.as_mut().poll(cx));
@@ -123,7 +129,9 @@ impl Input {
             _ if self.buffer.is_empty() => READ_BYTES / 4,
             _ => READ_BYTES,
         });
-        poll_read_buf(Pin::new(socket), cx, &mut self.buffer).map_ok(|bytes| bytes > 0)
+        let bytes = ready!(poll_read_buf(Pin::new(socket), cx, &mut self.buffer))?;
+        session.executor.counters.input_bytes.add(bytes);
+        Poll::Ready(Ok(bytes > 0))
     }
 
     /// Gives up the command that is arriving.

@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use tokio::net::TcpStream;
 use tokio::sync::mpsc;
-use tokio_util::sync::CancellationToken;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::{Gateway, connection};
@@ -17,17 +16,18 @@ const WAITING_CONNECTIONS: usize = 64;
 pub struct Arrival {
     pub id: u64,
     pub socket: std::net::TcpStream,
-    pub stopping: CancellationToken,
+    /// It has come to the cluster port.
+    pub is_cluster: bool,
     /// Counts it as open.
     pub place: TaskTrackerToken,
 }
 
 impl Arrival {
     fn serve_here(self, gateway: Arc<Gateway>) {
-        let Arrival { id, socket, stopping, place } = self;
+        let Arrival { id, socket, is_cluster, place } = self;
         actix_rt::spawn(async move {
             if let Ok(socket) = TcpStream::from_std(socket) {
-                connection::serve(gateway, id, socket, stopping).await;
+                connection::serve(gateway, id, socket, is_cluster).await;
             }
             drop(place);
         });

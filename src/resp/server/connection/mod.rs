@@ -2,9 +2,12 @@
 //!
 //! Every write that was received runs, also if the client has gone without reading the replies.
 
+mod messages;
+mod parting;
+
 use std::future::poll_fn;
 use std::io;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -13,8 +16,7 @@ use std::time::Duration;
 use futures_util::future::OptionFuture;
 use rustix::net::sockopt;
 use tokio::net::TcpStream;
-use tokio::time::{Instant, sleep, timeout};
-use tokio_util::sync::CancellationToken;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::Gateway;
 use super::incidents::{Cause, Incident};
@@ -22,7 +24,8 @@ use super::input::{Input, Next};
 use super::output::Output;
 use super::pipeline::Pipeline;
 use super::transport::Transport;
-use crate::resp::exec::{Executor, Flow, Session};
+use super::usher;
+use crate::resp::exec::{Ends, Executor, Flow, Session};
 use crate::resp::wire::Value;
 use crate::security::{Accepted, PendingLogin, Stream};
 
@@ -32,6 +35,8 @@ const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 const LINGER: Duration = Duration::from_millis(500);
 /// Frees the places of clients whose hosts vanished without closing.
 const KEEPALIVE: Duration = Duration::from_secs(300);
+/// So much is read, without being run, of what a client sends while it is blocked.
+const MAX_BYTES_BEHIND_BLOCK: usize = 1 << 20;
 const NEEDS_TLS: &[u8] = b"-ERR this port needs TLS; use rediss:// or --tls\r\n";
 
 struct Connection {
@@ -48,13 +53,18 @@ struct Connection {
     counted_bytes: usize,
     /// Why the gateway closes the connection, if it does so of its own accord.
     cause: Option<Cause>,
+    /// When it was ordered to close.
+    parting_since: Option<Instant>,
+    /// It is closed in a quiet moment, so there is no last reply to wait for.
+    is_quiet: bool,
 }
 
-pub async fn serve(gateway: Arc<Gateway>, id: u64, socket: TcpStream, stopping: CancellationToken) {
+pub async fn serve(gateway: Arc<Gateway>, id: u64, socket: TcpStream, is_cluster: bool) {
     let _ = sockopt::set_socket_keepalive(&socket, true)
         .and_then(|()| sockopt::set_tcp_keepidle(&socket, KEEPALIVE));
     let (since, login_time) = (Instant::now(), gateway.executor.limits.login_time);
     let (peer, pending_login) = (socket.peer_addr().ok(), gateway.executor.pending_logins.enter());
+    let ends = Ends { peer, local: socket.local_addr().ok(), is_cluster };
     let tls = gateway.tls.as_ref().and_then(|certificates| certificates.public());
     // Boxed, so that the size of a handshake is not kept for the life of the connection.
     let mut socket =
@@ -69,10 +79,10 @@ pub async fn serve(gateway: Arc<Gateway>, id: u64, socket: TcpStream, stopping: 
                 return gateway.incidents.report(Incident { cause, id, peer, name: String::new() });
             }
         };
-    let pending_login = gateway.executor.password.is_some().then_some(pending_login);
-    let mut session = Session::new(gateway.executor.clone(), id, peer, pending_login);
+    let pending_login = gateway.executor.users.need_login().then_some(pending_login);
+    let mut session = Session::new(gateway.executor.clone(), id, ends, pending_login);
     session.anonymous_since = since;
-    if run(&gateway, session, &mut socket, &stopping).await && !stopping.is_cancelled() {
+    if run(&gateway, session, &mut socket).await {
         let _ = timeout(LINGER, socket.close_with(&[])).await;
     }
 }
@@ -82,13 +92,9 @@ fn dismissal_cause(since: Instant, login_time: Duration) -> Cause {
     if since.elapsed() >= login_time { Cause::LoginTime } else { Cause::MaxClients }
 }
 
-/// Serves a session until it ends. Says whether all its replies were written.
-pub async fn run(
-    gateway: &Gateway,
-    session: Session,
-    socket: &mut impl Transport,
-    stopping: &CancellationToken,
-) -> bool {
+/// Serves a session until it ends. Says whether its client may have yet to read a reply.
+pub async fn run(gateway: &Gateway, session: Session, socket: &mut impl Transport) -> bool {
+    usher::greet(&session.executor, &mut session.identity.lock());
     let flow = Rc::new(Flow::new(session.executor.clone()));
     let mut connection = Connection {
         input: Input::new(session.executor.limits),
@@ -100,25 +106,23 @@ pub async fn run(
         is_unwritable: false,
         counted_bytes: 0,
         cause: None,
+        parting_since: None,
+        is_quiet: false,
     };
-    let ended = connection.run(socket, stopping).await;
+    let ended = connection.run(socket).await;
     if let Some(cause) = ended.err().or(connection.cause) {
         let identity = connection.session.identity.lock();
-        let (id, peer, name) = (identity.id, identity.peer, identity.name.clone());
+        let (id, peer, name) = (identity.id, identity.ends.peer, identity.name.clone());
         drop(identity);
         gateway.incidents.report(Incident { cause, id, peer, name });
     }
-    ended.is_ok() && !connection.is_unwritable
+    ended.is_ok() && !connection.is_unwritable && !connection.is_quiet
 }
 
 impl Connection {
-    async fn run(
-        &mut self,
-        socket: &mut impl Transport,
-        stopping: &CancellationToken,
-    ) -> Result<(), Cause> {
-        let mut stopped = pin!(stopping.cancelled());
+    async fn run(&mut self, socket: &mut impl Transport) -> Result<(), Cause> {
         loop {
+            self.take_order();
             let wants_input = self.start_commands();
             self.account();
             if self.session.closing {
@@ -131,7 +135,7 @@ impl Connection {
             {
                 return Ok(());
             }
-            let closing = self.session.closing;
+            let parts_at = self.parts_at().filter(|_| !self.session.closing);
             let may_stall =
                 self.holds_requests() || self.holds_replies() || self.flow.output_is_full();
             let dismissal = self.session.pending_login.as_ref().map(PendingLogin::dismissal);
@@ -139,13 +143,26 @@ impl Connection {
                 biased;
                 Some(()) = OptionFuture::from(dismissal) => {
                     let login_time = self.session.executor.limits.login_time;
+                    let login_time = if self.session.asks_sentinel { Duration::MAX } else { login_time };
                     return Err(dismissal_cause(self.session.anonymous_since, login_time));
                 }
-                () = &mut stopped, if !closing => self.session.closing = true,
                 () = poll_fn(|cx| self.poll_progress(cx, socket, wants_input)) => {}
+                Some(()) = OptionFuture::from(parts_at.map(|at| Box::pin(sleep_until(at)))) => {}
                 () = async { sleep(STALL_TIMEOUT).await }, if may_stall => self.check_stall()?,
             }
         }
+    }
+
+    /// Closes without a further reply.
+    fn abort(&mut self) {
+        self.session.closing = true;
+        self.flow.unblocked.cancel();
+        self.discard_output();
+    }
+
+    fn discard_output(&mut self) {
+        (self.output, self.unflushed, self.is_unwritable) = (Output::default(), false, true);
+        self.flow.advance(0, 0);
     }
 
     /// Starts the commands that have arrived. Returns whether more input is wanted.
@@ -170,7 +187,7 @@ impl Connection {
                 }
             };
             self.session.spoil_transaction();
-            self.pipeline.answer(&self.session, error);
+            self.pipeline.refuse(&mut self.session, error);
         }
         false
     }
@@ -186,18 +203,40 @@ impl Connection {
         socket: &mut impl Transport,
         wants_input: bool,
     ) -> Poll<()> {
-        let answered = self.pipeline.poll_replies(cx, &mut self.output).is_ready();
+        let answered = self.pipeline.poll_replies(cx, &self.session, &mut self.output).is_ready();
+        if answered && self.parting_since.is_some() {
+            self.part_with_reply(cx, socket);
+        }
+        let has_news = self.poll_messages(cx).is_ready()
+            | self.session.identity.lock().poll_order(cx).is_ready();
         let written = self.poll_write(cx, socket).unwrap_or_else(|error| {
             tracing::debug!(%error, "a client takes no more replies");
-            (self.output, self.unflushed, self.is_unwritable) = (Output::default(), false, true);
-            self.flow.advance(0, 0);
+            self.discard_output();
             true
         });
         // Others wait behind this connection, so it must take its room even if it has no use for input.
-        let reads = wants_input || self.input.is_waiting_for_room();
-        let read = if reads { self.input.poll_more(cx, socket) } else { Poll::Pending };
-        self.session.closing |= matches!(read, Poll::Ready(Ok(false) | Err(_)));
-        if answered || written || read.is_ready() { Poll::Ready(()) } else { Poll::Pending }
+        let reads = wants_input || self.input.is_waiting_for_room() || self.listens_for_close();
+        let read =
+            if reads { self.input.poll_more(cx, socket, &self.session) } else { Poll::Pending };
+        if matches!(read, Poll::Ready(Ok(false) | Err(_))) {
+            self.session.closing = true;
+            self.flow.unblocked.cancel();
+        }
+        if answered || has_news || written || read.is_ready() {
+            Poll::Ready(())
+        } else {
+            Poll::Pending
+        }
+    }
+
+    /// A blocking command must take nothing for a client that has gone, whatever that has sent after it.
+    fn listens_for_close(&self) -> bool {
+        let memory = &self.session.executor.memory;
+        let most =
+            || if memory.requests.is_short() { memory.ration() } else { MAX_BYTES_BEHIND_BLOCK };
+        self.flow.is_blocked()
+            && !self.flow.unblocked.is_cancelled()
+            && self.input.unclaimed_bytes() < most()
     }
 
     /// Says whether anything moved.
@@ -214,6 +253,7 @@ impl Connection {
             && let Poll::Ready(written) =
                 Pin::new(&mut *socket).poll_write(cx, self.output.unwritten())?
         {
+            self.session.executor.counters.output_bytes.add(written);
             self.output.advance(written, self.session.executor.memory.ration());
             self.flow.advance(0, self.output.held_bytes());
             (self.unflushed, moved) = (true, true);
@@ -244,6 +284,7 @@ impl Connection {
     fn check_stall(&self) -> Result<(), Cause> {
         let Executor { limits, memory, .. } = &*self.session.executor;
         let waits_for_client = !self.output.is_empty()
+            || self.flow.is_blocked()
             || (self.pipeline.is_idle() && !self.input.is_waiting_for_room());
         let is_in_the_way = (self.holds_requests() && memory.requests.is_short())
             || (self.holds_replies() && memory.replies.is_short());
@@ -260,6 +301,7 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
+        self.flow.unblocked.cancel();
         self.session.executor.memory.requests.recount(self.counted_bytes, 0);
     }
 }
