@@ -1,55 +1,63 @@
-//! Hashes whose single fields may expire, which ours cannot.
+//! Collects a hash from Redis, which stays flat, and so in order, while it is small and no field expires.
+
+use std::io;
 
 use bytes::Bytes;
+use indexmap::IndexMap;
 
-use crate::protocol::{Entry, Kind, VALUE_CEILING_BYTES};
-use crate::types::hash;
+use super::spool::Spool;
+use super::{Collection, Content};
+use crate::protocol::{Entry, Kind};
+use crate::types::hash::{self, Field};
 
 /// What a field takes in memory beside its bytes.
-const FIELD_BYTES: usize = 64;
+const FIELD_BYTES: usize = 96;
+/// It is generous, since a cluster that is being upgraded takes only flat hashes.
+const FLAT_BYTES: usize = 64 << 20;
 
-/// Collects the fields of one hash that have not expired.
 pub struct Fields {
     now_ms: u64,
-    parts: Vec<Bytes>,
+    flat: IndexMap<Bytes, Bytes>,
     bytes: usize,
-    /// When the first of those fields expires, and the last. `u64::MAX` is never.
-    first_expiry_ms: u64,
-    last_expiry_ms: u64,
+    tree: Option<Spool>,
 }
 
 impl Fields {
+    /// Fields that have expired by `now_ms` are left out.
     pub fn new(now_ms: u64) -> Fields {
-        Fields { now_ms, parts: Vec::new(), bytes: 0, first_expiry_ms: u64::MAX, last_expiry_ms: 0 }
+        Fields { now_ms, flat: IndexMap::new(), bytes: 0, tree: None }
     }
 
-    /// How large a further field or value may be, for any cluster to take the hash.
-    pub fn room(&self) -> usize {
-        VALUE_CEILING_BYTES.saturating_sub(self.bytes)
-    }
-
-    /// `pair` is `None` if it was too large to read.
-    pub fn add(&mut self, pair: Option<(Bytes, Bytes)>, expires_at_ms: Option<u64>) {
-        let expiry_ms = expires_at_ms.unwrap_or(u64::MAX);
-        match pair {
-            _ if expiry_ms <= self.now_ms => {}
-            Some((field, value)) if FIELD_BYTES + field.len() + value.len() < self.room() => {
-                self.bytes += FIELD_BYTES + field.len() + value.len();
-                self.first_expiry_ms = self.first_expiry_ms.min(expiry_ms);
-                self.last_expiry_ms = self.last_expiry_ms.max(expiry_ms);
-                self.parts.extend([field, value]);
-            }
-            _ => (self.parts, self.bytes) = (Vec::new(), VALUE_CEILING_BYTES),
+    pub fn add(&mut self, name: Bytes, value: Bytes, expires_at_ms: Option<u64>) {
+        if expires_at_ms.is_some_and(|at| at <= self.now_ms) {
+            return;
         }
+        self.bytes += FIELD_BYTES + name.len() + value.len();
+        let has_room = self.bytes <= FLAT_BYTES || self.flat.is_empty();
+        if self.tree.is_none() && expires_at_ms.is_none() && has_room {
+            self.flat.insert(name, value);
+            return;
+        }
+        let tree = self.tree.get_or_insert_with(|| spool_of(std::mem::take(&mut self.flat)));
+        let (key, value) = hash::item_of(&name, &Field { value, expires_at_ms });
+        tree.push(&key, &value);
     }
 
-    /// The hash, which expires with its key or with its last field; and whether some field should
-    /// have gone sooner. `None` if it is too large.
-    pub fn finish(self, key_expires_at_ms: Option<u64>) -> Option<(Entry, bool)> {
-        let expiry_ms = self.last_expiry_ms.min(key_expires_at_ms.unwrap_or(u64::MAX));
-        let expires_at_ms = Some(expiry_ms).filter(|&at| at < u64::MAX);
-        let entry =
-            Entry { kind: Kind::Hash, value: hash::value(self.parts.iter()), expires_at_ms };
-        (self.room() > 0).then_some((entry, self.first_expiry_ms < expiry_ms))
+    pub fn finish(self, expires_at_ms: Option<u64>) -> io::Result<Content> {
+        if self.flat.is_empty() {
+            return Collection::of(Kind::HashTree, self.tree.unwrap_or_default(), expires_at_ms);
+        }
+        let value = hash::value(self.flat.iter().flat_map(|(name, value)| [name, value]));
+        Ok(Content::Plain(Entry { kind: Kind::Hash, value, expires_at_ms }))
     }
+}
+
+/// The items of a hash in which no field expires.
+pub fn spool_of(pairs: impl IntoIterator<Item = hash::Pair>) -> Spool {
+    let mut spool = Spool::default();
+    for (name, value) in pairs {
+        let (key, value) = hash::item_of(&name, &Field { value, expires_at_ms: None });
+        spool.push(&key, &value);
+    }
+    spool
 }

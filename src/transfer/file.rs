@@ -9,8 +9,19 @@ use std::path::{Path, PathBuf};
 use fs2::FileExt;
 use rustix::fs::OFlags;
 
-use super::archive::{MAGIC, Reader};
+use super::archive::Reader;
 use super::{Feed, Stop};
+
+/// No mark is longer.
+const MARK_BYTES: u64 = 32;
+
+/// The files that may be replaced.
+#[derive(Clone, Copy)]
+pub struct FileKind {
+    pub name: &'static str,
+    /// Such a file begins with one of these.
+    pub marks: &'static [&'static [u8]],
+}
 
 /// Where a backup is being written. Unless it is completed, nothing stays of it.
 pub struct Destination {
@@ -20,7 +31,7 @@ pub struct Destination {
 }
 
 impl Destination {
-    pub fn create(path: &Path) -> io::Result<Destination> {
+    pub fn create(path: &Path, kind: FileKind) -> io::Result<Destination> {
         if is_stdout(path) {
             return Ok(Destination { file: stdout()?, renaming: None });
         } else if path.metadata().is_ok_and(|found| !found.is_file()) {
@@ -31,8 +42,10 @@ impl Destination {
         }
         let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
         let draft = path.with_added_extension("partial");
-        refuse_foreign(&path, |start| start.is_empty() || start == MAGIC)?;
-        refuse_foreign(&draft, |start| MAGIC.starts_with(start))?;
+        refuse_foreign(&path, kind, |start, mark| start.is_empty() || start.starts_with(mark))?;
+        refuse_foreign(&draft, kind, |start, mark| {
+            start.starts_with(mark) || mark.starts_with(start)
+        })?;
         let (existed, mut options) = (draft.exists(), File::options());
         options.write(true).create(true).truncate(false).mode(0o600);
         let file = options.custom_flags(OFlags::NOFOLLOW.bits() as i32).open(&draft)?;
@@ -47,6 +60,11 @@ impl Destination {
             .map_err(|_| io::Error::other("another backup is being written to it"))?;
         file.set_len(0)?;
         Ok(Destination { file, renaming: Some((draft, path)) })
+    }
+
+    /// Whether nobody has seen what has been written so far.
+    pub fn is_draft(&self) -> bool {
+        self.renaming.is_some()
     }
 
     /// Makes it durable, in the place of any earlier backup.
@@ -72,14 +90,15 @@ pub fn is_stdout(path: &Path) -> bool {
         || (named.is_some() && named == id(stdout().and_then(|file| file.metadata())))
 }
 
-fn refuse_foreign(path: &Path, is_ours: fn(&[u8]) -> bool) -> io::Result<()> {
+fn refuse_foreign(path: &Path, kind: FileKind, fits: fn(&[u8], &[u8]) -> bool) -> io::Result<()> {
     let mut start = Vec::new();
-    match File::open(path).and_then(|file| file.take(MAGIC.len() as u64).read_to_end(&mut start)) {
+    match File::open(path).and_then(|file| file.take(MARK_BYTES).read_to_end(&mut start)) {
         Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-        _ if is_ours(&start) => Ok(()),
+        _ if kind.marks.iter().any(|mark| fits(&start, mark)) => Ok(()),
         _ => Err(io::Error::other(format!(
-            "{} exists and is not a backup; choose another name",
-            path.display()
+            "{} exists and is not {}; choose another name",
+            path.display(),
+            kind.name
         ))),
     }
 }
@@ -108,7 +127,7 @@ pub fn open(path: &Path) -> Result<File, Stop> {
     Ok(File::open(path)?)
 }
 
-/// Feeds a backup from its start, and returns when it began.
+/// Feeds a backup from its start, and returns the moment that it is of.
 pub async fn read(mut file: File, mut feed: Feed) -> Result<u64, Stop> {
     io::Seek::rewind(&mut file)?;
     let length = file.metadata()?.len();
