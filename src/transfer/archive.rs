@@ -5,23 +5,32 @@ use std::io::{self, Read, Write};
 use bytes::{Buf, BufMut, Bytes};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::Item;
+use super::spool::Spool;
+use super::{Collection, Content, Item};
 use crate::protocol::{Entry, KEY_CEILING_BYTES, Kind, TABLES, VALUE_CEILING_BYTES};
+use crate::types::tree;
 
 pub const MAGIC: &[u8; 8] = b"DSTOREBK";
-const VERSION: u32 = 1;
+/// The first version has only strings and flat hashes.
+const FIRST_VERSION: u32 = 1;
+const VERSION: u32 = 2;
+/// Added to the kind of each piece of a collection but the last.
+const GOES_ON: u8 = 0x80;
 const HEADER_BYTES: usize = 20;
 const LENGTHS_BYTES: usize = 8;
 /// A block is closed by the item that takes it to this size.
 const BLOCK_BYTES: usize = 256 << 10;
-const MAX_BLOCK_BYTES: usize = 2 * BLOCK_BYTES + KEY_CEILING_BYTES + VALUE_CEILING_BYTES;
+const MAX_BLOCK_BYTES: usize = 3 * BLOCK_BYTES + KEY_CEILING_BYTES + VALUE_CEILING_BYTES;
 
-/// Whether this format version holds records of `kind`, under the kind's own number. There is no
+/// Whether a format version holds records of `kind`, under the kind's own number. There is no
 /// catch-all, so that a new kind does not compile until backups have a place for it.
-fn is_stored(kind: Kind) -> bool {
+fn is_stored(kind: Kind, version: u32) -> bool {
     match kind {
         Kind::String | Kind::Hash => true,
-        Kind::Tombstone => false,
+        Kind::List | Kind::Set | Kind::SortedSet | Kind::Stream | Kind::HashTree => {
+            version > FIRST_VERSION
+        }
+        Kind::Tombstone | Kind::ExpiringHash => false,
     }
 }
 
@@ -47,30 +56,52 @@ pub enum ArchiveError {
 
 pub struct Writer<W> {
     output: W,
+    version: u32,
     block: Vec<u8>,
     checksum: u64,
     items: u64,
 }
 
 impl<W: Write> Writer<W> {
-    pub fn new(mut output: W, began_ms: u64) -> io::Result<Self> {
-        let header = [&MAGIC[..], &VERSION.to_be_bytes(), &began_ms.to_be_bytes()].concat();
+    /// Unless it `takes_trees`, the file is one that earlier releases read too.
+    pub fn new(mut output: W, began_ms: u64, takes_trees: bool) -> io::Result<Self> {
+        let version = if takes_trees { VERSION } else { FIRST_VERSION };
+        let header = [&MAGIC[..], &version.to_be_bytes(), &began_ms.to_be_bytes()].concat();
         output.write_all(&header)?;
-        Ok(Writer { output, block: Vec::new(), checksum: xxh3_64(&header), items: 0 })
+        Ok(Writer { output, version, block: Vec::new(), checksum: xxh3_64(&header), items: 0 })
     }
 
-    pub fn add(&mut self, Item { table, key, entry }: &Item) -> io::Result<()> {
-        if !is_stored(entry.kind) {
-            let why = format!("a backup has no place for a record of kind {:?}", entry.kind);
+    pub fn add(&mut self, item: &Item) -> io::Result<()> {
+        let (kind, version) = (item.content.kind(), self.version);
+        if !is_stored(kind, version) {
+            let why = format!(
+                "a backup of version {version} has no place for a record of kind {kind:?}; \
+                 if an upgrade has just ended, run it again"
+            );
             return Err(io::Error::new(io::ErrorKind::InvalidInput, why));
         }
-        self.block.put_slice(&[*table, entry.kind.into()]);
-        self.block.put_u64(entry.expires_at_ms.unwrap_or(0));
-        for part in [key, &entry.value] {
+        self.items += 1;
+        let collection = match &item.content {
+            Content::Plain(entry) => return self.add_record(item, kind.into(), &entry.value),
+            Content::Collection(collection) => collection,
+        };
+        let mut piece = Vec::new();
+        for found in collection.items.items() {
+            if piece.len() >= BLOCK_BYTES {
+                self.add_record(item, u8::from(kind) | GOES_ON, &std::mem::take(&mut piece))?;
+            }
+            found.map(|(key, value)| tree::pack(&mut piece, &key, &value))?;
+        }
+        self.add_record(item, kind.into(), &piece)
+    }
+
+    fn add_record(&mut self, item: &Item, kind: u8, value: &[u8]) -> io::Result<()> {
+        self.block.put_slice(&[item.table, kind]);
+        self.block.put_u64(item.content.expires_at_ms().unwrap_or(0));
+        for part in [&item.key[..], value] {
             self.block.put_u32(part.len() as u32);
             self.block.put_slice(part);
         }
-        self.items += 1;
         if self.block.len() >= BLOCK_BYTES { self.close_block() } else { Ok(()) }
     }
 
@@ -105,6 +136,7 @@ fn chain(checksum: u64, lengths: &[u8], stored: &[u8]) -> u64 {
 
 pub struct Reader<R> {
     input: R,
+    version: u32,
     block: Bytes,
     checksum: u64,
     items: u64,
@@ -117,6 +149,7 @@ impl<R: Read> Reader<R> {
     pub fn new(input: R) -> Result<Self, ArchiveError> {
         let mut reader = Reader {
             input,
+            version: 0,
             block: Bytes::new(),
             checksum: 0,
             items: 0,
@@ -129,8 +162,8 @@ impl<R: Read> Reader<R> {
             return Err(if is_dump { ArchiveError::RedisDump } else { ArchiveError::Foreign });
         };
         match (rest.try_get_u32(), rest.try_get_u64()) {
-            (Ok(VERSION), Ok(began_ms)) => {
-                Ok(Reader { began_ms, checksum: xxh3_64(&header), ..reader })
+            (Ok(version @ FIRST_VERSION..=VERSION), Ok(began_ms)) => {
+                Ok(Reader { version, began_ms, checksum: xxh3_64(&header), ..reader })
             }
             (Ok(version), _) if version > VERSION => Err(ArchiveError::NewerFormat(version)),
             _ => Err(reader.damaged("its header is wrong")),
@@ -139,17 +172,41 @@ impl<R: Read> Reader<R> {
 
     /// The next item; `None` once the file has ended as it should.
     pub fn next(&mut self) -> Result<Option<Item>, ArchiveError> {
+        let Some((table, mut number, expires_at_ms, [key, mut value])) = self.record()? else {
+            return Ok(None);
+        };
+        self.items += 1;
+        // The block's checksum has held, so an unknown number is no damage.
+        let kind = Kind::try_from(number & !GOES_ON).ok().filter(|&kind| {
+            is_stored(kind, self.version) && (kind.is_tree() || number & GOES_ON == 0)
+        });
+        let kind = kind.ok_or(ArchiveError::UnknownKind(number))?;
+        if !kind.is_tree() {
+            let content = Content::Plain(Entry { kind, value, expires_at_ms });
+            return Ok(Some(Item { table, key, content }));
+        }
+        let mut items = Spool::default();
+        loop {
+            tree::unpack(&value)
+                .try_for_each(|item| item.map(|(key, value)| items.push(key, value)))
+                .map_err(|_| self.damaged("a collection makes no sense"))?;
+            if number & GOES_ON == 0 {
+                let content = Collection::of(kind, items, expires_at_ms)?;
+                return Ok(Some(Item { table, key, content }));
+            }
+            let is_same =
+                |next: &Record| (next.0, next.1 | GOES_ON, &next.3[0]) == (table, number, &key);
+            let next = self.record()?.filter(is_same);
+            (_, number, _, [_, value]) =
+                next.ok_or_else(|| self.damaged("a collection breaks off"))?;
+        }
+    }
+
+    fn record(&mut self) -> Result<Option<Record>, ArchiveError> {
         if self.block.is_empty() && !self.open_block()? {
             return Ok(None);
         }
-        self.items += 1;
-        let Some((table, number, expires_at_ms, [key, value])) = fields(&mut self.block) else {
-            return Err(self.damaged("a key makes no sense"));
-        };
-        // The block's checksum has held, so an unknown number is no damage.
-        let kind = Kind::try_from(number).ok().filter(|&kind| is_stored(kind));
-        let kind = kind.ok_or(ArchiveError::UnknownKind(number))?;
-        Ok(Some(Item { table, key, entry: Entry { kind, value, expires_at_ms } }))
+        fields(&mut self.block).map(Some).ok_or_else(|| self.damaged("a key makes no sense"))
     }
 
     /// Says whether there is another.
@@ -189,8 +246,10 @@ impl<R: Read> Reader<R> {
     }
 }
 
-/// The next item's table, kind, expiry, key and value.
-fn fields(block: &mut Bytes) -> Option<(u8, u8, Option<u64>, [Bytes; 2])> {
+/// A table, a kind, an expiry, a key and a value.
+type Record = (u8, u8, Option<u64>, [Bytes; 2]);
+
+fn fields(block: &mut Bytes) -> Option<Record> {
     let table = block.try_get_u8().ok().filter(|&table| usize::from(table) < TABLES)?;
     let kind = block.try_get_u8().ok()?;
     let expires_at_ms = Some(block.try_get_u64().ok()?).filter(|&at| at != 0);
@@ -205,30 +264,46 @@ fn fields(block: &mut Bytes) -> Option<(u8, u8, Option<u64>, [Bytes; 2])> {
 mod tests {
     use super::*;
 
-    fn sample(count: usize, value_bytes: usize) -> (Vec<Item>, Vec<u8>) {
-        let item = |number: usize| Item {
-            table: (number % TABLES) as u8,
-            key: "k".repeat(number % 3).into(),
-            entry: Entry {
-                kind: [Kind::String, Kind::Hash][number % 2],
-                value: vec![number as u8; value_bytes].into(),
-                expires_at_ms: number.is_multiple_of(3).then_some(7),
-            },
+    /// Every third is a list of three elements.
+    fn item(number: usize, value_bytes: usize) -> Item {
+        let (value, expires_at_ms) =
+            (Bytes::from(vec![number as u8; value_bytes]), number.is_multiple_of(2).then_some(7));
+        let content = match [Kind::String, Kind::Hash, Kind::List][number % 3] {
+            Kind::List => {
+                let mut items = Spool::default();
+                (0..3).for_each(|shorter| items.push(&[], &value[shorter..]));
+                Collection::of(Kind::List, items, expires_at_ms).unwrap()
+            }
+            kind => Content::Plain(Entry { kind, value, expires_at_ms }),
         };
-        let (items, mut writer): (Vec<_>, _) =
-            ((0..count).map(item).collect(), Writer::new(Vec::new(), 5).unwrap());
-        items.iter().for_each(|item| writer.add(item).unwrap());
+        Item { table: (number % TABLES) as u8, key: "k".repeat(number % 4).into(), content }
+    }
+
+    type Flat = (u8, Bytes, Kind, Option<u64>, Vec<Bytes>);
+
+    fn flat(Item { table, key, content }: Item) -> Flat {
+        let values = match &content {
+            Content::Plain(entry) => vec![entry.value.clone()],
+            Content::Collection(all) => all.items.items().map(|item| item.unwrap().1).collect(),
+        };
+        (table, key, content.kind(), content.expires_at_ms(), values)
+    }
+
+    fn sample(count: usize, value_bytes: usize) -> (Vec<Flat>, Vec<u8>) {
+        let mut writer = Writer::new(Vec::new(), 5, true).unwrap();
+        let items = (0..count).map(|number| item(number, value_bytes));
+        let items = items.inspect(|item| writer.add(item).unwrap()).map(flat).collect();
         (items, writer.finish().unwrap())
     }
 
-    fn read(bytes: &[u8]) -> Result<Vec<Item>, ArchiveError> {
+    fn read(bytes: &[u8]) -> Result<Vec<Flat>, ArchiveError> {
         let mut reader = Reader::new(bytes)?;
-        std::iter::from_fn(|| reader.next().transpose()).collect()
+        std::iter::from_fn(|| reader.next().transpose()).map(|item| item.map(flat)).collect()
     }
 
     #[test]
     fn what_is_written_is_read_back_and_compressed() {
-        for (count, value_bytes) in [(0, 0), (1, 0), (2000, 1000), (2, 3 * BLOCK_BYTES)] {
+        for (count, value_bytes) in [(0, 0), (1, 0), (2000, 1000), (4, 3 * BLOCK_BYTES)] {
             let (items, bytes) = sample(count, value_bytes);
             assert!(read(&bytes).unwrap() == items && bytes.len() < 100 + count * value_bytes / 10);
         }
@@ -252,10 +327,9 @@ mod tests {
 
     #[test]
     fn a_kind_that_the_format_lacks_is_neither_written_nor_read_as_another() {
-        let (mut items, mut writer) = (sample(1, 1).0, Writer::new(Vec::new(), 5).unwrap());
-        writer.add(&items[0]).unwrap();
-        items[0].entry.kind = Kind::Tombstone;
-        assert!(writer.add(&items[0]).is_err());
+        let mut writer = Writer::new(Vec::new(), 5, false).unwrap();
+        writer.add(&item(0, 2)).unwrap();
+        assert!(writer.add(&item(2, 2)).is_err());
         writer.block[1] = 200;
         let error = read(&writer.finish().unwrap()).unwrap_err();
         assert!(matches!(error, ArchiveError::UnknownKind(200)), "{error}");
@@ -272,7 +346,7 @@ mod tests {
                 .to_string()
                 .contains("checksum")
         );
-        bytes[11] = 2;
-        assert!(read(&bytes).unwrap_err().to_string().contains("format version 2"));
+        bytes[11] = 3;
+        assert!(read(&bytes).unwrap_err().to_string().contains("format version 3"));
     }
 }
