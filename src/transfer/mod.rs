@@ -1,16 +1,26 @@
 //! Getting keys out of a cluster and into one.
 //!
-//! A source ([`export`], a backup [`file`](mod@file), a Redis [`dump`] or a [`live`] Redis) gives its keys
-//! to a [`Feed`], which passes them in bounded [`Batch`]es to [`load`] or to a file.
+//! A source (the [`export`] of a [`moment`], a backup [`file`](mod@file), a Redis [`dump`] or a [`live`] Redis) gives its keys
+//! to a [`Feed`], which passes them in bounded [`Batch`]es to [`load`] or to a [`backup`].
+//!
+//! A [`Collection`] is one item of a batch whatever its size, since a large one waits in a [`spool`].
 
 pub mod archive;
+pub mod backup;
+mod build;
+mod collector;
 pub mod dump;
 pub mod export;
+pub mod fetch;
 mod fields;
 pub mod file;
+pub mod follow;
 pub mod live;
 pub mod load;
+pub mod moment;
 mod report;
+mod spool;
+mod walk;
 
 use std::time::Duration;
 
@@ -19,9 +29,13 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 
 pub use self::report::Report;
-use crate::Error;
-use crate::protocol::Entry;
+use self::spool::{Sorted, Spool};
+use crate::protocol::steward::{Outcome, Work};
+use crate::protocol::tree_work::{TreeOutcome, TreeWork};
+use crate::protocol::{Entry, Key, Kind};
+use crate::rdb::{DumpError, EncodeError};
 use crate::resp::remote::ConnectError;
+use crate::{Client, Error};
 
 /// A batch is closed at the first of these.
 const BATCH_ITEMS: usize = 2048;
@@ -31,14 +45,77 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_millis(100);
 const TOO_LARGE: &str = "keys over the size limit";
 const HIGH_DATABASE: &str = "keys in databases above 15";
-const FIELD_EXPIRIES: &str = "expiries of single fields (their hashes were taken)";
+/// How much longer than a plain call the steward may take over a piece of a collection.
+const PIECE_TIME: Duration = Duration::from_secs(20);
 
 /// One live key.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Debug)]
 pub struct Item {
     pub table: u8,
     pub key: Bytes,
-    pub entry: Entry,
+    pub content: Content,
+}
+
+#[derive(Debug)]
+pub enum Content {
+    /// A string or a flat hash.
+    Plain(Entry),
+    Collection(Collection),
+}
+
+#[derive(Debug)]
+pub struct Collection {
+    /// That of a tree, and for every hash [`Kind::HashTree`].
+    pub kind: Kind,
+    /// The key's own.
+    pub expires_at_ms: Option<u64>,
+    /// Its [primary](crate::types::bulk) items. One without any has expired.
+    pub items: Sorted,
+}
+
+impl Collection {
+    fn of(kind: Kind, items: Spool, expires_at_ms: Option<u64>) -> std::io::Result<Content> {
+        Ok(Content::Collection(Collection { kind, expires_at_ms, items: items.finish()? }))
+    }
+}
+
+impl Content {
+    pub fn kind(&self) -> Kind {
+        match self {
+            Content::Plain(Entry { kind, .. }) | Content::Collection(Collection { kind, .. }) => {
+                *kind
+            }
+        }
+    }
+
+    pub fn expires_at_ms(&self) -> Option<u64> {
+        match self {
+            Content::Plain(Entry { expires_at_ms, .. })
+            | Content::Collection(Collection { expires_at_ms, .. }) => *expires_at_ms,
+        }
+    }
+}
+
+impl Item {
+    fn of(key: &Key, content: Content) -> Item {
+        Item { table: key.table().number(), key: key.name().clone(), content }
+    }
+
+    fn bytes(&self) -> usize {
+        self.key.len()
+            + match &self.content {
+                Content::Plain(entry) => entry.value.len(),
+                Content::Collection(collection) => collection.items.bytes,
+            }
+    }
+
+    /// What it takes of a batch, even if its elements are empty.
+    fn held_bytes(&self) -> usize {
+        match &self.content {
+            Content::Plain(_) => self.bytes(),
+            Content::Collection(collection) => self.key.len() + collection.items.held_bytes(),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -60,11 +137,17 @@ pub enum Stop {
     #[error(transparent)]
     Archive(#[from] archive::ArchiveError),
     #[error(transparent)]
-    Dump(#[from] dump::DumpError),
+    Dump(#[from] DumpError),
+    #[error(transparent)]
+    Encode(#[from] EncodeError),
+    #[error(transparent)]
+    Moment(#[from] moment::MomentError),
     #[error(transparent)]
     Connect(#[from] ConnectError),
     #[error(transparent)]
     Server(#[from] live::ServerError),
+    #[error(transparent)]
+    Follow(#[from] follow::FollowError),
     #[error(transparent)]
     Cluster(Error),
     /// The other end of the feed has stopped, and knows why.
@@ -88,7 +171,7 @@ impl Feed {
 
     /// Waits while the receiver is behind.
     pub async fn add(&mut self, item: Item, done: f64) -> Result<(), Stop> {
-        self.batch.bytes += item.key.len() + item.entry.value.len();
+        self.batch.bytes += item.held_bytes();
         self.batch.items.push(item);
         self.batch.done = done;
         if self.batch.items.len() >= BATCH_ITEMS || self.batch.bytes >= BATCH_BYTES {
@@ -112,6 +195,14 @@ async fn persist<T>(call: impl AsyncFn() -> Result<T, Error>) -> Result<T, Error
             }
             outcome => return outcome,
         }
+    }
+}
+
+async fn ask_steward(client: &Client, work: TreeWork) -> Result<TreeOutcome, Error> {
+    let work = Work::Tree(Box::new(work));
+    match persist(async || client.ask_steward(work.clone(), PIECE_TIME).await).await? {
+        Outcome::Tree(outcome) => Ok(*outcome),
+        _ => Err(Error::Unavailable("the steward's answer does not fit the call".into())),
     }
 }
 
