@@ -11,6 +11,8 @@ use crate::protocol::recovery::{Fault, Order, Recovery};
 use crate::protocol::upkeep::{NewNode, Reshape};
 use crate::protocol::{Refusal, Reply, Request};
 
+const MAX_ROWS: usize = 10;
+
 type Answer = Result<HttpResponse, Problem>;
 
 pub fn routes(routes: &mut web::ServiceConfig) {
@@ -19,6 +21,7 @@ pub fn routes(routes: &mut web::ServiceConfig) {
         .service(web::resource("/api/events").get(events))
         .service(web::resource("/api/history").get(history))
         .service(web::resource("/api/node").get(node))
+        .service(web::resource("/api/clients").get(clients))
         .service(web::resource("/api/bricks").post(add))
         .service(web::resource("/api/bricks/{name}/{action}").post(act));
 }
@@ -55,6 +58,14 @@ async fn node(console: web::Data<Console>, request: HttpRequest) -> Answer {
         "allows_faults": console.node.allows_faults(),
         "can_add": console.node.can_add(),
         "demo": console.demo.as_ref().map(|counts| counts.get()),
+    })))
+}
+
+async fn clients(console: web::Data<Console>, request: HttpRequest) -> Answer {
+    console.allow_look(&request)?;
+    Ok(HttpResponse::Ok().json(json!({
+        "groups": console.gateway.client_groups(MAX_ROWS),
+        "slow_commands": console.gateway.slow_commands(MAX_ROWS),
     })))
 }
 

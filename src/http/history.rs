@@ -60,6 +60,7 @@ impl Meter {
 #[derive(Default)]
 struct Watch {
     restarts: Option<u64>,
+    has_served: bool,
     traffic: Meter,
     requests: Meter,
 }
@@ -117,16 +118,20 @@ impl History {
             (Point { time_ms, ..Point::default() }, std::mem::take(&mut self.watches));
         let mut sums = vec![0.0; counters(&Traffic::default()).len()];
         for Counters { name, serves, restarts, traffic, requests } in nodes {
-            let mut watch = earlier.remove(&name).unwrap_or_default();
+            let (mut watch, is_heard) =
+                (earlier.remove(&name).unwrap_or_default(), traffic.is_some());
             let rates = watch.traffic.read(traffic.map(|(at, traffic)| (at, counters(&traffic))));
             sums.iter_mut().zip(rates).for_each(|(sum, rate)| *sum += rate);
             let rates = watch.requests.read(requests.map(|(at, count)| (at, vec![count])));
             point.requests.insert(name.clone(), rates.first().map_or(0.0, |rate| rate.round()));
             // One that has yet to serve for the first time is starting, and not out.
-            if watch.restarts.is_some_and(|before| !serves || before != restarts) {
+            let has_restarted = watch.restarts.is_some_and(|before| before != restarts);
+            if has_restarted || (watch.has_served && !serves) {
                 point.out.push(name.clone());
             }
-            watch.restarts = (serves || watch.restarts.is_some()).then_some(restarts);
+            watch.has_served |= serves;
+            // A node that has not been heard yet has no count.
+            watch.restarts = (watch.has_served || is_heard).then_some(restarts);
             self.watches.insert(name, watch);
         }
         if let Some((&counts, latencies)) = sums.split_first_chunk() {
@@ -184,5 +189,16 @@ mod tests {
         assert_eq!(history.after(1).next().unwrap().p50_ms, Some(1.75));
         (10..1000).for_each(|time_ms| history.add(time_ms, Vec::new()));
         assert_eq!(history.after(0).count(), MAX_POINTS);
+    }
+
+    #[test]
+    fn a_restart_shows_even_if_no_point_has_seen_the_brick_serve() {
+        let mut history = History::default();
+        for (time_ms, serves, restarts) in [(1, false, 0), (2, true, 1)] {
+            let (traffic, requests) = (Some((Instant::now(), Traffic::default())), None);
+            let counters = Counters { name: "a".into(), serves, restarts, traffic, requests };
+            history.add(time_ms, vec![counters]);
+        }
+        assert_eq!(Vec::from_iter(history.after(0).map(|point| point.out.len())), [0, 1]);
     }
 }

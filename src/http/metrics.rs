@@ -10,7 +10,7 @@ use prometheus_client::registry::Registry;
 
 use super::{Console, Scope};
 use crate::protocol::recovery::Cause;
-use crate::{BrickState, BrickStatus, CallStatistics, QueueStatistics};
+use crate::{BackupStatus, BrickState, BrickStatus, CallStatistics, QueueStatistics};
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -287,6 +287,19 @@ pub async fn serve(console: web::Data<Console>) -> HttpResponse {
         "cluster_overload_ratio",
         "The share of the last minute in which the median brick could not keep up.",
         status.overload,
+    );
+    let seconds =
+        |of: fn(&BackupStatus) -> u64| status.backup.as_ref().map(|it| of(it) as f64 / 1e3);
+    node.gauge(
+        "backup_age_seconds",
+        "The age of the last good backup; or while there is none, the time since the first was due.",
+        seconds(|backup| backup.age_ms),
+    );
+    node.gauge("backup_interval_seconds", "How often one is due.", seconds(|it| it.every_ms));
+    node.gauge(
+        "steward",
+        "Whether this node runs the transactions.",
+        f64::from(status.steward.as_deref() == Some(console.node.name())),
     );
     node.node(&console);
     for brick in &status.bricks {

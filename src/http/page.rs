@@ -8,7 +8,7 @@ macro_rules! files {
     ($($name:literal $kind:expr),* $(,)?) => { [$(($name, $kind, include_str!(concat!("page/", $name)))),*] };
 }
 
-const FILES: [(&str, &str, &str); 10] = files![
+const FILES: [(&str, &str, &str); 12] = files![
     "index.html" "text/html; charset=utf-8",
     "style.css" "text/css; charset=utf-8",
     "icon.svg" "image/svg+xml",
@@ -19,6 +19,8 @@ const FILES: [(&str, &str, &str); 10] = files![
     "keyspace.js" SCRIPT,
     "charts.js" SCRIPT,
     "events.js" SCRIPT,
+    "clients.js" SCRIPT,
+    "backups.js" SCRIPT,
 ];
 
 pub fn routes(routes: &mut web::ServiceConfig) {

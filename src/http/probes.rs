@@ -21,6 +21,12 @@ async fn ready(console: web::Data<Console>, request: HttpRequest) -> HttpRespons
     let has =
         |flag| request.query_string().split('&').any(|part| part.split('=').next() == Some(flag));
     let ready = console.node.check_ready(has("partial"));
+    if has("drain") && matches!(ready, Err(NotReady::Leaving)) {
+        // HAProxy then sends no new connections, and leaves the open ones for the node to close.
+        let mut answer = verdict("ready", ready);
+        *answer.status_mut() = StatusCode::NOT_FOUND;
+        return answer;
+    }
     verdict(
         "ready",
         ready.and_then(|()| if has("brick") { console.node.check_brick() } else { Ok(()) }),

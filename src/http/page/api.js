@@ -10,14 +10,24 @@ import { byId, fill } from "./dom.js";
  *   state: string, detail: string | null, holdings: Holding[], share: number, load: number,
  *   keys: number, behind: number | null, bytes: number, free_bytes: number | null,
  *   restarts: number, restart_causes: Record<string, number>,
- *   anomaly_score: number, anomaly_threshold: number,
+ *   anomaly_score: number, anomaly_threshold: number, clients: number,
+ *   learnt_thresholds: Record<string, number>, weight_factor: number | null,
  *   statistics: {read: Queue, ts: Queue, put: Queue} | null,
  *   activity: {rebuilding: boolean, progress: number, copied_bytes: number} | null,
  * }} Brick
  * @typedef {{
  *   healthy: boolean, available: boolean, verdict: string, needs_person: string[], replicas: number,
  *   table_keys: number[], bricks: Brick[], moves: (Holding & {from: string, to: string})[],
+ *   steward: string | null, backup: Backups | null,
  * }} Status
+ * @typedef {{
+ *   every_ms: number, age_ms: number, running_on: string | null, failure: string | null,
+ *   last: {name: string, node: string, keys: number, bytes: number} | null,
+ * }} Backups
+ * @typedef {{
+ *   groups: {host: string, user: string, library: string, name: string, connections: number, subscribers: number}[],
+ *   slow_commands: {time_ms: number, took_us: number, command: string, client: string}[],
+ * }} Clients
  * @typedef {{requests: number, failed: number, acknowledged: number, read_back: number, lost: number}} Demo
  * @typedef {{name: string, version: string, allows_faults: boolean, can_add: boolean, demo: Demo | null}} NodeInfo
  * @typedef {{time_ms: number, node: string, brick: string, kind: string, detail: string}} ClusterEvent

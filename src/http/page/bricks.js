@@ -66,6 +66,13 @@ function anomalies({ anomaly_score: score, anomaly_threshold: threshold }) {
   return element("span", "", meter, `${score}, sick at ${threshold}`);
 }
 
+/** @type {(brick: Brick) => string} */
+function lessons({ learnt_thresholds: thresholds, weight_factor: factor }) {
+  const learnt = Object.entries(thresholds).map(([symptom, score]) => `${symptom}: sick at ${score}`);
+  if (factor !== null && factor < 1) learnt.push(`${percent(factor)} of its weight`);
+  return learnt.join(" · ") || "nothing yet";
+}
+
 /** @type {(brick: Brick) => [string, Node | string][]} */
 function rows(brick) {
   const { holdings, statistics, behind, free_bytes: free } = brick;
@@ -79,15 +86,18 @@ function rows(brick) {
     ["Disk", bytes(brick.bytes) + (free === null ? "" : ` · ${bytes(free)} free`)],
     ["Queues", statistics ? `read ${statistics.read.length} · ts ${statistics.ts.length} · put ${statistics.put.length}` : "–"],
     ["Restarts", causes.join(" · ") || whole(brick.restarts)],
+    ["Clients", whole(brick.clients)],
     ["Anomalies", anomalies(brick)],
+    ["Learnt", lessons(brick)],
   ];
 }
 
-/** @type {(brick: Brick) => HTMLElement[]} */
-function describe(brick) {
+/** @type {(brick: Brick, isSteward: boolean) => HTMLElement[]} */
+function describe(brick, isSteward) {
   const { name, zone, state, activity } = brick;
   const tone = state === "online" ? "good" : ["down", "quarantined", "outdated"].includes(state) ? "bad" : "warn";
-  const title = coloured(element("h3", "keyed", name, element("span", "quiet", zone ? ` · ${zone}` : "")), brickColour(name));
+  const roles = (zone ? ` · ${zone}` : "") + (isSteward ? " · steward" : "");
+  const title = coloured(element("h3", "keyed", name, element("span", "quiet", roles)), brickColour(name));
   const progress = activity
     && `${activity.rebuilding ? "rebuilding" : "taking over keys"}: ${percent(activity.progress)}, ${bytes(activity.copied_bytes)}`;
   const notes = [progress, brick.detail].flatMap((note) => (note ? [note] : []));
@@ -100,9 +110,9 @@ function describe(brick) {
 
 /**
  * A card stays for as long as its brick does, so that its buttons keep the focus.
- * @type {(bricks: Brick[], node: import("./api.js").NodeInfo) => void}
+ * @type {(status: import("./api.js").Status, node: import("./api.js").NodeInfo) => void}
  */
-export function showBricks(bricks, node) {
+export function showBricks({ bricks, steward }, node) {
   const list = byId("bricks");
   for (const [name, { item }] of cards) {
     if (!bricks.some((brick) => brick.name === name)) {
@@ -114,7 +124,7 @@ export function showBricks(bricks, node) {
     const card = cards.get(brick.name) || makeCard(brick.name);
     cards.set(brick.name, card);
     if (list.children[index] !== card.item) list.insertBefore(card.item, list.children[index] || null);
-    fill(card.facts, ...describe(brick));
+    fill(card.facts, ...describe(brick, brick.name === steward));
     for (const [action, button] of card.buttons) {
       button.hidden = action === "resume" ? brick.state !== "quarantined" : action !== "restart" && !node.allows_faults;
     }

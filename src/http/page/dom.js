@@ -79,6 +79,14 @@ export function bytes(count) {
   return `${amount.toFixed(power > 0 && amount < 10 ? 1 : 0)} ${units[power]}`;
 }
 
+/** @type {(ms: number) => string} */
+export function span(ms) {
+  const seconds = ms / 1000;
+  if (seconds < 120) return `${whole(seconds)} s`;
+  if (seconds < 7200) return `${whole(seconds / 60)} min`;
+  return seconds < 172800 ? `${whole(seconds / 3600)} h` : `${whole(seconds / 86400)} days`;
+}
+
 /** @type {(unixMs: number) => string} */
 export function clock(unixMs) {
   return new Date(unixMs).toLocaleTimeString([], { hour12: false });

@@ -5,7 +5,7 @@ import { brickColour, byId, clock, coloured, element, fill, toned } from "./dom.
 /** @typedef {import("./api.js").ClusterEvent} ClusterEvent */
 
 const FEW = 12;
-const GOOD = ["started", "resumed", "joined", "moved", "rebuilt", "repaired", "mended"];
+const GOOD = ["started", "resumed", "joined", "moved", "rebuilt", "repaired", "mended", "backup"];
 const WARN = ["anomaly", "restart", "spared", "halted", "rebuild", "command"];
 const BAD = ["fault", "exited", "failed", "quarantined", "unreachable", "damaged", "loss", "actor"];
 

@@ -1,8 +1,10 @@
 // Asks the node once a second, and says so when it has lost it.
 
 import { Refusal, call } from "./api.js";
+import { showBackups } from "./backups.js";
 import { showBricks } from "./bricks.js";
 import { showCharts } from "./charts.js";
+import { showClients } from "./clients.js";
 import { byId, clock, element, fill, toned, whole } from "./dom.js";
 import { showEvents } from "./events.js";
 import { showKeyspace } from "./keyspace.js";
@@ -78,15 +80,17 @@ async function look() {
   const node = await call("GET", "node");
   // From a little before the last point, which also shows a clock that was set back.
   const after = history.length ? history[history.length - 1].time_ms - 1 : 0;
-  const [status, events, points] = await Promise.all(
-    ["status", "events", `history?after_ms=${after}`].map((path) => call("GET", path)),
+  const [status, events, points, clients] = await Promise.all(
+    ["status", "events", `history?after_ms=${after}`, "clients"].map((path) => call("GET", path)),
   );
   extendHistory(after, points);
   heard = { at: Date.now(), node, status };
   showSummary(status, node);
-  showBricks(status.bricks, node);
+  showBricks(status, node);
   showCharts(history);
   showKeyspace(status);
+  showClients(clients);
+  showBackups(status.backup);
   showEvents(events);
 }
 
