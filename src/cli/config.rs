@@ -55,8 +55,12 @@ pub fn config(command: ConfigCommand) -> Result<(), Failure> {
 
 fn show(mut config: Config, as_json: bool) -> Result<(), Failure> {
     let mut notes = String::new();
+    let own = [("password", &mut config.password), ("admin_password", &mut config.admin_password)];
+    let of_users = config.users.iter_mut().map(|(name, user)| {
+        (format!("users.{}.password", name.escape_debug()), &mut user.password)
+    });
     for (key, secret) in
-        [("password", &mut config.password), ("admin_password", &mut config.admin_password)]
+        own.map(|(key, secret)| (key.to_owned(), secret)).into_iter().chain(of_users)
     {
         if secret.is_some() {
             // TOML gets no stand-in, which would be the password if the output were used as a config.

@@ -5,13 +5,15 @@ use std::io::{IsTerminal, Read};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::time::Duration;
 
+use bytes::Bytes;
 use clap::Args;
-use serde_json::json;
 
+use super::describe::describe;
 use super::{Exit, Failure, Target, json, print};
 use crate::config::time;
-use crate::protocol::{Draft, Kind, VALUE_CEILING_BYTES};
-use crate::types::hash;
+use crate::protocol::VALUE_CEILING_BYTES;
+use crate::transfer::fetch::{Fetched, fetch};
+use crate::transfer::{Content, Stop};
 use crate::{Client, Cookie, PutOptions, WriteMode};
 
 #[derive(Args)]
@@ -36,7 +38,7 @@ pub struct GetArgs {
     /// First settle the write with this cookie, whose outcome was unknown
     #[arg(long, value_name = "COOKIE")]
     settle: Option<Cookie>,
-    /// Print JSON, with the time to live; a value that is not UTF-8 is in hex
+    /// Print a key of any type as JSON, with the time to live; a value that is not UTF-8 is in hex
     #[arg(long, conflicts_with = "settle")]
     json: bool,
     #[command(flatten)]
@@ -85,7 +87,7 @@ pub async fn get(args: GetArgs) -> Result<(), Failure> {
     let (client, key) = (args.table.connect().await?, args.key.as_bytes());
     let missing = || Failure(Exit::Negative, format!("there is no key {:?}", args.key));
     if args.json {
-        return print(describe(&client.read(key, true).await?).ok_or_else(missing)?);
+        return print(as_json(&client, key).await?.ok_or_else(missing)?);
     }
     let value = match args.settle {
         Some(cookie) => client.get_settled(key, cookie).await?,
@@ -96,26 +98,30 @@ pub async fn get(args: GetArgs) -> Result<(), Failure> {
     if std::io::stdout().is_terminal() { print("\n") } else { Ok(()) }
 }
 
-fn describe(found: &Draft) -> Option<String> {
-    let entry = found.entry()?;
-    let text = |bytes: &[u8]| match str::from_utf8(bytes) {
-        Ok(text) => json!(text),
-        Err(_) => {
-            json!({"hex": bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>()})
+async fn as_json(client: &Client, key: &[u8]) -> Result<Option<String>, Failure> {
+    let unreadable =
+        |why: String| Failure(Exit::Unavailable, format!("cannot read the key: {why}"));
+    let stopped = |stop: Stop| unreadable(stop.to_string());
+    let found = client.read(key, true).await?;
+    let now_ms = found.time.late_ms();
+    let content = match fetch(client, key, found).await.map_err(stopped)? {
+        Fetched::Absent => return Ok(None),
+        Fetched::Failed(why) => return Err(unreadable(why)),
+        Fetched::Exact(content) => content,
+        Fetched::Mixed(content) => {
+            tracing::warn!("the key kept changing while it was read, so this is not of one moment");
+            content
         }
     };
-    let (kind, value) = match entry.kind {
-        Kind::Hash => (
-            "hash",
-            hash::pairs(entry.value.clone())
-                .map(|(field, value)| json!([text(&field), text(&value)]))
-                .collect(),
-        ),
-        Kind::String => ("string", text(&entry.value)),
-        Kind::Tombstone => return None,
+    let head = (content.kind(), content.expires_at_ms());
+    let described = match content {
+        Content::Plain(entry) => describe(head, entry.value, Vec::new(), now_ms),
+        Content::Collection(collection) => {
+            let items = collection.items.items().collect::<Result<_, _>>();
+            describe(head, Bytes::new(), items.map_err(|error| stopped(error.into()))?, now_ms)
+        }
     };
-    let ttl_ms = entry.expires_at_ms.map(|at| at.saturating_sub(found.time.late_ms()));
-    Some(json(&json!({"type": kind, "value": value, "ttl_ms": ttl_ms})))
+    Ok(Some(json(&described.map_err(|why| unreadable(why.to_string()))?)))
 }
 
 pub async fn put(args: PutArgs) -> Result<(), Failure> {

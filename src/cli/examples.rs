@@ -46,6 +46,10 @@ restore
 import
   dstore import dump.rdb
   dstore import redis://old-redis:6379/2 # only database 2
+  dstore import --follow redis://old-redis:6379
+export
+  dstore export dump.rdb
+  dstore export --for valkey-9 dump.rdb
 certs
   dstore certs db-1 db-2 db-3 --also dstore.example.com
   dstore certs db-4                      # one more node, of the same CA

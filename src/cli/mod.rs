@@ -1,12 +1,16 @@
 //! The `dstore` command.
 
+mod backup;
 mod bench;
 mod certs;
 mod config;
 mod data;
+mod describe;
 mod examples;
+mod follow;
 mod progress;
 mod recovery;
+mod report;
 mod reshape;
 mod servers;
 mod simulate;
@@ -79,12 +83,14 @@ enum Command {
     Rebuild(reshape::RebuildArgs),
     /// Check that all replicas agree and can be read
     Verify(verify::VerifyArgs),
-    /// Write all keys to a file, while the cluster serves
-    Backup(transfer::BackupArgs),
+    /// Write all keys to a file as they are at one moment, while the cluster serves
+    Backup(backup::BackupArgs),
     /// Load a backup into a cluster of any size
     Restore(transfer::RestoreArgs),
-    /// Copy the strings and hashes of a Redis dump or server
+    /// Copy the keys of a Redis dump or server; with --follow, its later writes too
     Import(transfer::ImportArgs),
+    /// Write all keys to a dump that Redis or Valkey loads
+    Export(backup::ExportArgs),
     /// Make a certificate authority, and certificates for nodes
     Certs(certs::CertsArgs),
     /// Reboot a brick, or all in turn, without failing a request
@@ -197,7 +203,8 @@ pub fn main() -> ExitCode {
         Command::Replicas(args) => block_on(reshape::replicas(args)),
         Command::Rebuild(args) => block_on(reshape::rebuild(args)),
         Command::Verify(args) => block_on(verify::verify(args)),
-        Command::Backup(args) => block_on(transfer::backup(args)),
+        Command::Backup(args) => block_on(backup::backup(args)),
+        Command::Export(args) => block_on(backup::export(args)),
         Command::Restore(args) => block_on(transfer::restore(args)),
         Command::Import(args) => block_on(transfer::import(args)),
         Command::Certs(args) => certs::certs(&args),

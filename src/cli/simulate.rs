@@ -59,18 +59,30 @@ pub fn simulate(args: &SimulateArgs) -> Result<(), Failure> {
     for part in totals {
         add(&mut total, part.map_err(|why| Failure(Exit::Negative, why.to_string()))?);
     }
-    let Report { reads, acknowledged, unknown, not_applied, faults, events, virtual_time, trace } =
-        total;
+    let Report {
+        reads,
+        acknowledged,
+        unknown,
+        not_applied,
+        transactions,
+        backups,
+        faults,
+        events,
+        virtual_time,
+        trace,
+    } = total;
     if args.json {
         return print(json(&serde_json::json!({
             "runs": args.runs, "trace": format!("{trace:016x}"), "faults": faults, "events": events,
             "reads": reads, "acknowledged": acknowledged, "unknown": unknown, "not_applied": not_applied,
+            "transactions": transactions, "backups": backups,
         })));
     }
     let events: Vec<_> = events.iter().map(|(kind, count)| format!("{count} {kind}")).collect();
     print(format!(
         "{} runs passed: {} s of virtual time, {} faults, trace {trace:016x}\n\
-         {reads} reads; writes: {acknowledged} acknowledged, {unknown} unknown, {not_applied} not applied\n\
+         {reads} reads; writes: {acknowledged} acknowledged, {unknown} unknown, {not_applied} not applied; \
+         {transactions} transactions on lists; {backups} backups\n\
          events: {}\n",
         args.runs,
         virtual_time.as_secs(),
@@ -84,6 +96,8 @@ fn add(total: &mut Report, run: Report) {
     total.acknowledged += run.acknowledged;
     total.unknown += run.unknown;
     total.not_applied += run.not_applied;
+    total.transactions += run.transactions;
+    total.backups += run.backups;
     total.virtual_time += run.virtual_time;
     total.trace ^= run.trace;
     run.events

@@ -7,7 +7,7 @@ use clap::{Args, ValueEnum};
 
 use super::terminal::{fitting_table, printable, table};
 use super::{Exit, Failure, Target, json, print, print_while_read};
-use crate::{BrickStatus, Status};
+use crate::{Backup, BackupStatus, BrickStatus, Status};
 
 /// `--json` has the rest of a brick's holdings.
 const MAX_LISTED: usize = 4;
@@ -115,28 +115,35 @@ fn render(status: &Status, all_actors: bool) -> String {
     let unattended = status.bricks.iter().filter(|brick| brick.needs_person.is_none());
     let notes = section(
         "",
-        unattended.filter_map(note).chain(status.bricks.iter().filter_map(lessons)).collect(),
+        (unattended.filter_map(note).chain(status.bricks.iter().filter_map(lessons)))
+            .chain(status.steward.iter().map(|name| format!("{name}: it is the steward")))
+            .chain(status.backup.iter().map(backups))
+            .collect(),
     );
     let actors = match all_actors {
-        true => format!(
-            "
-{}",
-            actor_table(status)
-        ),
+        true => format!("\n{}", actor_table(status)),
         false => section("", status.bricks.iter().flat_map(actor_notes).collect()),
     };
-    let manual_steps = section(
-        "Needs a person:
-",
-        status.needs_person.clone(),
-    );
+    let manual_steps = section("Needs a person:\n", status.needs_person.clone());
     format!(
-        "{}
-
-{}{notes}{actors}{manual_steps}",
+        "{}\n\n{}{notes}{actors}{manual_steps}",
         printable(&status.verdict),
         fitting_table(&rows)
     )
+}
+
+fn backups(status: &BackupStatus) -> String {
+    let age = humantime::format_duration(Duration::from_secs(status.age_ms / 1000));
+    let last = match &status.last {
+        Some(Backup { name, node, keys, bytes }) => {
+            let size = bytesize::ByteSize(*bytes);
+            format!("the last good one is {age} old: {name} by {node}, {keys} keys, {size}")
+        }
+        None => "there is none yet".into(),
+    };
+    let running = status.running_on.iter().map(|node| format!("; {node} is taking one"));
+    let failure = status.failure.iter().map(|why| format!("; the last attempt failed on {why}"));
+    format!("backups: {last}{}", running.chain(failure).collect::<String>())
 }
 
 /// What the brick's detector has learnt, if anything.

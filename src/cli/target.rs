@@ -9,6 +9,7 @@ use clap::Args;
 use futures_util::future::select_ok;
 
 use super::{Exit, Failure};
+use crate::actors::beacon::ClusterView;
 use crate::bridge::call_once;
 use crate::bridge::tcp::TcpNetwork;
 use crate::client::{self, DEFAULT_TIMEOUT};
@@ -73,6 +74,12 @@ impl Target {
 
     pub async fn client(&self) -> Result<Client, Failure> {
         Ok(client::on_this_thread(self.addr.clone(), self.credentials()?).await?)
+    }
+
+    /// For a command that also asks single bricks. The view lasts as long as the client.
+    pub async fn client_and_view(&self) -> Result<(Client, ClusterView), Failure> {
+        let (seeds, credentials) = (self.addr.clone(), self.credentials()?);
+        Ok(client::find(seeds, credentials, DEFAULT_TIMEOUT, Default::default()).await?)
     }
 
     /// With a thread of its own, as an application has it.

@@ -1,35 +1,22 @@
-//! `backup`, `restore` and `import`.
+//! `restore` and `import`.
 
-use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
-use bytesize::ByteSize;
 use clap::Args;
-use futures_util::future::join;
+use futures_util::future::{FutureExt, join};
 
+use super::follow::follow;
 use super::progress::Progress;
-use super::terminal::{counted, printable, time};
+use super::report::{failure, render, so_far};
+use super::terminal::time;
 use super::{Exit, Failure, Target, json, print};
 use crate::config::Limits;
 use crate::os::unix_us;
 use crate::resp::remote::{ConnectError, RedisUrl, Remote};
 use crate::security::foreign::ForeignTls;
-use crate::transfer::archive::Writer;
-use crate::transfer::export::export;
-use crate::transfer::file::{self, Destination};
-use crate::transfer::load::Loader;
-use crate::transfer::{Feed, Report, Stop, dump, live, on_thread};
-
-#[derive(Args)]
-pub struct BackupArgs {
-    /// The file, which replaces an earlier backup once it is complete; or - for standard output
-    file: PathBuf,
-    /// Report in JSON
-    #[arg(long)]
-    json: bool,
-    #[command(flatten)]
-    target: Target,
-}
+use crate::transfer::follow::{Follower, Leftovers, Shared};
+use crate::transfer::load::{Loader, Trees};
+use crate::transfer::{Feed, Report, Stop, dump, file, live, on_thread};
 
 #[derive(Args)]
 struct Loading {
@@ -58,6 +45,15 @@ pub struct RestoreArgs {
 pub struct ImportArgs {
     /// A dump.rdb, or a redis://, rediss://, valkey:// or valkeys:// URL; a password is best given in REDISCLI_AUTH
     source: PathBuf,
+    /// Attach as a replica, and apply every later write until Ctrl-C; switch the application over once the lag is 0
+    #[arg(long, conflicts_with_all = ["keep_existing", "dry_run"])]
+    follow: bool,
+    /// With --follow, first delete the keys that the cluster has in those databases
+    #[arg(long, requires = "follow")]
+    replace: bool,
+    /// With --follow, keep them, but for those that Redis has too
+    #[arg(long, requires = "follow", conflicts_with = "replace")]
+    merge: bool,
     #[command(flatten)]
     access: RedisAccess,
     #[command(flatten)]
@@ -100,76 +96,6 @@ impl RedisAccess {
     }
 }
 
-/// `doing` is such as "restore x". `written` is how many keys have been, if any may have.
-fn failure(doing: &str, written: Option<u64>, stop: Stop) -> Failure {
-    let exit = if matches!(stop, Stop::Cluster(_)) { Exit::Unavailable } else { Exit::Usage };
-    let (exit, message) = match written {
-        None => (exit, format!("cannot {doing}: {stop}")),
-        Some(keys) => (
-            Exit::Unknown,
-            format!(
-                "cannot {doing}: {stop}; {keys} keys were written, and it is safe to run again"
-            ),
-        ),
-    };
-    Failure(exit, printable(&message))
-}
-
-fn so_far(report: &Report) -> String {
-    format!("{}, {}", counted(report.keys(), "key", "keys"), ByteSize(report.bytes))
-}
-
-fn render(verb: &str, report: &Report) -> String {
-    let Report { strings, hashes, expired, kept, .. } = *report;
-    let (strings, hashes) =
-        (counted(strings, "string", "strings"), counted(hashes, "hash", "hashes"));
-    let mut text = format!("{verb} {}: {strings} and {hashes}\n", so_far(report));
-    for (count, what) in [(expired, "had expired"), (kept, "existed, and were kept as they are")] {
-        if count > 0 {
-            text += &format!("{count} more {what}\n");
-        }
-    }
-    for (what, left_out) in &report.left_out {
-        let example = Some(&left_out.example).filter(|key| !key.is_empty());
-        let example = example.map(|key| format!(", such as \"{key}\"")).unwrap_or_default();
-        text += &format!("NOT TAKEN: {what}: {}{example}\n", left_out.keys);
-    }
-    report.warnings.iter().for_each(|warning| text += &format!("WARNING: {warning}\n"));
-    text
-}
-
-pub async fn backup(args: BackupArgs) -> Result<(), Failure> {
-    let to_stdout = file::is_stdout(&args.file);
-    if to_stdout && std::io::stdout().is_terminal() {
-        return Err(Failure::usage("a backup is not text; name a file, or redirect the output"));
-    }
-    let fail = |stop| failure(&format!("back up to {}", args.file.display()), None, stop);
-    let client = args.target.client().await?;
-    let destination = Destination::create(&args.file).map_err(|error| fail(error.into()))?;
-    let (began_ms, (feed, mut batches)) = (client.facts().await?.unix_ms(), Feed::new());
-    let writing = on_thread(async move || {
-        let (mut writer, mut report, progress) =
-            (Writer::new(destination, began_ms)?, Report::default(), Progress::new());
-        while let Some(batch) = batches.recv().await {
-            batch
-                .items
-                .iter()
-                .try_for_each(|item| writer.add(item).map(|()| report.count(item)))?;
-            progress.show("backing up", batch.done, || so_far(&report));
-        }
-        Ok((writer, report))
-    });
-    let (written, exported) = join(writing, export(&client, feed)).await;
-    let (writer, report) = written.map_err(fail)?;
-    exported.and_then(|()| Ok(writer.finish()?.complete()?)).map_err(fail)?;
-    let text = if args.json { json(&report) } else { render("backed up", &report) };
-    if to_stdout {
-        let _ = std::io::stderr().write_all(text.as_bytes());
-        return Ok(());
-    }
-    print(text)
-}
-
 fn own_unix_ms() -> u64 {
     unix_us() / 1000
 }
@@ -203,8 +129,13 @@ impl Loading {
         }
         let limits = facts.map_or_else(|| Limits::default().sizes(), |facts| facts.limits);
         let unix_ms = || facts.map_or_else(own_unix_ms, |facts| facts.unix_ms());
+        let trees = match facts.filter(|facts| !facts.has_transactions) {
+            None => Trees::Known,
+            Some(facts) if facts.has_met_older => Trees::Unknown,
+            Some(_) => Trees::InDoubt,
+        };
         let loader =
-            Loader { client, limits, keep_existing: self.keep_existing, unix_ms: &unix_ms };
+            Loader { client, limits, trees, keep_existing: self.keep_existing, unix_ms: &unix_ms };
         let ((feed, batches), mut report, progress) =
             (Feed::new(), Report::default(), Progress::new());
         let show = |done, report: &Report| {
@@ -253,14 +184,14 @@ pub async fn restore(RestoreArgs { file, loading }: RestoreArgs) -> Result<(), F
     };
     let (report, began_ms) = loading.passes(&doing, read).await?;
     if !loading.json {
-        print(format!("the backup began at {}\n", time(began_ms)))?;
+        print(format!("the backup is of {}\n", time(began_ms)))?;
     }
     loading.report("restored", &report)?;
     match report.left_out.is_empty() {
         true => Ok(()),
         false => Err(Failure(
             Exit::Negative,
-            "not all keys were restored; raise limits.max_key, limits.max_value or brick.record_size, and run it again".into(),
+            "not all keys were restored; raise limits.max_key, limits.max_value or brick.record_size, or finish an upgrade, and run it again".into(),
         )),
     }
 }
@@ -270,8 +201,23 @@ fn looks_like_a_server(source: &Path) -> bool {
     port.is_some_and(|(_, port)| port.parse::<u16>().is_ok())
 }
 
-pub async fn import(ImportArgs { source, access, loading }: ImportArgs) -> Result<(), Failure> {
+pub async fn import(args: ImportArgs) -> Result<(), Failure> {
+    let ImportArgs { source, access, loading, follow: follows, replace, merge } = args;
     let (mut report, left_out) = match source.to_str().filter(|text| text.contains("://")) {
+        Some(url) if follows => {
+            let (url, client) = (RedisAccess::url(url)?, loading.target.client().await?);
+            let (connect, shared) = (&|| access.connect(&url).boxed_local(), &Shared::default());
+            let leftovers = match (replace, merge) {
+                (true, _) => Leftovers::Delete,
+                (_, true) => Leftovers::Keep,
+                _ => Leftovers::Refuse,
+            };
+            let follower = Follower { connect, client, only: url.database, leftovers, shared };
+            return follow(follower, &format!("follow {url}"), loading.json).await;
+        }
+        None if follows => {
+            return Err(Failure::usage("only a server can be followed; write redis://HOST:PORT"));
+        }
         Some(url) => {
             let url = RedisAccess::url(url)?;
             let read = async |feed, into: Receiver<'_>| {

@@ -6,7 +6,7 @@ use super::progress::Progress;
 use super::terminal::printable;
 use super::{Exit, Failure, Target, json, print};
 use crate::actors::replica::verify::Verification;
-use crate::client::{self, DEFAULT_TIMEOUT};
+use crate::client::DEFAULT_TIMEOUT;
 use crate::protocol::upkeep::Upkeep;
 use crate::protocol::{BrickId, Request};
 
@@ -24,9 +24,7 @@ pub async fn verify(args: VerifyArgs) -> Result<(), Failure> {
     // A node does no upkeep, but first checks the right to ask for it.
     let probe = Request::Upkeep(BrickId(0), Box::new(Upkeep::ListDamaged));
     args.target.ask(node, probe, DEFAULT_TIMEOUT).await?;
-    let (seeds, credentials) = (args.target.addr.clone(), args.target.credentials()?);
-    let (_client, view) =
-        client::find(seeds, credentials, DEFAULT_TIMEOUT, Default::default()).await?;
+    let (_client, view) = args.target.client_and_view().await?;
     let progress = Progress::new();
     let found = view.verify(|done| progress.show("comparing", done, String::new)).await;
     drop(progress);

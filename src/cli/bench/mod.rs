@@ -28,7 +28,7 @@ pub struct BenchArgs {
     /// For a real Redis: after each write, wait until so many replicas have it
     #[arg(long, requires = "redis", value_name = "N")]
     wait_for: Option<u32>,
-    /// Send this in place of each write's SET. {key} and {value} are filled in, and {n} in a pipeline
+    /// Send this in place of each write's SET. {key} and {value} are filled in, and {n} in a pipeline. " ; " parts several commands
     #[arg(long, requires_all = ["redis", "no_fill"], value_name = "WORDS")]
     command: Option<String>,
     /// Send that command so many times at once. They count as one operation
@@ -77,9 +77,10 @@ pub async fn bench(args: BenchArgs) -> Result<(), Failure> {
         let urls = redis.iter().map(|url| RedisAccess::url(url)).collect::<Result<_, _>>()?;
         let command = command.as_deref().unwrap_or("SET {key} {value}");
         let numbered = |n: u16| {
-            command.replace("{n}", &n.to_string()).split_whitespace().map(Word::of).collect()
+            let words = |command: &str| command.split_whitespace().map(Word::of).collect();
+            command.replace("{n}", &n.to_string()).split(" ; ").map(words).collect::<Vec<_>>()
         };
-        let writes = (0..pipeline.unwrap_or(1)).map(numbered).collect();
+        let writes = (0..pipeline.unwrap_or(1)).flat_map(numbered).collect();
         let (servers, mut drivers) =
             (Rc::new(Servers { urls, access, table, wait_for, writes }), Vec::new());
         let unreachable =
