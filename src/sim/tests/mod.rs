@@ -1,6 +1,8 @@
 //! Experiments on simulated clusters.
 
+mod backups;
 mod calls;
+mod collections;
 mod design_choices;
 mod founding;
 mod learning;
@@ -10,12 +12,16 @@ mod paper_figures;
 mod planner;
 mod planted;
 mod protocol;
+mod pubsub;
 mod rebuilds;
 mod recovery;
 mod repair;
 mod resizing;
+mod roster;
 mod scale;
+mod scripts;
 mod seeded;
+mod transactions;
 mod unattended;
 mod updates;
 

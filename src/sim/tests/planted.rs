@@ -3,8 +3,12 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
+use super::backups::*;
+use super::collections::*;
 use super::protocol::purges::*;
 use super::protocol::snapshots::*;
+use super::protocol::steward::*;
+use super::pubsub::*;
 use super::resizing::a_write_that_the_last_copy_missed_survives_going_down_to_one;
 use super::*;
 use crate::config::Size;
@@ -61,6 +65,10 @@ const MOVING: Recipe =
 const REBUILDING: Recipe = Recipe { calls: &[Put], keys: 40, calls_per_caller: 40, ..PLAIN };
 const REDIS: Recipe =
     Recipe { calls: &[Redis], keys: 2, callers_per_app: 1, most_pause_ms: 20, ..PLAIN };
+const APPENDING: Recipe = Recipe { calls: &[Append], keys: 4, most_pause_ms: 100, ..PLAIN };
+const TRANSFERRING: Recipe = Recipe { calls: &[Transfer], ..APPENDING };
+const BACKING_UP: Recipe = Recipe { calls: &[Append, Append, Transfer, Backup], ..APPENDING };
+const PAIRS: Recipe = Recipe { calls: &[Pair, Update, Update, Put, Get], keys: 4, ..PLAIN };
 
 enum Search {
     Seeds(Recipe),
@@ -168,6 +176,74 @@ fn search(bug: Bug) -> Search {
 
         UpdateInTwoCalls | WatchIsIgnored | PipelineOutOfOrder => (REDIS, ""),
         DoubtIsHidden => (Recipe { timeout_ms: 150, ..REDIS }, "late_replies"),
+
+        AnswerBeforeCommit => (APPENDING, "steward_crash late_writes late_steward_calls"),
+        ReceiptsAreNotLogged => {
+            return Search::Script(a_call_that_is_sent_again_after_a_takeover_takes_effect_once);
+        }
+        WriteBackBeforeCommit => {
+            return Search::Script(no_result_reaches_a_key_before_its_entry_is_committed);
+        }
+        LastEntryIsTrusted => {
+            return Search::Script(an_entry_that_a_successor_has_built_on_is_found_by_the_next);
+        }
+        KeyIsUsedWithoutHold | HeldSlotAnswersReads | HeldSlotVotesInUpdates | PipelineIsPerKey => {
+            (APPENDING, "storm")
+        }
+        SmallHoldQuorum | HoldSkipsAcceptedValue | HeldUpdateIgnoresReceipt => {
+            (PAIRS, "late_writes")
+        }
+        HeldSlotTakesPuts => (PAIRS, ""),
+        StewardDoesNotLift => {
+            (Recipe { calls: &[Put, Pair, Get], keys: 12, ..PAIRS }, "failed_puts")
+        }
+        ReleaseWithoutResult => return Search::Script(a_slot_that_lacks_the_result_stays_held),
+        PurgeOfHeldKey => {
+            return Search::Script(a_tombstone_is_purged_only_once_its_key_is_released);
+        }
+        WriteBackBelowFloor => {
+            return Search::Script(a_deposed_steward_brings_no_purged_key_back);
+        }
+        ReleaseBeforeCheckpoint => {
+            (Recipe { repair_ms: 20, ..TRANSFERRING }, "deposed_steward late_writes")
+        }
+        CheckpointSkipsUnwritten => (APPENDING, "lost_write_backs steward_crash"),
+        ReadIsNotConfirmed => return Search::Script(a_deposed_steward_answers_no_read),
+        DeposedStewardWrites => return Search::Script(a_deposed_steward_commits_no_write),
+        ScanIgnoresHolds => (Recipe { calls: &[Pair, Scan], ..PAIRS }, ""),
+        BatchTimeGoesBack => {
+            return Search::Script(a_key_that_a_transaction_has_seen_expired_stays_so);
+        }
+        SnapshotIsNotChecked => {
+            return Search::Script(an_mget_that_a_transaction_overtakes_sees_all_of_it_or_none);
+        }
+
+        PagesInUseAreFreed => (Recipe { calls: &[Job], repair_ms: 60, ..PLAIN }, ""),
+        ChangeWakesNobody => {
+            return Search::Script(waiters_on_all_nodes_are_served_at_once_and_in_their_order);
+        }
+        DeadWaiterIsServed => {
+            return Search::Script(nothing_is_taken_for_a_client_or_a_node_that_is_gone);
+        }
+
+        PauseHoldsNothing => return Search::Script(a_brick_that_resumes_later_has_no_later_write),
+        LapsedPauseCounts => return Search::Script(a_brick_whose_pause_has_lapsed_does_not_count),
+        SmallBackupQuorum => (Recipe { calls: &[Put, Put, Backup], ..PLAIN }, "scattered_writes"),
+        BackupSkipsLog => (BACKING_UP, ""),
+
+        MessageIsSentOnce => {
+            return Search::Script(
+                frames_that_are_doubled_or_out_of_order_lose_no_message_and_close_nobody,
+            );
+        }
+        LostQueueIsHidden => {
+            return Search::Script(
+                the_messages_that_die_with_a_node_close_the_subscribers_of_the_others,
+            );
+        }
+        MissedMessageIsHidden | EarlyAnswerIsForgotten => {
+            return Search::Script(a_subscriber_that_a_publishing_node_could_not_hear_of_is_closed);
+        }
     };
     Search::Seeds(Recipe { faults, ..recipe })
 }
@@ -180,6 +256,7 @@ impl Recipe {
         config.client.timeout = Duration::from_millis(self.timeout_ms);
         config.repair.interval = Duration::from_millis(self.repair_ms);
         config.repair.purge_after = config.repair.interval / 2;
+        config.limits.hold_time = Duration::from_millis(1);
         // A piece for about every fourth key.
         config.repair.piece = Size(4 << 10);
         let nemesis = |name| vec![FAULTS.iter().find(|fault| fault.name == name).expect(name)];
@@ -216,6 +293,9 @@ fn planted<T>(bug: Bug, run: impl FnOnce() -> T) -> T {
 fn check_of(failure: &Failure) -> Option<&'static str> {
     match failure {
         Failure::IllegalHistory { .. } => Some("a history"),
+        Failure::NotSerializable { .. } => Some("a cycle of transactions"),
+        Failure::WrongSum { .. } => Some("a sum of accounts"),
+        Failure::WrongJobs(_) => Some("the jobs of a queue"),
         Failure::StaleQuorum { .. } => Some("an audit of the disks"),
         Failure::WrongScan { .. } => Some("a scan"),
         Failure::Undone { .. } => Some("a failed put that undid a write"),
@@ -274,8 +354,14 @@ fn every_planted_bug_is_caught() {
 #[test]
 fn each_check_catches_a_planted_bug() {
     use Bug::*;
-    for bug in [ReplyBeforeSync, BlindPromise, SmallScanQuorum, ExpiryByOwnClock, UpdateInTwoCalls]
-    {
+    for bug in [
+        ReplyBeforeSync,
+        BlindPromise,
+        SmallScanQuorum,
+        ExpiryByOwnClock,
+        UpdateInTwoCalls,
+        HeldSlotAnswersReads,
+    ] {
         assert!(is_caught(bug));
     }
 }

@@ -153,6 +153,29 @@ fn a_put_or_a_repair_that_was_delayed_past_a_purge_brings_nothing_back() {
 }
 
 #[test]
+fn repair_does_not_keep_undoing_a_purge_that_is_larger_than_the_queues() {
+    let mut config = Config::default();
+    (config.cluster.replicas, config.brick.put_queue) = (Some(5), 1);
+    (config.repair.interval, config.repair.purge_after) =
+        (Duration::from_millis(20), Duration::from_secs(3600));
+    with_cluster(5, config, async |world| {
+        for key in 0..120 {
+            world.gateway(0).delete(key.to_string()).await.unwrap();
+        }
+        until_records(&world, 120).await;
+        world.network.weather.borrow_mut().delay_ms = 0..=5;
+        for machine in &world.machines {
+            machine.disk.borrow().behave(|disk| disk.sync_time = Duration::from_millis(4));
+            // All are now old enough at once.
+            machine.clock.skew_ms.set(7_200_000);
+        }
+        until_records(&world, 0).await;
+        let undone = world.events().await.iter().filter(|event| event.kind == "repaired").count();
+        assert!(undone < 5, "{undone} passes have fetched purged keys");
+    });
+}
+
+#[test]
 fn a_slow_read_does_not_mistake_a_purged_key_for_one_that_missed_a_write() {
     with_cluster(3, purging_quickly(), async |world| {
         let [reader, writer] = world.clients([0, 0]).await;

@@ -10,31 +10,29 @@ use crate::sim::failure::Failure;
 use crate::sim::faults::FAULTS;
 use crate::sim::scenario::{run, run_with};
 
+const EVENTS: &str = "actor anomaly restart quarantined resumed moved halted rebuilt repaired mended \
+    damaged purged lost replicas steward";
+const LEAST_RUNS: u64 = 200;
+const MOST_RUNS: u64 = 1000;
+
+/// Any change of the code draws other schedules, so it goes on until even the rare events have happened.
 #[test]
 fn random_faults_never_break_the_guarantee() {
     let replay = |seed, why| panic!("{why}\nreplay with `dstore simulate --seed {seed} --runs 1`");
-    let reports: Vec<_> =
-        (0..200).map(|seed| run(seed).unwrap_or_else(|why| replay(seed, why))).collect();
-    let struck: BTreeSet<_> = reports.iter().flat_map(|report| report.faults.keys()).collect();
-    assert_eq!(struck.len(), FAULTS.len());
-    for kind in [
-        "actor",
-        "anomaly",
-        "restart",
-        "quarantined",
-        "resumed",
-        "moved",
-        "halted",
-        "rebuilt",
-        "repaired",
-        "mended",
-        "damaged",
-        "purged",
-        "lost",
-        "replicas",
-    ] {
-        assert!(reports.iter().any(|report| report.events.contains_key(kind)), "{kind}");
+    let faults = FAULTS.iter().map(|fault| fault.name);
+    let mut unseen: BTreeSet<_> = faults.chain(EVENTS.split_whitespace()).collect();
+    let mut reports = Vec::new();
+    for seed in 0..MOST_RUNS {
+        if seed >= LEAST_RUNS && unseen.is_empty() {
+            break;
+        }
+        let report = run(seed).unwrap_or_else(|why| replay(seed, why));
+        unseen.retain(|&it| !report.faults.contains_key(it) && !report.events.contains_key(it));
+        reports.push(report);
     }
+    assert!(unseen.is_empty(), "these never happened: {unseen:?}");
+    assert!(reports.iter().map(|report| report.transactions).sum::<usize>() > 1000);
+    assert!(reports.iter().map(|report| report.backups).sum::<usize>() > 100);
     assert!(reports.iter().map(|report| report.acknowledged).sum::<usize>() > 10_000);
     assert!(reports.iter().map(|report| report.unknown).sum::<usize>() > 100);
     assert!(reports.iter().map(|report| report.not_applied).sum::<usize>() > 100);

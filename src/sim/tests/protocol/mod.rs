@@ -8,3 +8,4 @@ mod sick_disks;
 mod slow_links;
 pub mod snapshots;
 mod stale_writes;
+pub mod steward;

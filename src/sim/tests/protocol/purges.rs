@@ -10,14 +10,14 @@ use crate::{Bytes, Update};
 
 const PATIENCE: Duration = Duration::from_secs(20);
 
-fn purging_at_once() -> Config {
+pub fn purging_at_once() -> Config {
     let mut config = brisk();
     (config.repair.interval, config.repair.purge_after) =
         (Duration::from_millis(20), Duration::from_millis(20));
     config
 }
 
-fn lost() -> Fate {
+pub fn lost() -> Fate {
     Fate::Forge(Reply::Refused(Refusal::NotNow("it was lost".into())))
 }
 
