@@ -6,7 +6,8 @@
 use super::history::{Glimpse, History};
 use super::workload::number_of;
 use super::world::World;
-use crate::protocol::{Assignment, Key, Kind, Table};
+use crate::protocol::{Assignment, Hold, Key, Kind, Table};
+use crate::storage::memory::MemoryDisk;
 
 pub fn audit(world: &World, history: &History, keys: &[String]) {
     let Some(ledger) = world.ledger() else { return };
@@ -23,6 +24,9 @@ pub fn audit(world: &World, history: &History, keys: &[String]) {
             holding.rgid.contains(position) && seat.is_some_and(|seat| seat.term == *term)
         };
         let voters = bricks.iter().filter(|(place, _)| place.assignments().iter().any(votes));
+        let is_held =
+            |disk: &MemoryDisk| disk.peek(&key.hold()).is_ok_and(|hold| Hold::of(&hold).is_some());
+        let voters = voters.filter(|(_, disk)| !is_held(disk));
         let mut records: Vec<_> = voters.filter_map(|(_, disk)| disk.peek(&key).ok()).collect();
         records.sort_by_key(|record| record.version);
         if let Some(record) = records.get(ledger.quorum.read() - 1) {

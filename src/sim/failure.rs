@@ -21,6 +21,12 @@ pub enum Failure {
     WrongScan { key: String, during: Range<i64>, times: usize, calls: Vec<String> },
     #[error("the failed put of {number} undid a later write of {key}:{}", lines(calls))]
     Undone { key: String, number: usize, calls: Vec<String> },
+    #[error("these transactions are not strictly serializable; {why}:{}", lines(calls))]
+    NotSerializable { why: &'static str, calls: Vec<String> },
+    #[error("at {at}, the accounts did not sum to zero: {balances:?}")]
+    WrongSum { at: i64, balances: Vec<i64> },
+    #[error("the job queue is wrong: {0}")]
+    WrongJobs(String),
     #[error("{writes} writes failed, although only the cluster itself took bricks away")]
     Unserved { writes: usize },
     #[error(transparent)]

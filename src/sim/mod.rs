@@ -5,6 +5,7 @@
 //! checks the [`history`]. A seed replays exactly.
 
 mod audit;
+mod backups;
 pub mod experiment;
 pub mod failure;
 mod faults;
@@ -17,6 +18,7 @@ pub mod scenario;
 pub mod sickness;
 #[cfg(test)]
 mod tests;
+mod transactions;
 mod workload;
 mod world;
 

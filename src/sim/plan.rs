@@ -49,9 +49,14 @@ impl Plan {
             Call::Redis,
             if updates > 0 { calls.len() / 4 } else { 0 },
         ));
-        let others = [Call::Burst, Call::Expiring, Call::Scan, Call::Lull];
+        let others = [Call::Burst, Call::Expiring, Call::Scan, Call::Backup, Call::Lull];
         for call in others {
             calls.extend(std::iter::repeat_n(call, *pick(random, &[0, 0, 2])));
+        }
+        if random.bool() {
+            for call in [Call::Pair, Call::Append, Call::Transfer, Call::Job] {
+                calls.extend(std::iter::repeat_n(call, *pick(random, &[0, 3, 12])));
+            }
         }
         let (single, linear) = (WriteMode::SinglePhase, WriteMode::Linearizable);
         let mut plan = Plan {
@@ -127,5 +132,7 @@ fn draw_cluster(random: &mut fastrand::Rng) -> (usize, Config) {
     // Often so soon that the planner's moves meet the faults.
     config.recovery.lost_after = *pick(random, &[None, Some(Duration::from_millis(300))]);
     config.repair.rebalance_after = *pick(random, &[None, Some(Duration::from_millis(300))]);
+    // Often so short that keys go back and forth between the steward and their slots.
+    config.limits.hold_time = Duration::from_millis(*pick(random, &[1, 200, 10_000]));
     (bricks, config)
 }

@@ -4,8 +4,8 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use futures_util::future::{join, join_all};
-use tokio::time::sleep;
+use futures_util::future::{OptionFuture, join, join_all};
+use tokio::time::{sleep, sleep_until};
 
 use super::audit::audit;
 use super::failure::Failure;
@@ -15,6 +15,7 @@ use super::network::Weather;
 use super::plan::Plan;
 use super::workload::Workload;
 use super::world::{World, until};
+use crate::protocol::call::DEFAULT_TIMEOUT;
 
 const APPS: usize = 4;
 const READ_BACK_RETRIES: usize = 2;
@@ -29,6 +30,9 @@ pub struct Report {
     pub acknowledged: usize,
     pub unknown: usize,
     pub not_applied: usize,
+    /// The transactions on lists that were answered.
+    pub transactions: usize,
+    pub backups: usize,
     pub faults: BTreeMap<&'static str, usize>,
     /// What the nodes decided, by kind.
     pub events: BTreeMap<String, usize>,
@@ -98,6 +102,7 @@ async fn exercise(world: &World, plan: &Plan) -> Result<Report, Failure> {
     let history = &workload.history;
     history.clock_error.set(world.clock_error.get().saturating_add(Duration::from_millis(SKEW_MS)));
     history.check(Guarantee::AsDocumented)?;
+    workload.transactions.check()?;
     if plan.outranks_failed_puts() && world.clock_error.get().is_zero() {
         history.check_failed_puts()?;
     }
@@ -112,6 +117,8 @@ async fn exercise(world: &World, plan: &Plan) -> Result<Report, Failure> {
             .count(|event| matches!(event, Event::Acknowledged(..) | Event::Swapped(..))),
         unknown,
         not_applied,
+        transactions: workload.transactions.appends.done(),
+        backups: workload.transactions.backups.get(),
         faults,
         events,
         virtual_time: world.elapsed(),
@@ -159,19 +166,38 @@ async fn strike_during(
 async fn read_back(world: &World, workload: &Workload<'_>) -> Result<(), Failure> {
     world.power_on_all().await?;
     world.start_app(0, 0);
+    // A disk that was busy may have a minute's work left, which no reboot cancels.
+    let backlogs = world.machines.iter().filter_map(|machine| machine.disk.borrow().busy_until());
+    OptionFuture::from(backlogs.max().map(sleep_until)).await;
     world.until_healthy().await?;
+    let failed = |error| Failure::Call { key: "several keys".into(), error };
+    workload.transactions.read_back(workload.caller(0)).await.map_err(failed)?;
+    // Repair, or the steward's releases, may fill a queue of one for longer than a hasty time-out.
+    let retries = READ_BACK_RETRIES
+        .max(DEFAULT_TIMEOUT.div_duration_f64(world.config.client.timeout) as usize);
     for key in workload.keys.iter().chain(&workload.long_keys) {
         let failed = |error| Failure::Call { key: key.trim_end().into(), error };
         let mut read = workload.get(0, key).await;
-        // Background repair may fill a queue of one for longer than a hasty time-out.
-        for _ in 0..READ_BACK_RETRIES {
+        for _ in 0..retries {
             if read.is_err() {
+                until_no_batch_is_slow(world).await?;
                 read = workload.get(0, key).await;
             }
         }
         read.map_err(failed)?;
     }
     Ok(())
+}
+
+/// A batch that began on a busy disk takes its time although the fault has ended, and no status shows that.
+async fn until_no_batch_is_slow(world: &World) -> Result<(), Failure> {
+    let view = world.first_view()?;
+    let is_over = async || {
+        view.refresh().await;
+        let longest = view.peers().iter().map(|peer| peer.stalled_for()).max().unwrap_or_default();
+        longest < world.config.client.timeout / 2
+    };
+    Ok(until("no batch is slow", is_over).await?)
 }
 
 /// The nodes' events by kind. A purge records none, but raises a floor.

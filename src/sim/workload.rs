@@ -8,8 +8,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::join_all;
 
+use super::backups;
 use super::history::{Content, Event, Glimpse, History};
 use super::redis::workload::{RedisLoad, Visit};
+use super::transactions::{Caller, TransactionLoad};
 use super::world::{App, World};
 use crate::client::{PutOptions, Update};
 use crate::protocol::call::{Cookie, Error, WriteMode};
@@ -31,12 +33,21 @@ pub enum Call {
     Update,
     /// A few commands of a Redis client, on keys of its own.
     Redis,
+    /// An update of two keys in one transaction.
+    Pair,
+    /// A transaction on lists, and one on accounts.
+    Append,
+    Transfer,
+    /// A push, a pop or a move on a queue of several pages, perhaps a blocking one.
+    Job,
     /// Several calls on one key at once through one Dlib, most of them updates.
     Burst,
     /// A call on a key whose every value expires.
     Expiring,
     /// A whole scan, whose steps go through different Dlibs.
     Scan,
+    /// A backup of all keys.
+    Backup,
     /// Now and then, a while without any call.
     Lull,
 }
@@ -62,6 +73,7 @@ pub struct Workload<'a> {
     expiring: RefCell<BTreeSet<String>>,
     last_put: Cell<usize>,
     redis: RedisLoad,
+    pub transactions: TransactionLoad,
 }
 
 impl<'a> Workload<'a> {
@@ -78,6 +90,7 @@ impl<'a> Workload<'a> {
             expiring: RefCell::default(),
             last_put: Cell::new(0),
             redis: RedisLoad::default(),
+            transactions: TransactionLoad::default(),
         }
     }
 
@@ -116,7 +129,21 @@ impl<'a> Workload<'a> {
             Delete => self.delete(index, key).await,
             Metadata => self.metadata(index, key).await,
             Get => drop(self.read(index, key).await),
-            Update => self.update(index, key, life).await,
+            Update => self.update(index, &[key], life, false).await,
+            Pair => {
+                let other = self.world.pick(&self.keys).as_str();
+                let keys = [key, other];
+                self.update(
+                    index,
+                    &keys[..if other == key || life.is_some() { 1 } else { 2 }],
+                    life,
+                    true,
+                )
+                .await
+            }
+            Append => self.transactions.append(self.caller(index)).await,
+            Job => self.transactions.work(self.caller(index)).await,
+            Transfer => self.transactions.transfer(self.caller(index)).await,
             Redis => self.visit(index, *self.world.pick(&self.modes)).run(key).await,
             Burst => {
                 let calls = [Update, Update, Update, Put, Delete, Get];
@@ -127,10 +154,16 @@ impl<'a> Workload<'a> {
                 let life = Duration::from_millis(*self.world.pick(&[50, 400, 600_000]));
                 let key = expiring_key(key);
                 self.expiring.borrow_mut().insert(key.clone());
-                let call = *self.world.pick(&[Put, Put, Update, Metadata, Get, Get]);
+                let update = if self.calls.contains(&Pair) {
+                    *self.world.pick(&[Update, Pair])
+                } else {
+                    Update
+                };
+                let call = *self.world.pick(&[Put, Put, update, Metadata, Get, Get]);
                 Box::pin(self.call(call, index, &key, Some(life))).await;
             }
             Scan => self.scan().await,
+            Backup => self.back_up(index).await,
             Lull if self.world.random(..10) == 0 => self.world.begin_lull(),
             Lull => {}
         }
@@ -145,6 +178,11 @@ impl<'a> Workload<'a> {
     fn visit(&self, index: usize, mode: WriteMode) -> Visit<'_> {
         let (load, world, history) = (&self.redis, self.world, &self.history);
         Visit { load, world, history, app: self.app(index), mode }
+    }
+
+    pub fn caller(&self, index: usize) -> Caller<'_> {
+        let keys = self.keys.len().clamp(2, 6) as u64;
+        Caller { world: self.world, history: &self.history, app: self.app(index), keys }
     }
 
     /// Reads `key`, and the other keys that are named after it.
@@ -197,6 +235,19 @@ impl<'a> Workload<'a> {
         }
     }
 
+    async fn back_up(&self, index: usize) {
+        let caller = self.caller(index);
+        let backup = backups::Backup::take(&caller.app, &self.history, self.world.pause(..100));
+        let Some(Some(backup)) = caller.app.process.dead.run_until_cancelled(backup).await else {
+            return;
+        };
+        for key in &self.keys {
+            let content = backup.string(key).as_deref().map(number_of);
+            self.history.record_glimpse(key, backup.during.clone(), Glimpse::OnQuorum(content));
+        }
+        self.transactions.note_backup(&caller, &backup);
+    }
+
     async fn put(&self, index: usize, key: &str, life: Option<Duration>) {
         self.last_put.update(|number| number + 1);
         let (number, mode, app) =
@@ -228,42 +279,66 @@ impl<'a> Workload<'a> {
         .await;
     }
 
-    /// Swaps, deletes, or does either only if the key is absent, or only if it is not.
-    async fn update(&self, index: usize, key: &str, life: Option<Duration>) {
-        self.last_put.update(|number| number + 1);
-        let new = Some(self.last_put.get()).filter(|_| self.world.random(..4) > 0);
+    /// Swaps or deletes each key, perhaps only if the first is absent, or only if it is not.
+    async fn update(
+        &self,
+        index: usize,
+        keys: &[&str],
+        life: Option<Duration>,
+        is_transaction: bool,
+    ) {
+        let draw = |_| {
+            self.last_put.update(|number| number + 1);
+            Some(self.last_put.get()).filter(|_| self.world.random(..4) > 0)
+        };
+        let news: Vec<Content> = keys.iter().map(draw).collect();
         let (app, condition) =
             (self.app(index), *self.world.pick(&[None, None, Some(true), Some(false)]));
-        let function = move |old: Option<&Bytes>| {
-            let applies = condition.is_none_or(|present| present == old.is_some());
-            let update = match (new.map(|number| value_of(number).into()), life) {
+        let contents = news.clone();
+        let function = move |olds: &[Option<Bytes>]| {
+            let applies = condition.is_none_or(|present| present == olds[0].is_some());
+            let update = |new: &Content| match (new.map(|number| value_of(number).into()), life) {
+                _ if !applies => Update::Keep,
                 (Some(value), Some(life)) => Update::PutFor(value, life),
                 (Some(value), None) => Update::Put(value),
                 (None, _) => Update::Delete,
             };
-            (if applies { update } else { Update::Keep }, (old.map(|old| number_of(old)), applies))
+            let olds: Vec<_> = olds.iter().map(|old| old.as_deref().map(number_of)).collect();
+            (contents.iter().map(update).collect::<Vec<_>>(), (olds, applies))
+        };
+        let call = async {
+            if is_transaction {
+                return app.client.transaction(keys, function).await;
+            }
+            let on_one = move |old: Option<&Bytes>| {
+                let (mut updates, result) = function(&[old.cloned()]);
+                (updates.remove(0), result)
+            };
+            app.client.update(keys[0], on_one).await
         };
         let start = self.history.now();
-        let crashed = || {
+        let outcome = app.process.dead.run_until_cancelled(call).await.unwrap_or_else(|| {
             Err(Error::Unknown {
                 reason: "the application crashed".into(),
                 cookie: Cookie(CallId(0, 1)),
             })
-        };
-        let outcome = app.process.dead.run_until_cancelled(app.client.update(key, function)).await;
-        if let Some((number, life)) = new.zip(life) {
-            self.history.record_expiry(number, start, life);
+        });
+        let end = self.history.now();
+        for (place, (key, new)) in keys.iter().zip(news).enumerate() {
+            if let Some((number, life)) = new.zip(life) {
+                self.history.record_expiry(number, start, life);
+            }
+            let (event, end) = match &outcome {
+                Ok((olds, true)) => (Event::Swapped(olds[place], new), end),
+                Ok((olds, false)) => (Event::Read(olds[place]), end),
+                Err(Error::Unknown { cookie, .. }) => (
+                    Event::Unknown(new, WriteMode::Linearizable),
+                    self.settle(index, key, *cookie).await,
+                ),
+                Err(_) => (Event::NotApplied(new), end),
+            };
+            self.history.record(key, start, end, event);
         }
-        let (event, end) = match outcome.unwrap_or_else(crashed) {
-            Ok((old, true)) => (Event::Swapped(old, new), self.history.now()),
-            Ok((old, false)) => (Event::Read(old), self.history.now()),
-            Err(Error::Unknown { cookie, .. }) => (
-                Event::Unknown(new, WriteMode::Linearizable),
-                self.settle(index, key, cookie).await,
-            ),
-            Err(_) => (Event::NotApplied(new), self.history.now()),
-        };
-        self.history.record(key, start, end, event);
     }
 
     async fn write(

@@ -13,8 +13,9 @@ use futures_util::future::{LocalBoxFuture, join_all};
 use self::actors::sick_actor;
 use self::moments::{crash_at_handoff, stall_at_fence, stall_at_handoff, stall_at_purge};
 use self::requests::{
-    dlib_crash_in_mid_commit, failed_puts, held_accepts, held_puts, lagging_brick, late_purges,
-    late_replies, late_upkeep, late_writes, scattered_writes, stale_clients, stale_node,
+    deposed_steward, dlib_crash_in_mid_commit, failed_puts, held_accepts, held_puts, lagging_brick,
+    late_purges, late_replies, late_steward_calls, late_upkeep, late_writes, lost_write_backs,
+    scattered_writes, stale_clients, stale_node,
 };
 use self::reshaping::{
     add_brick, full_disk, rebalance, rebuild_beside_a_laggard, remove_brick, replace_a_live_brick,
@@ -52,6 +53,10 @@ pub static FAULTS: &[Fault] = faults![
     late_purges,
     held_puts,
     held_accepts,
+    lost_write_backs,
+    late_steward_calls,
+    deposed_steward,
+    steward_crash,
     lagging_brick,
     scattered_writes,
     failed_puts,
@@ -131,7 +136,16 @@ async fn brick_crash(world: &World) {
 }
 
 async fn machine_crash(world: &World) {
-    let machine = world.pick(&world.machines);
+    crash(world, world.pick(&world.machines)).await;
+}
+
+async fn steward_crash(world: &World) {
+    if let Some(machine) = world.steward() {
+        crash(world, machine).await;
+    }
+}
+
+async fn crash(world: &World, machine: &Machine) {
     machine.power_off();
     last_a_while(world).await;
     // A node that does not start shows when the cluster fails to heal.

@@ -107,7 +107,7 @@ pub async fn late_upkeep(world: &World) {
 /// No record reaches the brick on `host`, not even by its own repair, until the result is dropped.
 pub(super) fn keep_behind(world: &World, host: String) -> Interception {
     world.network.intercept(move |_, to, request| match request {
-        Request::Data(_, Op::Write { .. }) if to == host => lost(),
+        Request::Data(_, Op::Write { .. } | Op::WriteBack { .. }) if to == host => lost(),
         _ => Fate::Pass,
     })
 }
@@ -117,11 +117,44 @@ pub async fn lagging_brick(world: &World) {
     last_long(world).await;
 }
 
+/// No result reaches its key's slots, while the log takes all.
+pub async fn lost_write_backs(world: &World) {
+    let _lost = world.network.intercept(|_, _, request| match request {
+        Request::Data(_, Op::WriteBack { key, .. }) if !key.is_internal() => lost(),
+        _ => Fate::Pass,
+    });
+    last_long(world).await;
+}
+
+/// A call has taken effect or not, and its caller sends it again.
+pub async fn late_steward_calls(world: &World) {
+    let is_call = |request: &Request| matches!(request, Request::Steward(_));
+    delay_some(world, is_call, *world.pick(&[Fate::Delay as fn(_) -> _, Fate::DelayReply])).await;
+}
+
+/// The steward answers some callers, and no node: so another takes over, and it does not know.
+pub async fn deposed_steward(world: &World) {
+    let Some(steward) = world.steward().map(|machine| machine.name.clone()) else { return };
+    let (loyal, delays_writes) = (format!("app-{}", world.random(..4)), world.random(..2) == 0);
+    let _deaf = world.network.intercept(move |from, to, request| match request {
+        Request::Steward(_) if to == steward && from != loyal => {
+            Fate::Delay(Duration::from_millis(LATE_MS))
+        }
+        Request::Data(_, Op::WriteBack { .. }) if from == steward && delays_writes => {
+            Fate::Delay(Duration::from_millis(LATE_MS / 4))
+        }
+        _ => Fate::Pass,
+    });
+    last_long(world).await;
+}
+
 /// Each record misses one slot, so that no copy has all and none is to spare.
 pub async fn scattered_writes(world: &World) {
     let Some(quorum) = world.ledger().map(|ledger| ledger.quorum) else { return };
     let _scattered = world.network.intercept(move |_, _, request| match request {
-        Request::Data(stamp, Op::Write { record, .. } | Op::Accept { record, .. }) => {
+        Request::Data(stamp, op)
+            if let Some(record) = op.record().filter(|_| !matches!(op, Op::Mend { .. })) =>
+        {
             let hash = xxh3_64(&(record.version.time ^ record.version.step).to_le_bytes());
             let misses = hash as usize % quorum.replicas() == stamp.slot.index();
             if misses && quorum.write() < quorum.replicas() { lost() } else { Fate::Pass }

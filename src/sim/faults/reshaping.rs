@@ -61,9 +61,12 @@ async fn empty(world: &World, machine: &Machine) {
     machine.power_off();
     world.pause(..100).await;
     machine.power_off();
-    let wiped = machine.disk.replace(empty_disk(&machine.name, world.random(..)));
-    if wiped.has_real_engine() {
-        machine.disk.borrow().use_real_engine(world.random(..));
+    // A host may have been given up since the fault began, and its slot be claimed and not yet filled.
+    if is_sound(world) {
+        let wiped = machine.disk.replace(empty_disk(&machine.name, world.random(..)));
+        if wiped.has_real_engine() {
+            machine.disk.borrow().use_real_engine(world.random(..));
+        }
     }
     let _ = world.power_on(machine).await;
 }
@@ -113,11 +116,14 @@ pub async fn replace_a_live_brick(world: &World) {
 
 pub async fn rot(world: &World) {
     destroy(world, async |machine| {
-        let Ok(key) = Key::new(Default::default(), format!("key-{}", world.random(..4)).into())
-        else {
+        let key = |number| Key::new(Default::default(), format!("key-{number}").into()).ok();
+        let is_stored =
+            |key: &Key| machine.disk.borrow().peek(key).is_ok_and(|it| !it.value.is_empty());
+        let stored: Vec<_> = (0..4).filter_map(key).filter(is_stored).collect();
+        if stored.is_empty() {
             return;
-        };
-        machine.disk.borrow().corrupt(&key, world.random(..2) == 0);
+        }
+        machine.disk.borrow().corrupt(world.pick(&stored), world.random(..2) == 0);
         // Or else a cache would hide it.
         machine.crash_brick();
     })
@@ -140,15 +146,8 @@ fn is_sound(world: &World) -> bool {
         world.machines.iter().any(|machine| {
             let disk = machine.disk.borrow();
             let manifest = disk.manifest();
-            let held = manifest
-                .membership
-                .iter()
-                .flat_map(|m| m.holdings())
-                .map(|h| h.rgid)
-                .collect::<Vec<_>>();
-            manifest.brick == brick
-                && ledger.holdings_of(brick).all(|seat| seat.rgid.without(&held).is_empty())
-                && !disk.is_damaged()
+            let held = manifest.membership.iter().flat_map(|own| own.holdings());
+            manifest.brick == brick && ledger.is_filled(brick, held) && !disk.is_damaged()
         })
     };
     world.ledger().is_some_and(|ledger| {

@@ -4,7 +4,10 @@ use std::io;
 
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, DuplexStream};
 
-use crate::resp::{Gateway, Value};
+use crate::actors::Clock;
+use crate::client::Client;
+use crate::resp::{Environment, Gateway, Value};
+use crate::sim::world::{App, World};
 
 /// Smaller than most commands, so that they arrive in pieces.
 const PIPE_BYTES: usize = 24;
@@ -19,6 +22,13 @@ impl Connection {
         let (ours, theirs) = tokio::io::duplex(PIPE_BYTES);
         actix_rt::spawn(async move { gateway.serve_stream(theirs).await });
         Connection { stream: BufReader::new(ours) }
+    }
+
+    /// To a new gateway on the host of `app`.
+    pub fn of_app(world: &World, app: &App, client: Client) -> Connection {
+        let (unix_us, seed) = (app.clock.wall_us(), world.random(..));
+        let environment = Environment::Simulated { unix_us, seed };
+        Connection::open(Gateway::in_memory(client, None, world.config.limits, environment))
     }
 
     pub async fn send(&mut self, words: &[impl AsRef<str>]) -> io::Result<()> {

@@ -1,7 +1,7 @@
 //! Redis clients in the simulation. Their bytes go through the real gateway, from its decoder to
 //! its encoder, and what they see is checked against a [`model`] of one Redis.
 
-mod connection;
+pub mod connection;
 pub mod model;
 #[cfg(test)]
 mod tests;

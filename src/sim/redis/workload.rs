@@ -7,9 +7,8 @@ use std::io;
 
 use super::connection::Connection;
 use super::model::{ADD_TWICE, Call, Words};
-use crate::actors::Clock;
 use crate::protocol::call::{Error, WriteMode};
-use crate::resp::{Environment, Gateway, Value};
+use crate::resp::Value;
 use crate::sim::history::History;
 use crate::sim::world::{App, World};
 
@@ -95,12 +94,7 @@ impl Visit<'_> {
     }
 
     fn connect(&self) -> Connection {
-        let (unix_us, seed) = (self.app.clock.wall_us(), self.world.random(..));
-        Connection::open(Gateway::in_memory(
-            self.app.client.with_write_mode(self.mode),
-            self.world.config.limits,
-            Environment::Simulated { unix_us, seed },
-        ))
+        Connection::of_app(self.world, &self.app, self.app.client.with_write_mode(self.mode))
     }
 
     /// Sends several calls before it reads a reply.

@@ -1,5 +1,7 @@
 //! A simulated cluster and its clients.
 
+mod machine;
+
 use std::cell::{Cell, RefCell};
 use std::ops::RangeBounds;
 use std::rc::Rc;
@@ -8,103 +10,32 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, sleep_until};
 
+pub use self::machine::{Machine, SimClock};
 use super::failure::{AskError, Failure, TimedOut};
 use super::holders::Holders;
 use super::network::{Attachment, Cut, SimNetwork};
+use crate::actors::Host;
 use crate::actors::beacon::{ClusterView, Settings};
 use crate::actors::node::{HostDriver, InProcess, NodeHandle, NodePlan, ORDER_TIMEOUT};
-use crate::actors::{Clock, Host};
 use crate::bridge::{ClusterCell, Port, call_once};
 use crate::client::{self, Client};
 use crate::config::Config;
 use crate::protocol::planted::Bug;
 use crate::protocol::recovery::{Event, Order, Recovery};
+use crate::protocol::steward::log_key;
 use crate::protocol::upkeep::Reshape;
-use crate::protocol::{Address, BrickId, Ledger, Reply, Request};
+use crate::protocol::{BrickId, Hold, Ledger, Reply, Request};
 use crate::storage::memory::MemoryDisk;
 use crate::storage::{Manifest, Storage};
 
-/// Where virtual time begins, as Unix time.
-const EPOCH_US: u64 = 1_800_000_000_000_000;
 const BRICK_PORT: u16 = 3;
 const TIMEOUT: Duration = Duration::from_secs(60);
-
-/// A wall clock that is off by an adjustable amount.
-pub struct SimClock {
-    started: Instant,
-    pub skew_ms: Cell<i64>,
-}
-
-impl Clock for SimClock {
-    fn wall_us(&self) -> u64 {
-        (EPOCH_US + self.started.elapsed().as_micros() as u64)
-            .saturating_add_signed(self.skew_ms.get() * 1000)
-    }
-}
-
-/// A host with a node on it.
-pub struct Machine {
-    pub name: String,
-    /// Its node's name, if that is not the host's.
-    pub alias: Option<String>,
-    pub disk: RefCell<MemoryDisk>,
-    pub clock: Rc<SimClock>,
-    /// How long its brick takes to start again.
-    pub restart_time: Rc<Cell<Duration>>,
-    /// The same for the first start after the machine is switched on.
-    pub first_start_time: Cell<Duration>,
-    /// A spare is not switched on until it is installed.
-    pub installed: Cell<bool>,
-    bridge_port: Cell<u16>,
-    pub zone: RefCell<Option<String>>,
-    /// The node's `--peers`.
-    pub peers: RefCell<Vec<Address>>,
-    node_port: Port,
-    brick_port: Port,
-    running: RefCell<Option<(NodeHandle, Attachment)>>,
-}
-
-impl Machine {
-    pub fn address(&self) -> Address {
-        Address { host: self.name.clone(), port: 1, bridge_port: self.bridge_port.get() }
-    }
-
-    /// A client of the node's own Dlib, as its gateway has, if the node is running.
-    #[cfg(test)]
-    pub fn client(&self) -> Option<Client> {
-        self.running.borrow().as_ref().map(|(node, _)| node.client())
-    }
-
-    /// The cluster as the node sees it, if it is running.
-    pub fn view(&self) -> Option<ClusterView> {
-        self.running.borrow().as_ref().map(|(node, _)| node.view().clone())
-    }
-
-    /// Kills the brick and loses what it had not synced. Its node starts it again.
-    pub fn crash_brick(&self) {
-        self.brick_port.stop_service();
-        self.disk.borrow().crash();
-    }
-
-    /// Its brick goes on.
-    #[cfg(test)]
-    pub fn silence_node(&self) {
-        self.node_port.stop_service();
-        self.running.borrow().iter().for_each(|(_, process)| process.dead.cancel());
-    }
-
-    pub fn power_off(&self) {
-        if let Some((_, process)) = self.running.take() {
-            process.dead.cancel();
-            self.crash_brick();
-        }
-    }
-}
 
 /// An application process with a Dlib.
 #[derive(Clone)]
 pub struct App {
     pub client: Client,
+    pub view: ClusterView,
     pub process: Attachment,
     pub clock: Rc<SimClock>,
 }
@@ -229,6 +160,7 @@ impl World {
         disk.watch(self.holders.watcher());
         disk.behave(|disk| disk.lies_about_syncs |= Bug::ReplyBeforeSync.is_planted());
         let plan = NodePlan {
+            interpreter: crate::resp::interpreter,
             name: machine.alias.as_ref().unwrap_or(&machine.name).clone(),
             address: machine.address(),
             brick_port: BRICK_PORT,
@@ -242,7 +174,9 @@ impl World {
             zone: machine.zone.borrow().clone(),
             weight: None,
             repair: self.config.repair.clone(),
+            put_queue: self.config.brick.put_queue,
             grower: None,
+            limits: self.config.limits,
             recovery: self.config.recovery.clone(),
             host_driver: self.host_driver.borrow().clone(),
             grow_driver: self.grow_driver.borrow().clone(),
@@ -284,6 +218,14 @@ impl World {
         first.view().ok_or_else(|| Failure::NotRunning(first.name.clone()))
     }
 
+    /// The machine whose node has the latest hold on the log.
+    pub fn steward(&self) -> Option<&Machine> {
+        let stored =
+            |machine: &Machine| Hold::of(&machine.disk.borrow().peek(&log_key().hold()).ok()?);
+        let hold = self.machines.iter().filter_map(stored).max_by_key(|hold| hold.ballot)?;
+        self.machines.iter().find(|machine| Hold::node_id(&machine.name) == hold.node)
+    }
+
     /// All that any disk knows.
     pub fn ledger(&self) -> Option<Ledger> {
         let ledgers = self
@@ -314,11 +256,12 @@ impl World {
             own: None,
             beacon_period: self.config.cluster.beacon_period,
         };
-        let (client, _) = client::start(self.host(&process, &clock), settings, Default::default());
+        let (client, view) =
+            client::start(self.host(&process, &clock), settings, Default::default());
         let client = client
             .with_timeout(self.config.client.timeout)
             .with_write_mode(self.config.client.write_mode);
-        let app = App { client, process, clock };
+        let app = App { client, view, process, clock };
         let mut apps = self.apps.borrow_mut();
         match apps.get_mut(index) {
             Some(earlier) => std::mem::replace(earlier, app.clone()).process.dead.cancel(),
@@ -415,14 +358,10 @@ impl World {
         self.ledger().is_some_and(|ledger| {
             let has_place = |machine: &Machine| {
                 let Manifest { brick, membership, .. } = machine.disk.borrow().manifest();
-                let held: Vec<_> = membership
-                    .iter()
-                    .flat_map(|own| own.holdings())
-                    .map(|holding| holding.rgid)
-                    .collect();
+                let held = membership.iter().flat_map(|own| own.holdings());
                 ledger.members.contains_key(&brick)
                     && !ledger.is_newcomer(brick)
-                    && ledger.holdings_of(brick).all(|seat| seat.rgid.without(&held).is_empty())
+                    && ledger.is_filled(brick, held)
             };
             ledger.moves().next().is_none()
                 && ledger.orphans().next().is_none()
