@@ -1,4 +1,4 @@
-//! What the targets in `fuzz/` check of the two decoders that face sockets.
+//! The parsers that face sockets.
 
 use bytes::BytesMut;
 use tokio_util::codec::Decoder as _;
@@ -7,6 +7,10 @@ use crate::bridge::{FrameDecoder, Wire};
 use crate::config::{Limits, Size};
 use crate::protocol::{Reply, Request};
 use crate::resp::Decoder;
+use crate::resp::remote::{RedisUrl, Remote};
+use crate::transfer::follow::expiries::Expiries;
+use crate::transfer::follow::link::Link;
+use crate::transfer::follow::writes::{Reader, Step};
 
 /// Any bytes give the same commands however they are cut, and no panic.
 pub fn resp(bytes: &[u8]) {
@@ -47,21 +51,25 @@ pub fn bridge(body: &[u8]) {
     }
 }
 
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn the_checks_hold_for_mangled_samples() {
-        let mut random = fastrand::Rng::with_seed(1);
-        for _ in 0..2000 {
-            let mut mangle = |sample: &[u8]| {
-                let mut bytes = sample.to_vec();
-                bytes[random.usize(..sample.len())] = random.u8(..);
-                bytes
-            };
-            super::resp(&mangle(b"*2\r\n$3\r\nGET\r\n$1\r\nk\r\nSET k \"v\"\r\n"));
-            super::bridge(&mangle(
-                b"\x07\x81\xa1d\x92\x94\x01\x00\x90\x00\x81\xa1v\x92\x00\xc4\x01k",
-            ));
+/// What a Redis answers to an import: its URL, and then its replies.
+pub fn replies(bytes: &[u8]) {
+    let _ = RedisUrl::parse(&String::from_utf8_lossy(bytes), None).map(|url| url.to_string());
+    let mut remote = Remote::over(tokio::io::join(bytes, tokio::io::sink()));
+    super::block_on(async { while remote.reply(200).await.is_ok() {} });
+}
+
+/// What it sends to a replica: a handshake and a snapshot, or its writes.
+pub fn replication(bytes: &[u8]) {
+    let mut link = Link(Remote::over(tokio::io::join(bytes, tokio::io::sink())));
+    super::block_on(async {
+        link.attach(None).await.is_ok() && link.download(|_| {}).await.is_ok()
+    });
+    let (mut reader, mut expiries) = (Reader::new(0), Expiries::default());
+    reader.input.extend(bytes);
+    while let Ok(Some(step)) = reader.next(u64::MAX) {
+        assert!(reader.offset <= bytes.len() as u64);
+        if let Step::Writes(writes) = step {
+            writes.iter().for_each(|write| _ = expiries.note(write));
         }
     }
 }
