@@ -28,22 +28,23 @@
 //! |---|---|
 //! | `protocol` | messages, versions, records, RGIDs, the ledger and quorum rules: no I/O, clock or actix |
 //! | `os` | sockets, logs, signals, and facts about the process |
-//! | `types` | what each operation does to a string or a hash: pure |
+//! | `types` | what each operation does to a string or a collection: pure |
+//! | `rdb` | values in the format of Redis's dumps |
 //! | `storage` | the `Storage` trait, its engines, and the data directory |
 //! | `detect` | judging bricks, and the rules for rebooting them: pure |
 //! | `security` | passwords, certificates and TLS |
 //! | `bridge` | connections between actors, in one process or over TCP |
-//! | `actors` | the brick and its workers, the Dlib, and the beacon, detector, restart, repartitioner and repair actors |
+//! | `actors` | the brick, the Dlib, and every other actor; `docs/actors.md` lists them |
 //! | `client` | the public handle to a Dlib |
 //! | `resp` | the Redis gateway and its Lua, built on that handle |
 //! | `http` | the probes, metrics and dashboard |
-//! | `transfer` | backups, restores, and imports from Redis |
+//! | `transfer` | backups, restores, and moving in from Redis and out to it |
 //! | `config` | settings, from files and variables |
 //! | `cluster` | the wiring of `node`, `up` and `launch` |
 //! | `sim` | the same actors under virtual time and seeded faults |
 //! | `bench` | the load generator |
 //! | `cli` | the commands |
-//! | `fuzz` | the bodies of the targets in `fuzz/` |
+//! | `fuzz` | what the fuzzer in `fuzz/` runs |
 
 // The client shares its messages and its bridge with the server, and uses only a part of each.
 #![cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
@@ -68,6 +69,8 @@ mod http;
 mod os;
 mod protocol;
 #[cfg(feature = "server")]
+mod rdb;
+#[cfg(feature = "server")]
 mod resp;
 mod security;
 #[cfg(feature = "server")]
@@ -87,5 +90,7 @@ pub use client::{
     Client, ConnectOptions, Cookie, Error, Metadata, PutOptions, ScanPage, Update, WriteMode,
 };
 pub use protocol::actors::{ActorState, ActorStatus};
-pub use protocol::status::{Activity, BrickState, BrickStatus, HoldingStatus, MoveStatus, Status};
+pub use protocol::status::{
+    Activity, Backup, BackupStatus, BrickState, BrickStatus, HoldingStatus, MoveStatus, Status,
+};
 pub use protocol::{CallStatistics, QueueStatistics, Statistics, Traffic};

@@ -8,6 +8,7 @@ use crate::actors::node::StartError;
 use crate::config::ConfigError;
 use crate::protocol::AddressError;
 use crate::protocol::founding::FoundingError;
+use crate::resp::BadRule;
 use crate::security::{CertificateError, NoRandomness};
 use crate::storage::StorageError;
 
@@ -15,6 +16,8 @@ use crate::storage::StorageError;
 pub enum ClusterError {
     #[error(transparent)]
     Config(#[from] ConfigError),
+    #[error(transparent)]
+    Users(#[from] BadRule),
     #[error(transparent)]
     Address(#[from] AddressError),
     #[error(transparent)]

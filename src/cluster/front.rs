@@ -1,6 +1,7 @@
 //! The ports that face users: Redis and HTTP.
 
 use std::cell::Cell;
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,16 +11,15 @@ use tokio_util::sync::CancellationToken;
 
 use super::fatal;
 use super::site::{PortKind, Site, load_credentials};
-use super::{ClusterError, demo, serve};
+use super::{ClusterError, backups, demo, serve};
 use crate::actors::node::{Admin, NodeHandle};
+use crate::actors::roster::Ports;
 use crate::config::{Config, Limits};
 use crate::http::{Console, DemoCounts, Scope};
 use crate::os::StopSignals;
-use crate::resp::Gateway;
+use crate::resp::{Environment, Gateway, Listeners, Setup, Users};
 use crate::security::{Certificates, Credentials};
 
-/// How long running commands get to finish after a signal.
-const DRAIN: Duration = Duration::from_secs(1);
 /// File descriptors kept from Redis clients, for the bridge, HTTP and the engine.
 const RESERVED_FILES: u64 = 256;
 /// More would only wait for the Dlib.
@@ -31,16 +31,35 @@ pub struct Front {
     /// The counts of a load, if one is to run.
     pub demo: Option<Rc<Cell<DemoCounts>>>,
     config: Config,
+    /// For the backups that are only sent on.
+    spare_dir: PathBuf,
     public: Option<Arc<Certificates>>,
-    clients: TcpListener,
+    users: Users,
+    clients: Listeners,
     http: TcpListener,
 }
 
 impl Front {
     pub fn open(config: &Config, site: &Site) -> Result<Front, ClusterError> {
         let (credentials, public) = load_credentials(config)?;
-        let (clients, http) = (site.listen(PortKind::Clients)?, site.listen(PortKind::Http)?);
-        Ok(Front { credentials, demo: None, config: config.clone(), public, clients, http })
+        let (users, failover) = (Users::new(config)?, &config.failover);
+        let (plain, http) = (site.listen(PortKind::Clients)?, site.listen(PortKind::Http)?);
+        let cluster =
+            failover.cluster.then(|| site.listen_for_cluster_clients(config)).transpose()?;
+        let open = cluster
+            .as_ref()
+            .map(TcpListener::local_addr)
+            .transpose()
+            .map_err(ClusterError::UnknownPort)?;
+        let cluster_port =
+            open.map(|address| failover.told_cluster_port(site.port, address.port()));
+        let clients = Listeners {
+            plain,
+            cluster,
+            ports: Ports { announced: failover.announce.clone(), cluster_port },
+        };
+        let (config, spare_dir) = (config.clone(), site.dir.join("backups"));
+        Ok(Front { credentials, demo: None, config, spare_dir, public, users, clients, http })
     }
 
     /// Serves through `node` until a signal comes. Prints the line that `ready` yields.
@@ -51,7 +70,7 @@ impl Front {
         mut signals: StopSignals,
         ready: impl Future<Output = String>,
     ) {
-        let Front { credentials, demo, config, public, clients, http } = self;
+        let Front { credentials, demo, config, spare_dir, public, users, clients, http } = self;
         warn_of_open_ports(&config);
         fatal::exit_when_blocked();
         let client = node
@@ -59,14 +78,17 @@ impl Front {
             .with_timeout(config.client.timeout)
             .with_write_mode(config.client.write_mode);
         let tls = |wanted: bool| public.clone().filter(|_| wanted);
-        let (limits, password) = (fit_to_file_limit(config.limits), config.password.clone());
-        let gateway = Arc::new(Gateway::new(
-            client.clone(),
-            limits,
-            config.port,
-            password,
-            tls(config.redis_tls),
-        ));
+        let setup = Setup {
+            client: client.clone(),
+            node: Some(node.admin().services),
+            limits: fit_to_file_limit(config.limits),
+            failover: config.failover.clone(),
+            users,
+            port: config.port,
+            environment: Environment::Real,
+        };
+        let gateway = Arc::new(Gateway::new(setup, tls(config.redis_tls)));
+        let backing_up = backups::run(&config, spare_dir, node.admin(), credentials.clone());
         let console = Console {
             node: node.admin(),
             scope,
@@ -85,28 +107,29 @@ impl Front {
         };
         let stopping = CancellationToken::new();
         let threads = config.gateway_threads.unwrap_or_else(threads_for_spare_cores);
-        let reporting = record_incidents(gateway.clone(), node.admin());
+        let reporting = report_clients(gateway.clone(), node.admin());
         let serving =
             fatal::spawn_vital("gateway", gateway.serve(clients, threads, stopping.clone()));
-        fatal::spawn_vital(
-            "HTTP server",
-            stopping.clone().run_until_cancelled_owned(console.serve(http, tls(config.http_tls))),
-        );
+        // It outlasts the gateway, so that a load balancer can tell a node that stops from a dead one.
+        let http = fatal::spawn_vital("HTTP server", console.serve(http, tls(config.http_tls)));
         tokio::select! {
             () = signals.received() => {}
             () = run => {}
             () = reporting => {}
+            () = backing_up, if config.backup.is_on() => {}
         }
         demo.iter().for_each(|counts| serve::announce(&demo::summary(counts.get())));
         stopping.cancel();
-        let _ = tokio::time::timeout(DRAIN, serving).await;
+        let _ = serving.await;
+        http.abort();
     }
 }
 
-/// Makes an event of each client that the gateway drops.
-async fn record_incidents(gateway: Arc<Gateway>, node: Admin) {
+/// Tells the node how many clients the gateway has, and makes an event of each that it drops.
+async fn report_clients(gateway: Arc<Gateway>, node: Admin) {
     loop {
         tokio::time::sleep(INCIDENT_PERIOD).await;
+        node.front.update(|front| front.clients = gateway.counts().clients);
         gateway.take_incidents().iter().for_each(|incident| node.record("client", incident));
     }
 }

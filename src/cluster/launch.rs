@@ -20,13 +20,13 @@ use super::{ClusterError, child};
 use crate::actors::node::Grower;
 use crate::bridge::call_once;
 use crate::bridge::tcp::TcpNetwork;
-use crate::config::Config;
+use crate::config::{Config, FailoverConfig};
 use crate::os::StopSignals;
 use crate::os::logging::LogFormat;
 use crate::protocol::{Reply, Request, Secret};
 use crate::security::random_secret;
 
-const STOP_TIMEOUT: Duration = Duration::from_secs(3);
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
 struct Node {
     site: Site,
@@ -40,6 +40,7 @@ pub async fn run(mut config: Config, config_file: Option<&Path>) -> Result<(), C
     if config.check_peers_can_log_in().is_err() {
         config.admin_password = Some(random_secret()?);
     }
+    crate::resp::Users::new(&config)?;
     let network = TcpNetwork(load_credentials(&config)?.0);
     let mut layout = Layout::claim(&mut config)?;
     let sites = layout.nodes.iter().map(try_out).collect::<Result<Vec<_>, _>>()?;
@@ -131,6 +132,14 @@ fn spawn(
     command.env("DSTORE_HTTP_PORT", site.http_port.to_string());
     command.env("DSTORE_BRIDGE_PORT", site.bridge_port.to_string());
     command.env("DSTORE_BRICK_PORT", site.brick_port.to_string());
+    let FailoverConfig { announce, cluster_port, announce_cluster_port, .. } = &config.failover;
+    command
+        .envs(announce.as_ref().map(|endpoint| ("DSTORE_FAILOVER_ANNOUNCE", endpoint.to_string())));
+    command.envs(cluster_port.map(|port| ("DSTORE_FAILOVER_CLUSTER_PORT", port.to_string())));
+    command.envs(
+        announce_cluster_port
+            .map(|port| ("DSTORE_FAILOVER_ANNOUNCE_CLUSTER_PORT", port.to_string())),
+    );
     command.args(config.zone.iter().map(|zone| format!("--zone={zone}")));
     command.args(config.weight.map(|weight| format!("--weight={weight}")));
     command.arg(format!("--advertise={}", site.address())).stdin(Stdio::piped());

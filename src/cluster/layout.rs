@@ -69,7 +69,13 @@ fn node(shared: &Config, index: usize) -> Result<Config, ClusterError> {
         port.checked_add(index as u16).ok_or(ClusterError::PortTooHigh { port, nodes: index + 1 })
     };
     let name = format!("node-{index}");
+    let mut failover = shared.failover.clone();
+    let told = failover.announce.iter_mut().map(|endpoint| &mut endpoint.port);
+    for port in told.chain(&mut failover.cluster_port).chain(&mut failover.announce_cluster_port) {
+        *port = shifted(*port)?;
+    }
     Ok(Config {
+        failover,
         dir: shared.dir.as_ref().map(|dir| dir.join(&name)),
         name: Some(name),
         port: shifted(shared.port)?,

@@ -1,5 +1,6 @@
 //! Wires the actors into processes: [`node`], its [`brick`] child, [`up`] and [`launch`].
 
+mod backups;
 pub mod brick;
 mod child;
 mod demo;
@@ -27,5 +28,6 @@ pub fn check(config: &crate::config::Config) -> Result<(), ClusterError> {
     if !config.peers.is_empty() {
         config.check_peers_can_log_in()?;
     }
+    crate::resp::Users::new(&config)?;
     site::load_credentials(&config).map(drop)
 }

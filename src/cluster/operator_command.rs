@@ -1,4 +1,4 @@
-//! The operator's command for a host whose node is silent. No shell is involved.
+//! The operator's commands: for a host whose node is silent, and for backups. No shell is involved.
 
 use std::process::{ExitStatus, Stdio};
 use std::rc::Rc;
@@ -13,7 +13,7 @@ use crate::protocol::Address;
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Debug, thiserror::Error)]
-enum CommandError {
+pub enum CommandError {
     #[error(transparent)]
     Name(#[from] NameError),
     #[error("a name or host that starts with a dash is not passed to a command")]
@@ -22,8 +22,8 @@ enum CommandError {
     Spawn { program: String, error: std::io::Error },
     #[error("it ended with {0}")]
     Failed(ExitStatus),
-    #[error("it was killed after {} s", TIMEOUT.as_secs())]
-    TimedOut,
+    #[error("it was killed after {} s", .0.as_secs())]
+    TimedOut(Duration),
 }
 
 /// `None` if no command is configured.
@@ -31,7 +31,7 @@ pub fn driver(words: &[String]) -> Option<HostDriver> {
     let words = Some(words.to_vec()).filter(|words| !words.is_empty())?;
     Some(Rc::new(move |name, address| {
         let words = fill_in(&words, name, address);
-        Box::pin(async move { Ok(run(words?).await?) })
+        Box::pin(async move { Ok(run(words?, TIMEOUT).await?) })
     }))
 }
 
@@ -50,16 +50,16 @@ fn fill_in(words: &[String], name: &str, address: &Address) -> Result<Vec<String
         .collect())
 }
 
-async fn run(words: Vec<String>) -> Result<(), CommandError> {
+pub async fn run(words: Vec<String>, time_limit: Duration) -> Result<(), CommandError> {
     let mut command = Command::new(&words[0]);
     command.env_remove("DSTORE_PASSWORD").env_remove("DSTORE_ADMIN_PASSWORD");
     // Its stderr joins our log. Our stdout is for the `ready` line alone.
     command.args(&words[1..]).stdin(Stdio::null()).stdout(Stdio::null()).kill_on_drop(true);
-    match tokio::time::timeout(TIMEOUT, command.status()).await {
+    match tokio::time::timeout(time_limit, command.status()).await {
         Ok(Ok(status)) if status.success() => Ok(()),
         Ok(Ok(status)) => Err(CommandError::Failed(status)),
         Ok(Err(error)) => Err(CommandError::Spawn { program: words[0].clone(), error }),
-        Err(_) => Err(CommandError::TimedOut),
+        Err(_) => Err(CommandError::TimedOut(time_limit)),
     }
 }
 

@@ -14,8 +14,8 @@ use crate::os::entropy;
 use crate::os::sockets;
 use crate::protocol::member::UNIT_WEIGHT;
 use crate::protocol::{
-    Address, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, BrickId, Endpoint, HTTP_PORT_OFFSET,
-    derive_port,
+    Address, BRICK_PORT_OFFSET, BRIDGE_PORT_OFFSET, BrickId, CLUSTER_PORT_OFFSET, Endpoint,
+    HTTP_PORT_OFFSET, derive_port,
 };
 use crate::security::{CertificateError, Certificates, Credentials, Files, Purpose};
 use crate::storage::directory::{self, DirectoryLock, Owner};
@@ -137,6 +137,34 @@ impl Site {
             PortKind::Bridge => (self.bridge_port, "the node's bridge", ", or set bridge_port"),
             PortKind::Brick => (self.brick_port, "the brick's bridge", ", or set brick_port"),
         };
+        self.listen_on(port, role, way_out)
+    }
+
+    /// Clients are told this port, so unless it is set, any will do if the usual one is taken.
+    pub fn listen_for_cluster_clients(&self, config: &Config) -> Result<TcpListener, ClusterError> {
+        let listen =
+            |port| self.listen_on(port, "Redis Cluster clients", ", or set failover.cluster_port");
+        if let Some(port) = config.failover.cluster_port {
+            return listen(port);
+        }
+        // A node of this host that starts later could not do without its own.
+        let is_a_peers = |port: &u16| {
+            let offsets = [0, HTTP_PORT_OFFSET, BRIDGE_PORT_OFFSET, BRICK_PORT_OFFSET];
+            config.peers.iter().any(|peer| offsets.contains(&port.wrapping_sub(peer.port)))
+        };
+        let usual = self.port.checked_add(CLUSTER_PORT_OFFSET).filter(|port| !is_a_peers(port));
+        usual.and_then(|port| listen(port).ok()).map(Ok).unwrap_or_else(|| {
+            tracing::warn!("the usual port for Redis Cluster clients is taken, so they are told another; set failover.cluster_port");
+            listen(0)
+        })
+    }
+
+    fn listen_on(
+        &self,
+        port: u16,
+        role: &'static str,
+        way_out: &'static str,
+    ) -> Result<TcpListener, ClusterError> {
         let address = SocketAddr::new(self.bind, port);
         sockets::bind(address).map_err(|error| match error.kind() {
             std::io::ErrorKind::AddrInUse => ClusterError::PortInUse { address, role, way_out },
@@ -155,6 +183,7 @@ impl Site {
             config.cluster.check_against(ledger.quorum)?;
         }
         let plan = NodePlan {
+            interpreter: crate::resp::interpreter,
             name: self.name.clone(),
             address: self.address(),
             brick_port: self.brick_port,
@@ -168,7 +197,9 @@ impl Site {
             zone: config.zone.clone(),
             weight: config.weight.map(|weight| (weight * f64::from(UNIT_WEIGHT)).round() as u32),
             repair: config.repair.clone(),
+            put_queue: config.brick.put_queue,
             grower: None,
+            limits: config.limits,
             recovery: config.recovery.clone(),
             host_driver: super::operator_command::driver(&config.recovery.restart_command),
             grow_driver: super::operator_command::driver(&config.recovery.grow_command),
