@@ -1,9 +1,24 @@
 //! Sends the same seeded random commands to DStore and to a real Redis, and requires equal replies.
 
+mod bitmaps;
+mod family;
+mod field_expiry;
+mod geo;
+mod hashes;
+mod hyperloglogs;
+mod libraries;
+mod lists;
+mod pubsub;
+mod sets;
+mod sort;
+mod sorted_sets;
+mod streams;
+
 use crate::support::{Redis, Sandbox, encode};
 
 const SEEDS: u64 = 4;
 const COMMANDS_PER_SEED: usize = 1500;
+const COMMANDS_PER_FAMILY_AND_SEED: usize = 800;
 
 /// `k` is a key, `f` a field, `v` a value, `n` an integer, `x` a fraction, `t` a span, `T` a moment
 /// and `o` an option. Spans are long, so that nothing expires during the test.
@@ -15,9 +30,16 @@ const SHAPES: &str = "GET k|GET k|SET k v|SET k n|SET k v o|SET k v o o|SET k v 
     HSETNX k f v|HGET k f|HMGET k f f|HGETALL k|HKEYS k|HVALS k|HLEN k|HEXISTS k f|HSTRLEN k f|HDEL k f f|HINCRBY k f n|\
     HINCRBYFLOAT k f x|HRANDFIELD k 0|HRANDFIELD k 100 WITHVALUES|HRANDFIELD k 100 o|HSCAN k 0|HSCAN k 0 MATCH f|\
     HSCAN k v COUNT n|DBSIZE|PING|ECHO v|EVAL s 1 k v n|EVAL s 1 k n x|EVAL_RO s 1 k v n|EVALSHA v 0|EVALSHA_RO v 0|SCRIPT EXISTS v|FUNCTION FLUSH|\
+    RENAME k k|RENAMENX k k|COPY k k|COPY k k REPLACE|COPY k k DB n o|MOVE k n|MSETNX k v k v|EVAL s 2 k k v n|EVAL s 0 v n|\
     DISCARD|EXEC|UNWATCH|NOSUCH v";
 
-const SCRIPTS: [&str; 16] = [
+const SCRIPTS: [&str; 22] = [
+    "redis.call('append', 'd', 'x') local keys = redis.call('keys', '[a-d]') table.sort(keys) return keys",
+    "local keys = redis.call('scan', 0, 'match', '?', 'count', 99, 'type', 'hash')[2] return #keys > 0 and redis.call('del', unpack(keys))",
+    "return {redis.call('mget', 'a', 'b'), redis.pcall('rename', 'a', 'c')}",
+    "return redis.call('set', redis.call('exists', 'd') == 1 and 'b' or 'c', ARGV[1])",
+    "redis.call('del', 'b') redis.call('select', 1) return redis.call('incr', 'a')",
+    "return redis.call('msetnx', KEYS[2] or 'd', 1, 'c', 2)",
     "return redis.call('get', KEYS[1])",
     "return redis.call('incrby', KEYS[1], ARGV[2])",
     "return redis.pcall('hset', KEYS[1], 'f', ARGV[1])",
@@ -81,16 +103,24 @@ impl Words {
             Vec::new(),
             match self.0.u8(..20) {
                 0 => Some("a"),
-                1 => None,
+                1..4 => None,
                 _ => return vec![self.command(None)],
             },
         );
-        if key.is_some() {
-            commands.push(line("WATCH a"));
-            commands.extend(self.0.bool().then(|| self.command(key)));
+        let watches = key.is_some() || self.0.bool();
+        let command = |words: &mut Words| loop {
+            let command = words.command(key);
+            // DStore refuses these under a watch.
+            if !watches || !matches!(&*command[0], "DBSIZE" | "FUNCTION" | "EXEC" | "DISCARD") {
+                return command;
+            }
+        };
+        if watches {
+            commands.push(line(if key.is_some() { "WATCH a" } else { "WATCH a b" }));
+            commands.extend(self.0.bool().then(|| command(self)));
         }
         commands.push(line("MULTI"));
-        commands.extend((0..self.0.u8(..5)).map(|_| self.command(key)));
+        commands.extend((0..self.0.u8(..5)).map(|_| command(self)));
         commands.push(line("EXEC"));
         commands
     }
@@ -177,6 +207,48 @@ fn no_command_or_subcommand_of_redis_is_called_unknown() {
         let reply = sandbox.redis(0).run(&name.replace('|', " "));
         assert!(!reply.starts_with("-ERR unknown"), "{name}: {reply}");
     }
+}
+
+/// In RESP2 and RESP3. Each gets a fresh Redis, which may refuse a sound number after one that was out of range.
+fn compare_families(program: &str, families: &[&family::Family]) {
+    let sandbox = Sandbox::new();
+    let _cluster = sandbox.start("up");
+    let compare = |family: &&family::Family| {
+        let _redis = sandbox.other_server(program, 1, "--proto-max-bulk-len 16777216 --hz 500");
+        [0, 1].map(|seed| {
+            family.compare(
+                [0, 1].map(|node| sandbox.redis(node)),
+                seed,
+                COMMANDS_PER_FAMILY_AND_SEED,
+            )
+        })
+    };
+    let differences: Vec<_> = families.iter().flat_map(compare).flatten().collect();
+    assert!(differences.is_empty(), "{}", differences.join("\n"));
+}
+
+#[test]
+#[ignore = "SKIPPED: needs redis-server 7.0; .ci/run runs it"]
+fn commands_on_collections_get_the_replies_that_redis_gives() {
+    compare_families(
+        "redis-server",
+        &[&lists::FAMILY, &sets::FAMILY, &sorted_sets::FAMILY, &streams::FAMILY, &hashes::FAMILY],
+    );
+}
+
+#[test]
+#[ignore = "SKIPPED: needs redis-server 7.0; .ci/run runs it"]
+fn bitmaps_counts_places_and_sorts_get_the_replies_that_redis_gives() {
+    compare_families(
+        "redis-server",
+        &[&bitmaps::FAMILY, &hyperloglogs::FAMILY, &geo::FAMILY, &sort::FAMILY],
+    );
+}
+
+#[test]
+#[ignore = "SKIPPED: needs Redis 8 as redis-server-8; .ci/run runs it"]
+fn fields_expire_as_in_redis_8() {
+    compare_families("redis-server-8", &[&field_expiry::FAMILY]);
 }
 
 const RESULTS: [&str; 26] = [
