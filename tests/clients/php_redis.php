@@ -43,15 +43,17 @@ check($redis->hMSet('cart', ['apples' => 3]) && $redis->hGetAll('cart') === ['ap
 check($redis->multi()->incr('n')->expire('n', 100)->exec() === [1, true], 'MULTI');
 check($redis->eval("return redis.call('incr', KEYS[1])", ['n'], 1) === 2, 'EVAL');
 
+$push = "redis.call('rpush', KEYS[1], ARGV[1]) return redis.call('rpush', KEYS[2], 1)";
+check($redis->eval($push, ['jobs', 'jobs:notify', 'job'], 2) === 1, 'a script on two keys');
+check($redis->blPop(['jobs'], 10) === ['jobs', 'job'], 'a list');
+
 // An error that starts with ERR would only make these return false.
-$push = "redis.call('rpush', KEYS[1], ARGV[1]) redis.call('rpush', KEYS[2], 1)";
-check(is_refused(fn () => $redis->eval($push, ['jobs', 'jobs:notify', 'job'], 2)), 'a script on two keys');
-check(is_refused(fn () => $redis->eval($push, ['jobs', 'job'], 1)), 'a list in a script');
-check(is_refused(fn () => $redis->rPush('jobs', 'job')), 'a list');
+check(is_refused(fn () => $redis->eval("return redis.call('swapdb', 0, 1)")), 'SWAPDB in a script');
+check(is_refused(fn () => $redis->swapdb(0, 1)), 'SWAPDB');
 check(is_refused(fn () => $redis->config('SET', 'save', '')), 'a subcommand');
 check(is_refused(fn () => $redis->set(str_repeat('k', 5000), 'v')), 'a limit');
 check($redis->rawCommand('NOSUCH') === false, 'what Redis does not know either');
-check(is_refused(fn () => $redis->multi()->incr('n')->rPush('jobs', 'job')), 'a list in MULTI');
+check(is_refused(fn () => $redis->multi()->incr('n')->swapdb(0, 1)), 'SWAPDB in MULTI');
 check($redis->discard(), 'the transaction is discarded');
 check($redis->get('n') === '2', 'the transaction changed nothing');
 echo "all passed\n";

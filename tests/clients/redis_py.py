@@ -49,7 +49,9 @@ def check(client):
         assert not client.lock("lock").acquire(blocking=False)
         assert lock.extend(100) and client.ttl("lock") > 100 and lock.reacquire()
     assert not client.exists("lock")
-    assert refused(lambda: client.lpush("list", 1))
+    assert client.lpush("list", 1) == 1 and client.brpop("list")[1] == b"1"
+    assert client.restore("q", 0, client.dump("p"), replace=True) and client.get("q") == b"2"
+    assert refused(lambda: client.swapdb(0, 1))
     assert refused(lambda: client.set("p", bytes(17 << 20)))
     assert client.get("p") == b"2"
 
