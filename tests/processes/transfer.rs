@@ -1,5 +1,11 @@
 //! `backup`, `restore` and `import`.
 
+mod collections;
+mod export;
+mod follow;
+mod moments;
+mod schedule;
+
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
@@ -85,11 +91,11 @@ fn a_damaged_backup_writes_nothing_and_a_failed_one_replaces_nothing() {
     redis.expect("FLUSHALL => +OK");
     let mut flipped = sound.clone();
     flipped[sound.len() - 40] ^= 1;
-    let newer = [&sound[..11], &[2], &sound[12..]].concat();
+    let newer = [&sound[..11], &[3], &sound[12..]].concat();
     for (bytes, cause) in [
         (&flipped[..], "a checksum is wrong"),
         (&sound[..sound.len() - 24], "it is cut short"),
-        (&newer, "format version 2"),
+        (&newer, "format version 3"),
         (b"", "not a DStore backup"),
         (b"REDIS0010", "`dstore import`"),
     ] {
@@ -124,12 +130,14 @@ fn import_sample(sandbox: &Sandbox, source: &str) {
         let left_out = report["left_out"].as_object().unwrap().iter();
         let left_out: Value =
             left_out.map(|(what, found)| (what.clone(), found["keys"].clone())).collect();
-        let expected = json!({"lists": 2, "sets": 1, "sorted sets": 1, "streams": 1, "keys in databases above 15": 1});
+        let counts = ["lists", "sets", "sorted_sets", "streams"].map(|kind| &report[kind]);
+        assert_eq!(counts, [2, 1, 1, 1]);
+        let expected = json!({"keys in databases above 15": 1});
         assert_eq!(left_out, expected);
     }
     let mut redis = sandbox.redis(0);
     redis.expect(
-        "DBSIZE => :8\nMGET text number => *[hello 12345]\nSTRLEN packed => :100\nTTL text => :-1
+        "DBSIZE => :13\nMGET text number => *[hello 12345]\nSTRLEN packed => :100\nTTL text => :-1
          HGETALL cart => *[apples 3 pears -70000]\nHMGET profile a e => *[1 5]\nHLEN profile => :5",
     );
     for key in ["login", "profile"] {
@@ -145,7 +153,7 @@ fn import_sample(sandbox: &Sandbox, source: &str) {
 }
 
 #[test]
-fn a_redis_dump_is_imported_and_what_is_left_out_is_reported_by_type() {
+fn a_redis_dump_is_imported_and_what_is_left_out_is_reported() {
     let sandbox = Sandbox::new();
     let _cluster = sandbox.start("up");
     let mut dump = fs::read(in_project("tests/fixtures/redis-7.0.rdb")).unwrap();
@@ -155,7 +163,7 @@ fn a_redis_dump_is_imported_and_what_is_left_out_is_reported_by_type() {
     fs::write(sandbox.path("bad.rdb"), &dump).unwrap();
     sandbox.expect("import bad.rdb", 2, "its checksum is wrong");
     sandbox.expect("import dump.rdb --dry-run", 0, "1 more had expired\n");
-    sandbox.expect("import dump.rdb --dry-run", 0, "NOT TAKEN: streams: 1, such as \"log\"");
+    sandbox.expect("import dump.rdb --dry-run", 0, "2 lists, 1 set, 1 sorted set and 1 stream");
     sandbox.redis(0).expect("DBSIZE => :0");
     import_sample(&sandbox, "dump.rdb");
 }
@@ -213,22 +221,29 @@ fn import_recent_sample(sandbox: &Sandbox, source: &str, is_redis: bool) {
     let left_out = report["left_out"].as_object().unwrap().iter();
     let left_out: Value =
         left_out.map(|(what, found)| (what.clone(), found["keys"].clone())).collect();
-    let mut expected = json!({"lists": 1, "sets": 2, "sorted sets": 1, "streams": 1,
-        "expiries of single fields (their hashes were taken)": 2});
+    let counts = ["lists", "sets", "sorted_sets", "streams"].map(|kind| &report[kind]);
+    assert_eq!(counts, [1, 2, 1, 1], "{source}");
+    let mut expected = json!({});
     if is_redis {
         expected["arrays"] = 1.into();
     }
     assert_eq!(left_out, expected, "{source}");
     let (mut redis, long) = (sandbox.redis(0), format!("{:0100}", 7));
     redis.expect(&format!(
-        "DBSIZE => :9\nMGET text number packed => *[hello -70000 {long}]\nHGET profile name => {long}
+        "DBSIZE => :14\nMGET text number packed => *[hello -70000 {long}]\nHGET profile name => {long}
          HMGET cart apples pears plums figs => *[3 -70000 4000 5000000000]\nTTL small => :-1
          HMGET small kept later gone => *[1 2 $-1]\nHMGET large kept later gone => *[{long} 2 $-1]"
     ));
-    for key in ["login", "together"] {
-        let at: i64 = redis.call(&["EXPIRETIME", key])[1..].parse().unwrap();
-        assert!(at.abs_diff(4_102_444_800) < 100, "{key} {at}");
+    for line in [
+        "EXPIRETIME login",
+        "HEXPIRETIME together FIELDS 1 a",
+        "HEXPIRETIME small FIELDS 1 later",
+        "HEXPIRETIME large FIELDS 1 later",
+    ] {
+        let at: i64 = redis.run(line).trim_matches(['*', '[', ':', ']']).parse().unwrap();
+        assert!(at.abs_diff(4_102_444_800) < 100, "{line} {at}");
     }
+    redis.expect("TTL together => :-1\nLRANGE queue 0 -1 => *[a b]\nXPENDING log readers => *[:2 1-1 2-1 ...");
     redis.expect("FLUSHALL => +OK");
 }
 
@@ -295,7 +310,7 @@ fn start_server(sandbox: &Sandbox, program: &str, options: &str) -> Server {
 
 #[test]
 #[ignore = "SKIPPED: needs redis-server-8 and valkey-server; .ci/run runs it"]
-fn a_live_redis_8_and_valkey_9_are_imported_and_no_expiry_of_a_field_is_dropped_silently() {
+fn a_live_redis_8_and_valkey_9_are_imported_with_the_expiries_of_fields() {
     let sandbox = Sandbox::new();
     let _cluster = sandbox.start("up");
     for (program, dir, scheme) in
@@ -308,15 +323,13 @@ fn a_live_redis_8_and_valkey_9_are_imported_and_no_expiry_of_a_field_is_dropped_
         let url = format!("{scheme}://{}", sandbox.address(1));
         import_recent_sample(&sandbox, &url, scheme == "redis");
 
-        // More fields than one question asks about.
+        // More fields than one page has.
         let fields: String = (0..25_000).map(|number| format!(" f{number} v")).collect();
         source.expect(&format!("SELECT 2 => +OK\nHSET wide{fields} => :25000\nHEXPIRE wide 9999 FIELDS 1 f24000 => *[:1]"));
-        sandbox.expect(
-            &format!("import {url}/2"),
-            0,
-            "(their hashes were taken): 1, such as \"wide\"",
+        sandbox.expect(&format!("import {url}/2"), 0, "1 hash");
+        sandbox.redis(0).expect(
+            "SELECT 2 => +OK\nHLEN wide => :25000\nHTTL wide FIELDS 2 f7 f24000 => *[:-1 :9...\nFLUSHALL => +OK",
         );
-        sandbox.redis(0).expect("SELECT 2 => +OK\nHLEN wide => :25000\nFLUSHALL => +OK");
     }
 }
 
