@@ -40,3 +40,15 @@ tests:
         exp_alerts:
           - exp_labels: {job: dstore, severity: page}
             exp_annotations: {summary: "Over 1% of calls fail, from overload, full disks or a split network."}
+  - name: one missed backup is nothing, and two are a ticket
+    interval: 1m
+    input_series:
+      - {series: 'dstore_backup_age_seconds{job="dstore", instance="a"}', values: 0+60x200}
+      - {series: 'dstore_backup_interval_seconds{job="dstore", instance="a"}', values: 3600+0x200}
+    alert_rule_test:
+      - {eval_time: 110m, alertname: DStoreBackupIsOld, exp_alerts: []}
+      - eval_time: 140m
+        alertname: DStoreBackupIsOld
+        exp_alerts:
+          - exp_labels: {job: dstore, severity: ticket}
+            exp_annotations: {summary: "Two backups in a row are missing. `dstore status` says why."}

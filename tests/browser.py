@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+import socket
 import sys
 
 from selenium import webdriver
@@ -90,6 +91,13 @@ def watch_the_demo():
     until("the keyspace is split", lambda: text(".groups li") == "*0|*1")
     until("it holds keys", lambda: "node-3" in text("#keyspace") and not is_shown(".moving"))
     assert text("#figures dd").startswith("0 of ") and text("#figures dd").endswith("|0")
+    client = socket.create_connection(("127.0.0.1", demo_port - 1000))
+    slow_script = "local sum = 0 for number = 1, 3e6 do sum = sum + number end"
+    client.sendall(f'CLIENT SETNAME shop\nMSET a 1 b 2\nEVAL "{slow_script}" 0\n'.encode())
+    until("the client shows", lambda: "127.0.0.1 · shop" in text("#clients"))
+    until("its slow command shows", lambda: "eval" in text("#slow").lower())
+    until("the steward shows", lambda: text("#bricks h3").count("steward") == 1)
+    until("a backup shows", lambda: ".backup by node-" in text("#backups"))
     assert view("light", 1280, "light") != view("dark", 1280, "dark")
     view("narrow", 340, "light")
 
@@ -104,8 +112,10 @@ def watch_the_demo():
 
     browser.execute_script(POISON, MARKUP)
     places = ["#node", "#chores", "#bricks h3", "#bricks dd", "#keyspace", "#events", "#charts li"]
+    places += ["#clients", "#backups"]
     until("markup shows as text", lambda: all(MARKUP in text(place) for place in places))
     assert not browser.find_elements(By.CSS_SELECTOR, "#injected, main img")
+    client.close()
 
 
 def log_in():

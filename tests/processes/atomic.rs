@@ -35,7 +35,7 @@ fn increments_through_three_nodes_add_up_while_bricks_are_killed() {
 }
 
 #[test]
-fn transactions_are_atomic_on_one_key_and_honest_about_several() {
+fn a_transaction_runs_unless_a_watched_key_has_changed() {
     let sandbox = Sandbox::new();
     let cluster = sandbox.start("up");
     let (mut redis, mut other) = (sandbox.redis(0), sandbox.redis(0));
@@ -57,18 +57,16 @@ fn transactions_are_atomic_on_one_key_and_honest_about_several() {
          EXEC => *[:3 -WRONGTYPE Operation against a key holding the wrong kind of value]
          WATCH a => +OK
          MULTI => +OK
-         SET a 4 => +QUEUED
-         SET b 4 => +QUEUED
-         EXEC => -EXECABORT DStore can WATCH only the one key...
+         SET c 4 => +QUEUED
+         DEL c d => +QUEUED
+         EXEC => *[+OK :1]
          MULTI => +OK
          MGET a b => +QUEUED
          HSET b f v => +QUEUED
          DBSIZE => +QUEUED
          SCAN 0 COUNT 100 TYPE hash => +QUEUED
          EXEC => *[*[3 $-1] :1 :2 *[0 *[b]]]
-         MEMORY USAGE b => :68
-         LPUSH l x => -UNSUPPORTED LPUSH is not supported: DStore has no lists...
-         RENAME a c => -UNSUPPORTED RENAME is not supported...",
+         MEMORY USAGE b => :68",
     );
     drop(cluster);
     let _cluster =
@@ -77,13 +75,14 @@ fn transactions_are_atomic_on_one_key_and_honest_about_several() {
     sandbox.redis(0).expect(
         "MULTI => +OK
          DEL a b => +QUEUED
-         EXEC => -EXECABORT a transaction on several keys is not atomic...
+         FLUSHDB => +QUEUED
+         EXEC => -EXECABORT the transaction would not be atomic...
          HGETALL b => *[f v]",
     );
 }
 
 #[test]
-fn a_script_is_held_to_its_key_its_time_and_its_memory() {
+fn a_script_is_held_to_its_sandbox_its_time_and_its_memory() {
     let sandbox = Sandbox::new();
     let mut server = sandbox.server("up");
     let _cluster = Server::spawn(
@@ -112,8 +111,7 @@ fn a_script_is_held_to_its_key_its_time_and_its_memory() {
         ("return loadstring", "cannot use loadstring"),
         ("return string.dump(error)", "cannot use string.dump"),
         ("\x1bLuaQ", "Error compiling script"),
-        ("return redis.call('get', 'other')", "only the one key that it declares"),
-        ("return redis.call('keys', '*')", "cannot use KEYS"),
+        ("return redis.call('randomkey')", "cannot use RANDOMKEY"),
         ("return redis.call('multi')", "not allowed from script"),
         ("return string.rep('x', 1e8)", "limits.script_memory"),
         (
@@ -125,12 +123,23 @@ fn a_script_is_held_to_its_key_its_time_and_its_memory() {
             "limits.script_memory",
         ),
         ("local t = {} t[1] = t return cjson.encode(t)", "excessive nesting"),
+        ("return cmsgpack.unpack(('\\145'):rep(1e5))", "excessive nesting"),
+        ("return cjson.decode(('['):rep(1e5))", "excessive nesting"),
+        ("return cmsgpack.unpack(('\\144'):rep(1e5))", "too many return values"),
+        ("return struct.unpack(('c1'):rep(1e5), ('x'):rep(1e5))", "too many results"),
+        (
+            "local t = {('x'):rep(1e6)} for i = 1, 15 do t = {t, t} end return cmsgpack.pack(t)",
+            "limits.script_memory",
+        ),
+        (
+            "local t, s = {}, ('x'):rep(1e6) for i = 1, 999 do t[i] = s end return struct.pack(('s'):rep(999), unpack(t))",
+            "limits.script_memory",
+        ),
         ("return string.find('a', string.rep('a?', 1e5))", "a pattern of over 1 KiB"),
     ];
     for (script, why) in refusals {
         assert_has(&redis.call(&["EVAL", script, "1", "k"]), why);
     }
-    assert_has(&redis.call(&["EVAL", "return 1", "2", "k", "other"]), "declares several");
     for (waiting, key) in &mut looping {
         assert_has(&waiting.reply().unwrap(), "limits.script_time");
         assert_eq!(redis.call(&["GET", key]), "$-1");
@@ -145,4 +154,15 @@ fn a_script_is_held_to_its_key_its_time_and_its_memory() {
     redis.expect(&format!(
         "EVALSHA {digest} 0 => :7\n SCRIPT FLUSH => +OK\n EVALSHA {digest} 0 => -NOSCRIPT..."
     ));
+}
+
+#[test]
+fn a_node_that_has_just_started_runs_a_script_that_another_has_loaded() {
+    let sandbox = Sandbox::new();
+    let mut nodes = sandbox.three_nodes();
+    sandbox.until_healthy();
+    let digest = sandbox.redis(0).call(&["SCRIPT", "LOAD", "return 7"]);
+    nodes.truncate(2);
+    nodes.push(crate::support::Server::spawn(&mut sandbox.node(2)).ready());
+    sandbox.redis(2).expect(&format!("EVALSHA {digest} 0 => :7"));
 }

@@ -182,6 +182,11 @@ fn the_compose_cluster_loses_no_acknowledged_write_whatever_happens_to_its_conta
     let pid = project.on("db-1", "inspect -f {{.State.Pid}}");
     assert_has(&fs::read_to_string(format!("/proc/{pid}/status")).unwrap(), "Uid:\t65532");
 
+    project.redis("db-2").expect("SENTINEL GET-MASTER-ADDR-BY-NAME mymaster => *[127.0.0.1 6380]");
+    until("all are listed", || {
+        project.redis("db-1").run("CLUSTER SLOTS").contains("127.0.0.1 :18381")
+    });
+
     let mut load = Load::through(4, || project.redis("db-1"));
     let network = format!("{name}_default");
     for (service, strike, mend) in [

@@ -51,15 +51,35 @@ fn the_api_gives_what_the_commands_give_and_the_docs_name_its_fields() {
     let _cluster = sandbox.start("launch");
     sandbox.until_healthy();
     let mut load = Load::of(4, sandbox.port + 1);
-    sandbox.act("bricks/node-2/restart", &[]);
     let has = |test: &dyn Fn(&Value) -> bool| {
         sandbox.look("history").as_array().unwrap().iter().any(test)
     };
-    until("the outage shows", || has(&|point| point["out"] == json!(["node-2"])));
+    until("the brick is watched", || {
+        has(&|point| point["requests"]["node-2"].as_f64() > Some(0.0))
+    });
+    sandbox.act("bricks/node-2/restart", &[]);
+    until("the outage shows", || {
+        has(&|point| point["out"].as_array().unwrap().contains(&json!("node-2")))
+    });
     until("another node's calls show", || {
         has(&|point| point["writes"].as_f64() > Some(0.0) && point["p99_ms"].is_f64())
     });
     assert_eq!(load.stop(), [""; 0]);
+
+    let mut redis = sandbox.redis(0);
+    redis.expect(
+        "CLIENT SETNAME <shop> => +OK\nCONFIG SET slowlog-log-slower-than 0 => +OK\nMSET a secret b 2 => +OK",
+    );
+    let clients = sandbox.look("clients");
+    assert_eq!(
+        [&clients["groups"][0]["name"], &clients["slow_commands"][0]["command"]],
+        ["<shop>", "MSET"]
+    );
+    assert!(!clients.to_string().contains("secret"));
+    until("the steward and the client show", || {
+        let status = sandbox.status();
+        status.steward.is_some() && status.bricks[0].clients == 1
+    });
 
     let printed = |line| serde_json::from_slice::<Value>(&sandbox.run(line).stdout).unwrap();
     let status = sandbox.look("status");
@@ -198,7 +218,9 @@ fn the_demo_counts_truly_and_leaves_nothing_behind() {
 #[test]
 #[ignore = "SKIPPED: needs Chromium, its driver and python3 with selenium; .ci/run runs it"]
 fn the_page_works_in_a_browser() {
-    let (demo, mut secured) = (Sandbox::new(), Sandbox::new());
+    let (mut demo, mut secured) = (Sandbox::new(), Sandbox::new());
+    demo.variables =
+        vec![("DSTORE_BACKUP_DIR", "backups".into()), ("DSTORE_LIMITS_SLOW_COMMAND", "2ms".into())];
     let first = Server::spawn(demo.server("up --demo").env("TMPDIR", demo.path(""))).ready();
     secured.variables = vec![
         ("DSTORE_PASSWORD", "pässword".into()),

@@ -7,7 +7,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::process::Command;
 
-use crate::support::{Redis, Release, Sandbox, Server, assert_has, in_project, output_of, until};
+use crate::support::{
+    Redis, Release, Sandbox, Server, assert_has, encode, in_project, output_of, until,
+};
 
 const MB: usize = 1_000_000;
 const KEY_BYTES: usize = 10;
@@ -66,10 +68,10 @@ fn value(number: usize, bytes: usize) -> String {
 /// Sets these keys, about 50 kB at a time. Returns the first refusal.
 fn set(redis: &mut Redis, numbers: &[usize], bytes: usize) -> Result<(), String> {
     for some in numbers.chunks((50_000 / bytes).clamp(1, 200)) {
-        let pairs: Vec<_> =
-            some.iter().flat_map(|&number| [key(number), value(number, bytes)]).collect();
-        let words: Vec<_> = ["MSET"].into_iter().chain(pairs.iter().map(String::as_str)).collect();
-        Some(redis.call(&words)).filter(|reply| reply != "+OK").map_or(Ok(()), Err)?;
+        let set = |&number: &usize| encode(&["SET", &key(number), &value(number, bytes)]);
+        redis.send(some.iter().map(set).collect::<String>());
+        let replies: Vec<_> = some.iter().map(|_| redis.reply().unwrap()).collect();
+        replies.into_iter().find(|reply| reply != "+OK").map_or(Ok(()), Err)?;
     }
     Ok(())
 }
@@ -94,6 +96,8 @@ fn expect_no_restarts(sandbox: &Sandbox) {
 fn sandbox() -> Sandbox {
     let mut sandbox = Sandbox::new();
     sandbox.variables.push(("DSTORE_RECOVERY_DETECTOR", "off".into()));
+    // Plain puts, with none of the steward's records.
+    sandbox.variables.push(("DSTORE_LIMITS_PIPELINE_ORDER", "per-key".into()));
     sandbox
 }
 
@@ -160,6 +164,26 @@ fn deleting_gives_room_back_on_disks_that_writes_have_filled() {
     fill(&sandbox, 1000..1100, 50_000);
     expect_values(&sandbox, (1..400).step_by(2), 50_000);
     expect_no_restarts(&sandbox);
+}
+
+#[test]
+#[ignore = "SKIPPED: needs root, to mount a tmpfs; .ci/run runs it"]
+fn a_queue_that_has_filled_the_disk_is_refused_and_can_be_read_and_deleted() {
+    let mut sandbox = sandbox();
+    sandbox.variables.push(("DSTORE_CLIENT_TIMEOUT", "3s".into()));
+    sandbox.variables.push(("DSTORE_REPAIR_PURGE_AFTER", "1s".into()));
+    sandbox.variables.push(("DSTORE_REPAIR_INTERVAL", "1s".into()));
+    let _disk = Disk::mount(&sandbox, "disk", 32 * MB);
+    let _node = one_node(&sandbox);
+    let (mut redis, job) = (sandbox.redis(0), value(0, 50_000));
+    let replies = std::iter::repeat_with(|| redis.call(&["RPUSH", "queue", &job]));
+    let pushed = replies.take(1000).take_while(|reply| reply.starts_with(':')).count();
+    assert!((200..1000).contains(&pushed), "{pushed}");
+    until("it says why", || redis.call(&["RPUSH", "queue", &job]).contains("disk is full"));
+    until("it is read", || redis.run(&format!("LINDEX queue {}", pushed - 1)) == job);
+    until("it is deleted", || redis.run("DEL queue").starts_with(':'));
+    until("there is room", || sandbox.status().bricks[0].free_bytes > Some(16 * MB as u64));
+    until("writes resume", || redis.run("MSET a 1 b 2") == "+OK");
 }
 
 #[test]
@@ -273,17 +297,18 @@ fn a_damaged_brick_is_rebuilt_on_a_disk_that_cannot_hold_its_data_twice() {
 fn a_disk_that_format_1_has_wedged_is_migrated_through_kills_and_takes_writes_again() {
     let mut sandbox = sandbox();
     sandbox.variables.push(("DSTORE_CLIENT_TIMEOUT", "3s".into()));
-    let disk = Disk::mount(&sandbox, "disk", 160 * MB);
+    let disk = Disk::mount(&sandbox, "disk", 180 * MB);
     let new = std::mem::replace(&mut sandbox.binary, Release::build("39bd221").binary);
     let node = one_node(&sandbox);
+    // The old release may use up every byte, so the room for the migration is kept from it.
+    fs::write(disk.0.join("spare"), vec![1; 20 * MB]).unwrap();
     fill(&sandbox, 0..1000, 50_000);
     let overwrites: Vec<_> = (0..10_000).map(|turn| turn * 7 % 1000).collect();
     assert_has(&set(&mut sandbox.redis(0), &overwrites, 50_000).unwrap_err(), "disk is full");
     drop(node);
     // Less room is left than the live data takes.
     disk.take_bytes();
-    let other = fs::File::options().write(true).open(disk.0.join("other")).unwrap();
-    other.set_len(other.metadata().unwrap().len().saturating_sub(20 * MB as u64)).unwrap();
+    fs::remove_file(disk.0.join("spare")).unwrap();
 
     let (old, data) = (std::mem::replace(&mut sandbox.binary, new), disk.0.join("node-0/data"));
     for files in [15, 40, 80] {

@@ -82,12 +82,13 @@ fn with_two_of_three_down_calls_fail_clearly_and_work_again_afterwards() {
     drop(second);
     third.signal_group(Signal::STOP);
     until_down(&sandbox, 2);
-    for command in ["SET k new", "GET k", "DEL k", "MSET a 1 b 2", "SCAN 0"] {
+    for command in ["SET k new", "GET k", "DEL k", "SCAN 0"] {
         assert_has(
             &redis.run(command),
             "-UNAVAILABLE 1 of 3 replicas answered within 500ms, and 2 must; n1: ",
         );
     }
+    assert_has(&redis.run("MSET a 1 b 2"), "-UNAVAILABLE no steward answered within 50");
     redis.expect("PING => +PONG\nINFO server => # Server...");
     assert_has(&redis.run("INFO"), "dstore_available:0");
     assert_eq!(sandbox.run("put k new").status.code(), Some(3));

@@ -23,8 +23,9 @@ impl Sandbox {
     }
 
     fn fill(&self) {
-        let pairs: Vec<_> = (0..KEYS).map(|number| format!("k{number} v{number}")).collect();
-        assert_eq!(self.redis(0).run(&format!("MSET {}", pairs.join(" "))), "+OK");
+        // One by one, so that the steward's records are not among those that are counted.
+        let mut redis = self.redis(0);
+        (0..KEYS).for_each(|number| redis.expect(&format!("SET k{number} v{number} => +OK")));
         self.until_copies(KEYS);
     }
 

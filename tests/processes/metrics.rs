@@ -25,11 +25,13 @@ fn the_metrics_count_what_happens_and_each_node_tells_of_its_own_brick() {
     sandbox.expect("certs a --days 100", 0, "made");
     sandbox.variables =
         vec![("DSTORE_CERTS", "certs/a".into()), ("DSTORE_REPAIR_INTERVAL", "200ms".into())];
+    sandbox.variables.push(("DSTORE_BACKUP_DIR", "backups".into()));
     let mut nodes = sandbox.three_nodes();
     let has = |node: u16, series: &str, value: f64| {
         sum(&scrape(sandbox.port + node), series) == Some(value)
     };
     sandbox.until_healthy();
+    until("it is backed up", || sandbox.status().backup.is_some_and(|it| it.last.is_some()));
     nodes.pop();
     until("it is missed", || {
         has(0, r#"brick_online{brick="n2"}"#, 0.0) && has(0, "cluster_needs_person", 1.0)
@@ -50,7 +52,9 @@ fn the_metrics_count_what_happens_and_each_node_tells_of_its_own_brick() {
     }
     nodes.push(Server::spawn(&mut sandbox.node(2)).ready());
     until("it is repaired", || {
-        has(2, r#"repairs_total{brick="n2",kind="background"}"#, 2.0)
+        // It may also have missed the end of the backup's record.
+        sum(&scrape(sandbox.port + 2), r#"repairs_total{brick="n2",kind="background"}"#)
+            >= Some(2.0)
             && has(2, "brick_behind_keys", 0.0)
     });
     signal(sandbox.until_healthy().bricks[2].pid.unwrap(), Signal::KILL);

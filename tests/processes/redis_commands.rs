@@ -86,7 +86,7 @@ fn a_transaction_with_a_refused_command_changes_nothing() {
             "SET a 1 => +OK
              MULTI => +OK
              SET a 3 => +QUEUED
-             SADD a x => -UNSUPPORTED...
+             VADD a x => -UNSUPPORTED...
              DEL a => +QUEUED
              EXEC => -EXECABORT...
              EXEC => -ERR EXEC without MULTI
@@ -377,18 +377,17 @@ fn commands_that_were_received_over_tls_run_although_the_client_has_gone() {
 fn what_redis_would_do_is_refused_as_unsupported_and_changes_nothing() {
     let long = "x".repeat(5000);
     let lacking = [
-        "RPUSH k x",
-        "HEXPIRE k 1 FIELDS 1 f",
+        "VADD k x",
+        "XDELEX k IDS 1 1-1",
         "JSON.SET k $ 1",
-        "WAIT 1 0",
+        "OBJECT IDLETIME k",
         "CONFIG SET save 1",
         "MEMORY STATS",
         "CLIENT TRACKING on",
-        "CLIENT LIST TYPE normal",
+        "CLUSTER MEET host 1",
         "FUNCTION LOAD x",
         "SET k v IFNE w",
-        "HSCAN k 0 NOVALUES",
-        "EVAL return 2 a b",
+        "BITOP DIFF k a b",
         &format!("SET {long} v"),
         &format!("KEYS {long}"),
         &format!("CLIENT SETNAME {long}"),
@@ -410,7 +409,8 @@ fn what_redis_would_do_is_refused_as_unsupported_and_changes_nothing() {
             ));
             in_script(redis, "return redis.call(unpack(ARGV))", command);
         }
-        for script in ["redis.call('dbsize')", "bit.band(1, 1)", "redis.setresp(3)", "cjson.new()"]
+        for script in
+            ["redis.call('dbsize')", "loadstring('')", "string.dump(type)", "redis.set_repl(0)"]
         {
             in_script(redis, script, "");
         }
@@ -421,9 +421,8 @@ fn what_redis_would_do_is_refused_as_unsupported_and_changes_nothing() {
              HRANDFIELD k -2000000 => -UNSUPPORTED ...
              NOPE => -ERR unknown command 'NOPE'...
              CLIENT Nope => -ERR unknown subcommand 'Nope'. Try CLIENT HELP.
-             CLUSTER INFO => -ERR This instance has cluster support disabled
              SET k v NOPE => -ERR syntax error",
         );
-        assert_eq!(redis.call(&["EVAL", "return redis.setresp == nil", "0"]), ":1");
+        assert_eq!(redis.call(&["EVAL", "return string.dump == nil", "0"]), ":1");
     });
 }

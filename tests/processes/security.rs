@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use dstore::{Client, ConnectOptions, Error};
+use dstore::{Client, ConnectOptions, Error, Update};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
@@ -220,6 +220,9 @@ fn the_client_password_reads_and_writes_but_grants_no_admin_request() {
         assert!(!format!("{options:?}").contains(PASSWORD));
         let client = Client::connect_with([sandbox.address(0)], options).await.unwrap();
         assert!(client.compare_and_swap("k", Some("v".into()), None).await.unwrap());
+        let both = |_: &[_]| (vec![Update::Put("1".into()), Update::Put("2".into())], ());
+        client.transaction(["a", "b"], both).await.unwrap();
+        assert_eq!(client.get("b").await.unwrap().unwrap(), "2");
     });
 }
 

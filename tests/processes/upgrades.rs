@@ -105,6 +105,13 @@ fn upgrade_from(old: &Release) {
         assert_eq!(pids.into_iter().filter(runs_new).count(), usize::from(upgraded));
     }
 
+    // The old client knows no steward, and must still get a key that a transaction has just used.
+    sandbox
+        .redis(0)
+        .expect("MULTI => +OK\nINCR counter => +QUEUED\nINCR other => +QUEUED\nEXEC => *[:...");
+    increments += 1;
+    assert!(application.check(increments).available);
+
     // A lost update would have been noticed.
     sandbox.redis(0).expect("DECR counter => :...");
     assert_has(&application.answer(increments), "the counter");

@@ -55,7 +55,7 @@ impl Redis {
                 self.0.read_exact(&mut bytes).ok()?;
                 Some(String::from_utf8_lossy(&bytes[..length]).into())
             }
-            ((marker @ ("*" | "~" | "%"), _), Ok(count)) => {
+            ((marker @ ("*" | "~" | "%" | ">"), _), Ok(count)) => {
                 let count = if marker == "%" { 2 * count } else { count };
                 let items: Option<Vec<_>> = (0..count).map(|_| self.reply()).collect();
                 Some(format!("{marker}[{}]", items?.join(" ")))

@@ -33,7 +33,7 @@ impl Sandbox {
             let claim = bind(port + BLOCK - 1)?;
             // By connecting: a listener could leak into a process that another test is forking.
             let mut ports = (port..port + BLOCK - 1)
-                .flat_map(|port| [port, port + 1000, port + 10_000, port + 11_000]);
+                .flat_map(|port| [port, port + 1000, port + 10_000, port + 11_000, port + 12_000]);
             ports
                 .all(|port| std::net::TcpStream::connect(("127.0.0.1", port)).is_err())
                 .then_some((port, claim))
@@ -115,7 +115,12 @@ impl Sandbox {
 
     /// A real Redis, on the port of node `index`.
     pub fn redis_server(&self, index: u16, options: &str) -> Server {
-        let (mut redis, port) = (Command::new("redis-server"), self.port + index);
+        self.other_server("redis-server", index, options)
+    }
+
+    /// The same for another `program` that takes Redis's options.
+    pub fn other_server(&self, program: &str, index: u16, options: &str) -> Server {
+        let (mut redis, port) = (Command::new(program), self.port + index);
         redis.args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()]);
         let server = Server::spawn(redis.args(options.split(' ')).current_dir(self.dir.path()));
         until("Redis listens", || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
@@ -177,6 +182,11 @@ impl Server {
     /// The next of its stdout.
     pub fn line(&self) -> String {
         self.lines.recv_timeout(TIMEOUT).expect("a line")
+    }
+
+    /// All of its stdout from now on.
+    pub fn take_lines(&mut self) -> mpsc::Receiver<String> {
+        std::mem::replace(&mut self.lines, mpsc::channel().1)
     }
 
     pub fn ready(self) -> Server {
