@@ -13,6 +13,8 @@ from typing import Any
 
 from servers import HOST, Servers
 
+TRANSFER = "MULTI ; INCR a:{key} ; INCR b:{key} ; EXEC"
+
 
 @contextlib.contextmanager
 def loading(command: list[str]) -> Iterator[dict[str, Any]]:

@@ -19,11 +19,12 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from loads import loading, measure
+from loads import TRANSFER, loading, measure
 from servers import HOST, Servers, ask_redis, server_options, until
 
 ETCD_BENCH = pathlib.Path(__file__).parent / "etcd"
 KEYS = "--keys 20000"
+SMALL = "--writes 100 --value-size 100"
 INCREMENT = "INCR n:{key}"
 # For each kind of work, its flags; and its command, if that is not a plain SET or GET.
 WORK: dict[str, tuple[str, str | None]] = {
@@ -37,6 +38,12 @@ WORK: dict[str, tuple[str, str | None]] = {
     "INCR, one client": ("--writes 100 --clients 1", INCREMENT),
     "INCR, one key": ("--writes 100", "INCR hot"),
     "16 INCRs of a key in a pipeline": ("--writes 100 --pipeline 16", INCREMENT),
+    "MULTI of two INCRs": ("--writes 100", TRANSFER),
+    "MULTI, four pairs": ("--writes 100 --keys 4", TRANSFER),
+    "MULTI, four pairs, 512 clients": ("--writes 100 --keys 4 --clients 512", TRANSFER),
+    "LPUSH and RPOP": (SMALL, "LPUSH queue {value} ; RPOP queue"),
+    "ZADD, one board": (SMALL, "ZADD board INCR 1 {key}"),
+    "HSET, one growing hash": (f"{SMALL} --keys 1000000", "HSET hash {key} {value}"),
 }
 
 
@@ -103,8 +110,9 @@ def redis(servers: Servers, for_faults: bool, name: str = "Redis") -> Running:
     until(lambda: ask_redis(port, "INFO replication").count("state=online") == 2)
     for index in range(3 if for_faults else 0):
         (directory / f"sentinel-{index}.conf").write_text(
-            f"bind {HOST}\nport {port + 3 + index}\nsentinel monitor m {HOST} {port} 2\n"
-            "sentinel down-after-milliseconds m 1000\nsentinel failover-timeout m 3000\n"
+            f"bind {HOST}\nport {port + 3 + index}\nsentinel monitor mymaster {HOST} {port} 2\n"
+            "sentinel down-after-milliseconds mymaster 1000\n"
+            "sentinel failover-timeout mymaster 3000\n"
         )
         servers.start(f"sentinel-{index}", f"{program} sentinel-{index}.conf --sentinel")
     sentinels = range(port + 3, port + 6) if for_faults else ()
@@ -187,7 +195,8 @@ def throughput(options: argparse.Namespace) -> None:
                 fill(load, KEYS)
             for _ in range(options.rounds):
                 for label, load in loads.items():
-                    timed = f"{KEYS} --no-fill --duration {options.seconds}s {flags}"
+                    keys = "" if "--keys" in flags else KEYS
+                    timed = f"{keys} --no-fill --duration {options.seconds}s {flags}"
                     rates[work][label].append(rate(load, timed, command))
         show(rates)
 

@@ -1,7 +1,6 @@
 #!/usr/bin/env python3
 """Measures a `dstore launch` cluster with default settings as its data or its load grows."""
 
-import os
 import signal
 import statistics
 import time
@@ -10,18 +9,6 @@ from loads import loading, measure
 from servers import MB, Servers, ask_redis, server_options, until
 
 SOON_PURGED = {"DSTORE_REPAIR_PURGE_AFTER": "2s", "DSTORE_REPAIR_INTERVAL": "2s"}
-
-
-def disk_mb(servers: Servers) -> float:
-    """Of one brick."""
-    total = 0
-    for directory, _, names in os.walk(f"{servers.scratch.name}/node-0"):
-        for name in names:
-            try:
-                total += os.stat(f"{directory}/{name}").st_blocks * 512
-            except FileNotFoundError:
-                continue
-    return total / MB
 
 
 def keys(servers: Servers, count: int, size: int) -> None:
@@ -52,7 +39,7 @@ def keys(servers: Servers, count: int, size: int) -> None:
     restarts = servers.restarts()
     brick, node = servers.peak_mb("pid"), servers.peak_mb("node_pid")
     print(
-        f"  at most {brick:.0f} MB in a brick, {node:.0f} in a node; {disk_mb(servers):.0f} of disk"
+        f"  at most {brick:.0f} MB in a brick, {node:.0f} in a node; {servers.disk_mb():.0f} of disk"
     )
     worst = max(servers.time_until_back(index, signal.SIGKILL) for index in range(3))
     print(f"  the slowest of three restarts: {worst:.2f} s; {restarts} restarts before", flush=True)
@@ -100,7 +87,7 @@ def overwrite(servers: Servers, minutes: int) -> None:
             sizes = []
             for _ in range(30):
                 time.sleep(2)
-                sizes.append(disk_mb(servers))
+                sizes.append(servers.disk_mb())
             print(f"minute {minute + 1}: {min(sizes):.0f} to {max(sizes):.0f} MB", flush=True)
     written = report["calls"]["write"]["count"] * 1024 / MB
     print(f"{written:.0f} MB written over 102 MB of values, with {report['errors']} errors")

@@ -16,7 +16,7 @@ from typing import Any, Self
 PATIENCE = 120.0
 HOST = "127.0.0.1"
 MB = 1e6
-PORT_OFFSETS = (0, 1000, 10000, 11000)
+PORT_OFFSETS = (0, 1000, 10000, 11000, 12000)
 FAULTS = {"DSTORE_RECOVERY_ALLOW_FAULTS": "true"}
 
 
@@ -134,6 +134,15 @@ class Servers:
     def peak_mb(self, process: str) -> float:
         """The most resident memory that any brick (`pid`) or node (`node_pid`) has had."""
         return max(peak_mb(brick[process]) for brick in self.bricks())
+
+    def disk_mb(self) -> float:
+        """Of the first brick."""
+        total = 0
+        for directory, _, names in os.walk(f"{self.scratch.name}/node-0"):
+            for name in names:
+                with contextlib.suppress(FileNotFoundError):
+                    total += os.stat(f"{directory}/{name}").st_blocks * 512
+        return total / MB
 
     def time_until_back(self, index: int, strike: signal.Signals | str) -> float:
         """Signals a brick or gives it a fault, and waits until another process serves for it."""
