@@ -20,9 +20,9 @@ COPY --from=build /rootfs /
 COPY --from=build --chown=65532:65532 /empty /var/lib/dstore
 COPY --from=build --chown=65532:65532 /empty /certs
 USER 65532:65532
-ENV PATH=/bin DSTORE_BIND=0.0.0.0 DSTORE_DIR=/var/lib/dstore/data
+ENV PATH=/bin DSTORE_BIND=0.0.0.0 DSTORE_DIR=/var/lib/dstore/data TMPDIR=/var/lib/dstore
 VOLUME /var/lib/dstore
-# Redis, HTTP, and the bridges of the node and of its brick.
-EXPOSE 6379 7379 16379 17379
+# Redis, HTTP, the bridges of the node and of its brick, and Redis Cluster clients.
+EXPOSE 6379 7379 16379 17379 18379
 ENTRYPOINT ["/bin/dstore"]
 CMD ["node"]

@@ -50,6 +50,12 @@ groups:
         labels: {severity: ticket}
         annotations:
           summary: "{{ $labels.brick }} is running out of disk. Free some, or add a brick."
+      - alert: DStoreBackupIsOld
+        expr: max by (job) (dstore_backup_age_seconds) > 2 * max by (job) (dstore_backup_interval_seconds)
+        for: 10m
+        labels: {severity: ticket}
+        annotations:
+          summary: Two backups in a row are missing. `dstore status` says why.
       - alert: DStoreCertificateExpires
         expr: dstore_certificate_expiry_timestamp_seconds - time() < 30 * 86400
         labels: {severity: ticket}

@@ -3,6 +3,9 @@
 #     docker build -f deploy/Dockerfile -t dstore .
 #     export DSTORE_PASSWORD=... DSTORE_ADMIN_PASSWORD=...
 #     docker compose -f deploy/compose.yaml up -d
+#
+# Sentinel and Cluster clients are told the published ports. If yours are containers in this
+# network, remove DSTORE_FAILOVER_ANNOUNCE.
 
 x-settings: &settings
   DSTORE_PEERS: db-1:6379,db-2:6379,db-3:6379
@@ -39,7 +42,8 @@ services:
       <<: *settings
       DSTORE_NAME: db-1
       DSTORE_CERTS: /certs/db-1
-    ports: ["127.0.0.1:6379:6379", "127.0.0.1:7379:7379"]
+      DSTORE_FAILOVER_ANNOUNCE: 127.0.0.1:6379
+    ports: ["127.0.0.1:6379:6379", "127.0.0.1:7379:7379", "127.0.0.1:18379:18379"]
     volumes: ["db-1:/var/lib/dstore", "certs:/certs:ro"]
 
   db-2:
@@ -48,7 +52,8 @@ services:
       <<: *settings
       DSTORE_NAME: db-2
       DSTORE_CERTS: /certs/db-2
-    ports: ["127.0.0.1:6380:6379", "127.0.0.1:7380:7379"]
+      DSTORE_FAILOVER_ANNOUNCE: 127.0.0.1:6380
+    ports: ["127.0.0.1:6380:6379", "127.0.0.1:7380:7379", "127.0.0.1:18380:18379"]
     volumes: ["db-2:/var/lib/dstore", "certs:/certs:ro"]
 
   db-3:
@@ -57,7 +62,8 @@ services:
       <<: *settings
       DSTORE_NAME: db-3
       DSTORE_CERTS: /certs/db-3
-    ports: ["127.0.0.1:6381:6379", "127.0.0.1:7381:7379"]
+      DSTORE_FAILOVER_ANNOUNCE: 127.0.0.1:6381
+    ports: ["127.0.0.1:6381:6379", "127.0.0.1:7381:7379", "127.0.0.1:18381:18379"]
     volumes: ["db-3:/var/lib/dstore", "certs:/certs:ro"]
 
 volumes:

@@ -12,6 +12,7 @@ spec:
     - {name: http, port: 7379}
 ---
 # Gives each pod a name, also before it is ready: the founders must find each other first.
+# Sentinel and Cluster clients are told these names.
 apiVersion: v1
 kind: Service
 metadata:
@@ -23,6 +24,8 @@ spec:
   ports:
     - {name: node-bridge, port: 16379}
     - {name: brick-bridge, port: 17379}
+    - {name: redis, port: 6379}
+    - {name: redis-cluster, port: 18379}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
@@ -80,6 +83,8 @@ spec:
             # The founders. Further replicas join by themselves.
             - name: DSTORE_PEERS
               value: dstore-0.$(PEERS),dstore-1.$(PEERS),dstore-2.$(PEERS)
+            # The service closes no connection, so a node that is cut off must.
+            - {name: DSTORE_FAILOVER_LOAD_BALANCER, value: "true"}
             - {name: DSTORE_CERTS, value: /certs}
             - {name: DSTORE_PASSWORD_FILE, value: /passwords/password}
             - {name: DSTORE_ADMIN_PASSWORD_FILE, value: /passwords/admin-password}
@@ -88,12 +93,14 @@ spec:
             - {name: http, containerPort: 7379}
             - {name: node-bridge, containerPort: 16379}
             - {name: brick-bridge, containerPort: 17379}
+            - {name: redis-cluster, containerPort: 18379}
           # Ready while its own brick serves, which the disruption budget counts on, even if some
           # other keys have no quorum.
           readinessProbe:
             httpGet: {path: "/readyz?partial&brick", port: http}
-            periodSeconds: 2
-            timeoutSeconds: 2
+            periodSeconds: 1
+            timeoutSeconds: 1
+            failureThreshold: 2
           startupProbe:
             httpGet: {path: /healthz, port: http}
             periodSeconds: 2
