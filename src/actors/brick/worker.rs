@@ -242,9 +242,9 @@ impl Worker {
                 .map(|job| commit.judge(job).unwrap_or_else(|unread| failed(job, unread)))
                 .collect();
             match commit.stage() {
-                // Purges take room before they free it, so a few may fit where all do not.
+                // Deletes and purges take room before they free it, so a few may fit where all do not.
                 Err(StorageError::Full(_))
-                    if commit.priority() == Some(Priority::Purge) && jobs.len() > 1 =>
+                    if commit.priority() >= Some(Priority::Deletion) && jobs.len() > 1 =>
                 {
                     let later = jobs.split_off(jobs.len() / 2);
                     let (mut done, _) = Box::pin(self.put_batch(jobs)).await?;

@@ -94,6 +94,8 @@ impl Writer {
             Priority::Deletion => bytes + self.sizes.for_deletes() / 8,
             Priority::Purge => bytes,
         };
+        // A journal that has to grow holds a second copy of the commit until that is flushed.
+        let needed = bytes + bytes.saturating_sub(self.sizes.journal);
         let (mut can_wait, mut must_turn) = (true, false);
         loop {
             background.check()?;
@@ -101,14 +103,17 @@ impl Writer {
             let (weight, is_flushing) = (view.active.weight(), view.sealed.is_some());
             drop(view);
             let percent = if weight == 0 { 0 } else { 100 * (weight + bytes) / self.sizes.journal };
-            let has_room = background.room() >= bytes;
+            let has_room = background.room() >= needed;
             let is_let_in = match priority {
                 Priority::NewData => has_room,
                 // The rest of the journals and of the reserve is kept for deletes.
                 Priority::Repair => has_room || repair_bytes <= self.sizes.journal / 2,
-                // Deletes of small values must not take the room that their purges need.
+                // Deletes of small values must not take the room that their purges need. What a
+                // commit replaces is freed only after its flush, so the reserve must do for that.
                 Priority::Deletion => {
-                    has_room || grown_bytes <= self.sizes.journal.max(self.grown_bytes)
+                    has_room
+                        || (grown_bytes <= self.sizes.journal.max(self.grown_bytes)
+                            && bytes <= self.sizes.reserve() - self.sizes.table())
                 }
                 Priority::Purge => true,
             };

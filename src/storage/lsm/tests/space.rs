@@ -120,6 +120,44 @@ fn when_another_program_has_taken_the_last_byte_deleting_alone_makes_room() {
     }
 }
 
+/// The commit that a nearly full disk takes must not keep it from ever flushing again.
+fn deleting_makes_room_after(largest_commit: impl Fn(&mut Rig)) {
+    let mut rig = Rig::new(16 * MIB, 1);
+    rig.put(0..200, 50_000).unwrap();
+    rig.rest();
+    largest_commit(&mut rig);
+    rig.rest();
+    rig.delete(0..200).unwrap();
+    rig.rest();
+    rig.put(0..50, 50_000).unwrap();
+    rig.check();
+}
+
+#[test]
+fn a_commit_of_many_journals_is_taken_only_with_room_for_its_flush_too() {
+    deleting_makes_room_after(|rig| {
+        let fits = |count: &u64| {
+            let records = (1000..1000 + count).map(|it| (key(it), rig.record(50_000))).collect();
+            rig.commit(&records, Priority::NewData).is_ok()
+        };
+        assert!((0..150).rev().find(fits) > Some(40));
+    });
+}
+
+/// The steward's log does that when it clears some places and fills others.
+#[test]
+fn a_commit_that_frees_as_much_as_it_adds_is_taken_only_if_the_reserve_can_flush_it() {
+    deleting_makes_room_after(|rig| {
+        assert!(matches!(rig.put(200.., 50_000), Err(StorageError::Full(_))));
+        rig.rest();
+        let fits = |count: &u64| {
+            let records = (0..*count).map(|it| (key(it), rig.record(50_000))).collect();
+            rig.commit(&records, Priority::Deletion).is_ok()
+        };
+        assert!((0..14).rev().find(fits) > Some(3));
+    });
+}
+
 /// A DEL leaves a promise and an accepted value, which take more than a small value did.
 #[test]
 fn deletes_that_take_room_leave_enough_for_their_purges() {
