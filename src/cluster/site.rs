@@ -197,7 +197,7 @@ impl Site {
             zone: config.zone.clone(),
             weight: config.weight.map(|weight| (weight * f64::from(UNIT_WEIGHT)).round() as u32),
             repair: config.repair.clone(),
-            put_queue: config.brick.put_queue,
+            background_puts: config.brick.background_puts(),
             grower: None,
             limits: config.limits,
             recovery: config.recovery.clone(),

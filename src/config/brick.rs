@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::{ConfigError, Size, time, within, within_time};
 
 const SECTOR_BYTES: usize = 512;
+/// One kind of background work takes at most one part in so many of a put queue.
+const BACKGROUND_PARTS: usize = 4;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -58,6 +60,12 @@ impl Default for BrickConfig {
 }
 
 impl BrickConfig {
+    /// How many puts one kind of background work may have on their way. More would crowd out the
+    /// clients' calls. The other bricks' queues are taken to be as long as this one's.
+    pub fn background_puts(&self) -> usize {
+        (self.put_queue / BACKGROUND_PARTS).max(1)
+    }
+
     pub(super) fn check(&self) -> Result<(), ConfigError> {
         let queues = [
             ("read", self.read_workers, self.read_queue),

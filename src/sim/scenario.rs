@@ -15,7 +15,6 @@ use super::network::Weather;
 use super::plan::Plan;
 use super::workload::Workload;
 use super::world::{World, until};
-use crate::protocol::call::DEFAULT_TIMEOUT;
 
 const APPS: usize = 4;
 const READ_BACK_RETRIES: usize = 2;
@@ -172,13 +171,10 @@ async fn read_back(world: &World, workload: &Workload<'_>) -> Result<(), Failure
     world.until_healthy().await?;
     let failed = |error| Failure::Call { key: "several keys".into(), error };
     workload.transactions.read_back(workload.caller(0)).await.map_err(failed)?;
-    // Repair, or the steward's releases, may fill a queue of one for longer than a hasty time-out.
-    let retries = READ_BACK_RETRIES
-        .max(DEFAULT_TIMEOUT.div_duration_f64(world.config.client.timeout) as usize);
     for key in workload.keys.iter().chain(&workload.long_keys) {
         let failed = |error| Failure::Call { key: key.trim_end().into(), error };
         let mut read = workload.get(0, key).await;
-        for _ in 0..retries {
+        for _ in 0..READ_BACK_RETRIES {
             if read.is_err() {
                 until_no_batch_is_slow(world).await?;
                 read = workload.get(0, key).await;

@@ -122,7 +122,7 @@ impl NodeHandle {
             &supervisor,
             own.clone(),
             plan.repair.clone(),
-            plan.put_queue,
+            plan.background_puts,
             events.clone(),
             gauges.clone(),
             dlib.clone(),
@@ -134,6 +134,7 @@ impl NodeHandle {
             &supervisor,
             own.clone(),
             (plan.limits, interpreter),
+            plan.background_puts,
             events.clone(),
             dlib.clone(),
         );

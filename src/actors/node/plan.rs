@@ -34,8 +34,8 @@ pub struct NodePlan {
     pub cluster: Option<ClusterId>,
     pub recovery: RecoveryConfig,
     pub repair: RepairConfig,
-    /// How many requests its brick's put queue holds.
-    pub put_queue: usize,
+    /// How many puts repair, and the steward's upkeep, may each have on their way.
+    pub background_puts: usize,
     /// These run `restart_command` and `grow_command`.
     pub host_driver: Option<HostDriver>,
     pub grow_driver: Option<HostDriver>,

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep};
 use super::messages::{Behind, Compared, Fetched};
 use super::orphans::Orphans;
 use super::purge::{Purger, purged_before};
-use super::tools::{Tools, WINDOW};
+use super::tools::Tools;
 use crate::actors::beacon::RequestError;
 use crate::actors::dlib::Settle;
 use crate::actors::replica::{BrickError, Pace, RECORD_BYTES, Replica, UpkeepError};
@@ -173,7 +173,7 @@ impl<'a> Comparison<'a> {
         }
         // An accepted value is purged only once it is everywhere. A full brick
         // cannot take these, so they are replaced by ones without a result.
-        for keys in accepted_values.chunks(WINDOW) {
+        for keys in accepted_values.chunks(tools.window()) {
             join_all(keys.iter().map(|key| tools.settle(key.clone(), Settle::Updates))).await;
         }
         self.report();
@@ -233,7 +233,8 @@ impl<'a> Comparison<'a> {
         mut keys: Vec<Key>,
     ) -> Result<(), BrickError> {
         while !keys.is_empty() {
-            let (records, _) = source.fetch(keys.iter().take(WINDOW).cloned().collect()).await?;
+            let next = keys.iter().take(self.tools.window()).cloned().collect();
+            let (records, _) = source.fetch(next).await?;
             let bytes = records
                 .iter()
                 .flatten()

@@ -63,7 +63,7 @@ impl Repairer {
         supervisor: &Supervisor,
         own: OwnBrick,
         settings: RepairConfig,
-        put_queue: usize,
+        background_puts: usize,
         events: Events,
         gauges: Published<Gauges>,
         dlib: Mailbox<Dlib>,
@@ -74,7 +74,7 @@ impl Repairer {
             tools: Tools {
                 own: own.clone(),
                 settings: settings.clone(),
-                put_queue,
+                background_puts,
                 events: events.clone(),
                 gauges: gauges.clone(),
                 dlib: dlib.clone(),

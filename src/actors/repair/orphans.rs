@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use futures_util::future::join_all;
 
-use super::tools::{Tools, WINDOW};
+use super::tools::Tools;
 use crate::actors::dlib::{AskSteward, Call, Get};
 use crate::protocol::planted::Bug;
 use crate::protocol::steward::{Outcome, Work};
@@ -30,7 +30,7 @@ impl Orphans {
             heads.iter().filter_map(tree_of).filter(|tree| !self.0.contains_key(tree)).collect();
         unknown.sort();
         unknown.dedup();
-        for trees in unknown.chunks(WINDOW) {
+        for trees in unknown.chunks(tools.window()) {
             let verdicts = join_all(trees.iter().map(|&tree| is_abandoned(tools, tree))).await;
             self.0.extend(trees.iter().copied().zip(verdicts));
         }

@@ -17,9 +17,8 @@ use crate::protocol::{Head, Key, KeyPart, Op, Reply, Rgid, Version, version_time
 
 /// Each purge costs the reads under way a round trip, so records are gathered up to this size.
 const BATCH_BYTES: usize = 2 << 20;
-/// So many purges wait in a brick's put queue at once, and take at most one part in so many of it.
+/// So many purges wait in a brick's put queue at once, unless that is short.
 const WINDOW: usize = 512;
-const QUEUE_PARTS: usize = 4;
 
 pub struct Purger<'a> {
     tools: &'a Tools,
@@ -111,8 +110,7 @@ impl<'a> Purger<'a> {
             let window: Vec<_> = window.iter().filter(|(key, _)| may_go(key)).collect();
             // More would be refused and sent again, and so reach the slots at different times.
             // Repair then copies each record back from the slots that still have it.
-            let at_once = (self.tools.put_queue / QUEUE_PARTS).max(1);
-            for records in window.chunks(at_once) {
+            for records in window.chunks(self.tools.background_puts) {
                 self.remove(&replicas, records).await?;
             }
         }

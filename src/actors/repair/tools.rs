@@ -11,16 +11,15 @@ use crate::config::RepairConfig;
 use crate::protocol::steward::Work;
 use crate::protocol::{Head, Key, KeyPart};
 
-/// So many repairs wait in a brick's put queue at once.
-pub const WINDOW: usize = 128;
+/// So many repairs wait in a brick's put queue at once, unless that is short.
+const WINDOW: usize = 128;
 const IN_FLIGHT: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct Tools {
     pub own: OwnBrick,
     pub settings: RepairConfig,
-    /// How many requests the own brick's put queue holds. The others' are taken to hold as many.
-    pub put_queue: usize,
+    pub background_puts: usize,
     pub events: Events,
     pub gauges: Published<Gauges>,
     pub dlib: Mailbox<Dlib>,
@@ -28,6 +27,11 @@ pub struct Tools {
 }
 
 impl Tools {
+    /// How many keys it repairs at once.
+    pub fn window(&self) -> usize {
+        WINDOW.min(self.background_puts)
+    }
+
     /// A version that is this new is probably still on its way to the brick.
     pub fn in_flight(&self) -> Duration {
         IN_FLIGHT.min(self.settings.interval / 4)
@@ -53,7 +57,7 @@ impl Tools {
             !key.is_internal() && hold.version.time.abs_diff(now_us) > age_us
         });
         let keys: Vec<_> = old.map(|(key, _)| key.with(KeyPart::Record)).collect();
-        for keys in keys.chunks(WINDOW) {
+        for keys in keys.chunks(self.window()) {
             let work = Work::Adopt(keys.to_vec());
             if !matches!(self.dlib.ask(|done| AskSteward::own(work, done)).await, Ok(Ok(_))) {
                 break;

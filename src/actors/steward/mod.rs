@@ -99,6 +99,7 @@ impl Steward {
         supervisor: &Supervisor,
         own: OwnBrick,
         (limits, interpreter): (Limits, Rc<dyn Interpreter>),
+        background_puts: usize,
         events: Events,
         dlib: Mailbox<Dlib>,
     ) -> (Mailbox<Steward>, Published<Option<Version>>) {
@@ -108,7 +109,8 @@ impl Steward {
             let (name, view) = (own.name.clone(), own.view.clone());
             let holds = Rc::new(Holds::new(&view, Hold::node_id(&name)));
             let (interpreter, events) = (interpreter.clone(), events.clone());
-            let tools = Rc::new(Tools { name, view, holds, interpreter, limits, events });
+            let tools =
+                Rc::new(Tools { name, view, holds, interpreter, limits, background_puts, events });
             let (term, relayed, freeing) = Default::default();
             let (own, dlib, ballot) = (own.clone(), dlib.clone(), ballot.clone());
             Steward { scope, tools, own, dlib, term, ballot, relayed, freeing }

@@ -20,6 +20,7 @@ pub struct Tools {
     pub holds: Rc<Holds>,
     pub interpreter: Rc<dyn Interpreter>,
     pub limits: Limits,
+    pub background_puts: usize,
     pub events: Events,
 }
 

@@ -27,7 +27,7 @@ const URGENT_PERIOD: Duration = Duration::from_millis(5);
 /// How soon a write-back that has failed is tried again, if nothing else is to do.
 const RETRY: Duration = Duration::from_millis(250);
 const TIMEOUT: Duration = Duration::from_millis(500);
-/// So many write-backs are on their way at once, or fewer large ones.
+/// So many write-backs are on their way at once, or fewer if they are large or the put queues short.
 const WINDOW: usize = 256;
 const WINDOW_BYTES: usize = 8 << 20;
 
@@ -209,7 +209,8 @@ impl Upkeep {
                 }
                 key
             };
-            let released = stream::iter(due).map(release).buffer_unordered(WINDOW).collect();
+            let window = WINDOW.min(tools.background_puts);
+            let released = stream::iter(due).map(release).buffer_unordered(window).collect();
             Step::Released(join(released, log.clear(checkpoint.cleared..checkpoint.start)).await.0)
         };
         task.boxed_local()
@@ -234,7 +235,7 @@ async fn write_back(tools: Rc<Tools>, results: BTreeMap<Key, Unwritten>) -> Step
         };
         Some(Failed { key, result: (record, hold), needs_hold })
     };
-    let window = (WINDOW_BYTES / largest.max(1)).clamp(1, WINDOW);
+    let window = (WINDOW_BYTES / largest.max(1)).clamp(1, WINDOW.min(tools.background_puts));
     let written = stream::iter(results).map(write).buffer_unordered(window);
     Step::WroteBack(written.filter_map(ready).collect().await)
 }

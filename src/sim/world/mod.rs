@@ -174,7 +174,7 @@ impl World {
             zone: machine.zone.borrow().clone(),
             weight: None,
             repair: self.config.repair.clone(),
-            put_queue: self.config.brick.put_queue,
+            background_puts: self.config.brick.background_puts(),
             grower: None,
             limits: self.config.limits,
             recovery: self.config.recovery.clone(),
