@@ -123,9 +123,12 @@ impl Journal {
     pub fn has_room(&self) -> bool {
         self.open.bytes < BATCH_BYTES.min(BATCH_CHUNKS * self.chunk_bytes)
             && self.open.answer_bytes < BATCH_BYTES
-            && self.new_places() < FULL_PLACES
-            && self.bytes < FULL_BYTES
-            && self.can_carry(0)
+            && !self.is_full()
+    }
+
+    /// Whether calls must wait for the checkpoint to move.
+    pub fn is_full(&self) -> bool {
+        self.new_places() >= FULL_PLACES || self.bytes >= FULL_BYTES || !self.can_carry(0)
     }
 
     fn new_places(&self) -> u64 {

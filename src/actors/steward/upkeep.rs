@@ -1,7 +1,7 @@
 //! What follows a commit, off the path of its replies: write-back, checkpoint, release.
 //!
 //! A result that cannot be written back, and a receipt that is still needed, are logged again. So the
-//! checkpoint waits for no key range and no caller.
+//! checkpoint waits for no key range and no caller. It does wait for room on the log's disks.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -19,6 +19,7 @@ use super::tools::Tools;
 use crate::actors::dlib::{Deadline, HoldError};
 use crate::protocol::Key;
 use crate::protocol::planted::Bug;
+use crate::protocol::steward::log_key;
 
 /// A busy key is written back once in this time.
 const PERIOD: Duration = Duration::from_millis(150);
@@ -30,6 +31,8 @@ const TIMEOUT: Duration = Duration::from_millis(500);
 /// So many write-backs are on their way at once, or fewer if they are large or the put queues short.
 const WINDOW: usize = 256;
 const WINDOW_BYTES: usize = 8 << 20;
+/// A full disk takes so much more of the log, out of the room that it keeps for deletes.
+const CARRIED_ON_A_FULL_DISK_BYTES: usize = 32 << 10;
 
 pub enum Step {
     WroteBack(Vec<Failed>),
@@ -105,9 +108,17 @@ impl Upkeep {
             Phase::Carrying(place) if journal.end > place => {
                 Some(self.checkpoint(journal, cells, receipts))
             }
-            Phase::Confirming(batches) => {
-                journal.open.must_confirm |= journal.batches < batches;
-                self.phase = if journal.batches < batches { self.phase } else { Phase::Resting };
+            Phase::Confirming(batches) if journal.batches < batches => {
+                journal.open.must_confirm = true;
+                None
+            }
+            // A checkpoint that stays in its place still lets the keys go that are not in the log.
+            Phase::Confirming(_) if cells.has_due() => {
+                self.goal = journal.checkpoint.start;
+                Some(self.checkpoint(journal, cells, receipts))
+            }
+            Phase::Confirming(_) => {
+                self.phase = Phase::Resting;
                 None
             }
             Phase::Resting if self.is_due(journal, cells, is_urgent) => {
@@ -169,7 +180,11 @@ impl Upkeep {
         }
         let of_receipts = needed.iter().map(|receipt| ITEM_BYTES + receipt.outcome.bytes());
         self.carried_bytes = changes.iter().map(size_of_change).chain(of_receipts).sum();
-        if journal.can_carry(self.carried_bytes) {
+        // An entry that its slots refuse ends the term, so that is risked only once calls wait for it.
+        let is_worth_it = self.carried_bytes <= CARRIED_ON_A_FULL_DISK_BYTES
+            || journal.is_full()
+            || self.tools.check_room(&log_key()).is_ok();
+        if is_worth_it && journal.can_carry(self.carried_bytes) {
             journal.carry(changes, needed, cells);
             self.phase = Phase::Carrying(journal.next);
         } else {

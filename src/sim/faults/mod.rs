@@ -18,8 +18,8 @@ use self::requests::{
     scattered_writes, stale_clients, stale_node,
 };
 use self::reshaping::{
-    add_brick, full_disk, rebalance, rebuild_beside_a_laggard, remove_brick, replace_a_live_brick,
-    resize, rot, wipe,
+    add_brick, full_disk, no_room_but_for_deletes, rebalance, rebuild_beside_a_laggard,
+    remove_brick, replace_a_live_brick, resize, rot, wipe,
 };
 use super::network::Weather;
 use super::world::{Machine, SimClock, World};
@@ -86,6 +86,7 @@ pub static FAULTS: &[Fault] = faults![
     rebalance,
     resize,
     full_disk,
+    no_room_but_for_deletes,
     wipe,
     replace_a_live_brick,
     rebuild_beside_a_laggard,

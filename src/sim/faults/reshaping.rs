@@ -8,6 +8,7 @@ use super::{last_a_while, last_long};
 use crate::protocol::upkeep::Reshape;
 use crate::protocol::{Key, Ledger};
 use crate::sim::world::{Machine, World, empty_disk, until};
+use crate::storage::Priority;
 
 pub async fn add_brick(world: &World) {
     if let Some(spare) = world.machines.iter().find(|machine| !machine.installed.get()) {
@@ -51,6 +52,14 @@ pub async fn full_disk(world: &World) {
     disk.behave(|disk| disk.full = true);
     last_a_while(world).await;
     disk.behave(|disk| disk.full = false);
+}
+
+/// All disks take only deletes, and so the steward's log but none of its results.
+pub async fn no_room_but_for_deletes(world: &World) {
+    let disks: Vec<_> = world.machines.iter().map(|it| it.disk.borrow().clone()).collect();
+    disks.iter().for_each(|disk| disk.behave(|disk| disk.refuses = Some(Priority::Repair)));
+    last_long(world).await;
+    disks.iter().for_each(|disk| disk.behave(|disk| disk.refuses = None));
 }
 
 pub async fn wipe(world: &World) {

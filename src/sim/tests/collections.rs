@@ -3,13 +3,14 @@
 use futures_util::future::join_all;
 
 use super::protocol::purges::purging_at_once;
-use super::transactions::{holding_for, steward};
+use super::transactions::{holding_for, holds, steward};
 use super::*;
 use crate::protocol::Request;
 use crate::protocol::steward::StewardRequest;
 use crate::resp::Value;
 use crate::sim::redis::connection::Connection;
 use crate::sim::world::Machine;
+use crate::storage::Priority;
 
 /// A node's Redis port.
 struct Gateway<'a>(&'a World, &'a Machine);
@@ -211,5 +212,43 @@ pub fn the_pages_of_a_collection_go_after_its_key_and_only_then() {
             panic!("it is damaged")
         };
         assert_eq!(kept.len(), 200);
+    });
+}
+
+#[test]
+fn results_that_full_disks_refuse_wait_in_the_log_while_reads_deletes_and_releases_go_on() {
+    with_cluster(3, holding_for(50), async |world| {
+        let gateway = &gateways(&world)[0];
+        fill_list(gateway, "old").await;
+        pass(1000).await;
+        let refuse = |priority| {
+            let disks = world.machines.iter().map(|machine| machine.disk.borrow().clone());
+            disks.for_each(|disk| disk.behave(|disk| disk.refuses = priority));
+        };
+        fill_list(gateway, "new").await;
+        refuse(Some(Priority::Repair));
+        pass(3000).await;
+        let logged = Rc::new(std::cell::Cell::new(0));
+        let count = logged.clone();
+        world.script(move |_, _, op| {
+            if matches!(op, Op::WriteBack { key, .. } if key.is_internal()) {
+                count.update(|bytes| bytes + op.payload_bytes());
+            }
+            Fate::Pass
+        });
+        assert_eq!(run(gateway, "DEL old other").await, Value::Integer(1));
+        assert_eq!(run(gateway, "LINDEX new 100").await, Value::text("x".repeat(1000)));
+        pass(10_000).await;
+        assert!((1..100_000).contains(&logged.get()), "{} bytes", logged.get());
+
+        // A waiter holds a key without logging it.
+        let mut waiter = blocked(gateway, "BLPOP quiet 0.3").await;
+        assert!(holds(&world, "quiet").contains(&true));
+        assert_eq!(waiter.reply().await.unwrap(), Value::NullArray);
+        until("it is released", async || !holds(&world, "quiet").contains(&true)).await.unwrap();
+
+        refuse(None);
+        until("it is written", async || !holds(&world, "new").contains(&true)).await.unwrap();
+        assert_eq!(run(gateway, "LINDEX new 100").await, Value::text("x".repeat(1000)));
     });
 }
