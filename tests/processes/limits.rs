@@ -156,7 +156,6 @@ fn a_client_that_stalls_holds_up_only_large_commands_and_only_until_it_is_droppe
     }
 }
 
-/// What the gateway holds for all its clients.
 #[test]
 fn the_writes_of_a_client_that_has_gone_run_and_its_reads_do_not() {
     let sandbox = Sandbox::new();
@@ -172,9 +171,11 @@ fn the_writes_of_a_client_that_has_gone_run_and_its_reads_do_not() {
     });
     let traffic = || sandbox.status().bricks.remove(0).traffic;
     until("the status has caught up", || traffic().put.ok == 2);
-    assert!(traffic().get.ok < 1000 + polls, "{:?}", traffic());
+    // Not even the 256 that had been started all run.
+    assert!(traffic().get.ok < 128 + polls, "{:?}", traffic());
 }
 
+/// What the gateway holds for all its clients.
 fn held_bytes(redis: &mut Redis) -> usize {
     let info = redis.run("INFO memory");
     info.lines().find_map(|line| line.strip_prefix("mem_clients_normal:")).unwrap().parse().unwrap()

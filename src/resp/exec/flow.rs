@@ -25,6 +25,8 @@ pub struct Flow {
     reserved_bytes: Cell<usize>,
     advanced: Notify,
     is_blocked: Cell<bool>,
+    /// The client takes no more replies, so they are discarded, and its reads are of no use.
+    pub is_unwritable: Cell<bool>,
     /// A blocking command has been ended so, and none that comes after it may run.
     pub(super) was_unblocked: Cell<bool>,
     /// Ends its blocking commands, since the client has gone or is to go.
@@ -43,15 +45,8 @@ impl Drop for Blocked<'_> {
 
 impl Flow {
     pub fn new(executor: Arc<Executor>) -> Flow {
-        let (
-            answered,
-            output_bytes,
-            reserved_bytes,
-            advanced,
-            is_blocked,
-            was_unblocked,
-            unblocked,
-        ) = Default::default();
+        let (answered, output_bytes, reserved_bytes, advanced) = Default::default();
+        let (is_blocked, is_unwritable, was_unblocked, unblocked) = Default::default();
         Flow {
             executor,
             answered,
@@ -59,6 +54,7 @@ impl Flow {
             reserved_bytes,
             advanced,
             is_blocked,
+            is_unwritable,
             was_unblocked,
             unblocked,
         }

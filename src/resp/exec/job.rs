@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::Outcome;
 use super::blocking::Blocking;
 use super::failure::Failure;
-use super::flow::Allowance;
+use super::flow::{Allowance, Flow};
 use super::part::Keyless;
 use super::program::Program;
 use super::pubsub::{Published, publish_for};
@@ -67,8 +67,10 @@ impl Job {
         matches!(self, Job::Blocking(_))
     }
 
-    pub fn is_plain_read(&self) -> bool {
-        matches!(self, Job::Key(single, _) if !single.operation.writes())
+    /// Whether it only reads, for a client that has gone.
+    pub fn is_useless(&self, flow: &Flow) -> bool {
+        flow.is_unwritable.get()
+            && matches!(self, Job::Key(single, _) if !single.operation.writes())
     }
 
     /// What it holds beside the words of its own command.
@@ -86,6 +88,8 @@ impl Job {
             }
             if allowance.flow.was_unblocked() {
                 return Err(Failure::Unblocked);
+            } else if self.is_useless(&allowance.flow) {
+                return Ok(Value::Null);
             }
             match self.attempt(client, allowance).await {
                 // A reply that outgrows its room again gets twice as much, so that attempts are few.

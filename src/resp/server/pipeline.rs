@@ -115,9 +115,8 @@ impl Pipeline {
         self.last_served == Some(self.started)
     }
 
-    /// Parses a command, and answers it or sets it running. A read is of no use if the client
-    /// `is_unwritable`.
-    pub fn start(&mut self, session: &mut Session, words: Vec<Bytes>, is_unwritable: bool) {
+    /// Parses a command, and answers it or sets it running.
+    pub fn start(&mut self, session: &mut Session, words: Vec<Bytes>) {
         let (size, began) = (Footprint::of(&words), Instant::now());
         let (plan, trace) = exec::plan(session, words, size);
         if trace.name.is_some_and(|name| name.is_subscription() || name.spec.name == "monitor") {
@@ -133,7 +132,7 @@ impl Pipeline {
         };
         match plan {
             Plan::Reply(value) => self.push_reply(ticket, value, began.elapsed()),
-            Plan::Run(job) if is_unwritable && job.is_plain_read() => self.last_served = None,
+            Plan::Run(job) if job.is_useless(&self.flow) => self.last_served = None,
             Plan::Run(job) => self.start_job(job, ticket, session),
             // A subscriber must find what was written before the message.
             Plan::Publish(message) if self.has_jobs => {

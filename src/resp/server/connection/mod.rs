@@ -47,8 +47,6 @@ struct Connection {
     output: Output,
     /// TLS may still hold some of what has left `output`.
     unflushed: bool,
-    /// A write has failed, so replies are discarded.
-    is_unwritable: bool,
     /// What is counted for this connection among the requests, beside the claim of its input.
     counted_bytes: usize,
     /// Why the gateway closes the connection, if it does so of its own accord.
@@ -103,7 +101,6 @@ pub async fn run(gateway: &Gateway, session: Session, socket: &mut impl Transpor
         flow,
         output: Output::default(),
         unflushed: false,
-        is_unwritable: false,
         counted_bytes: 0,
         cause: None,
         parting_since: None,
@@ -116,7 +113,7 @@ pub async fn run(gateway: &Gateway, session: Session, socket: &mut impl Transpor
         drop(identity);
         gateway.incidents.report(Incident { cause, id, peer, name });
     }
-    ended.is_ok() && !connection.is_unwritable && !connection.is_quiet
+    ended.is_ok() && !connection.flow.is_unwritable.get() && !connection.is_quiet
 }
 
 impl Connection {
@@ -161,7 +158,8 @@ impl Connection {
     }
 
     fn discard_output(&mut self) {
-        (self.output, self.unflushed, self.is_unwritable) = (Output::default(), false, true);
+        (self.output, self.unflushed) = (Output::default(), false);
+        self.flow.is_unwritable.set(true);
         self.flow.advance(0, 0);
     }
 
@@ -171,7 +169,7 @@ impl Connection {
             let error = match self.input.next(&self.session) {
                 Ok(Next::Pending) => return true,
                 Ok(Next::Command(words, room)) => {
-                    self.pipeline.start(&mut self.session, words, self.is_unwritable);
+                    self.pipeline.start(&mut self.session, words);
                     if room.is_some() {
                         self.account();
                     }
@@ -245,7 +243,7 @@ impl Connection {
         cx: &mut Context<'_>,
         socket: &mut impl Transport,
     ) -> io::Result<bool> {
-        if self.is_unwritable && !self.output.is_empty() {
+        if self.flow.is_unwritable.get() && !self.output.is_empty() {
             return Err(io::ErrorKind::BrokenPipe.into());
         }
         let mut moved = false;
