@@ -20,6 +20,9 @@ const MAX_DEPTH: usize = 32;
 const LENGTH_BYTES: usize = 4;
 /// How much is read from a socket at once.
 pub const READ_BYTES: usize = 64 << 10;
+/// A larger frame gets a buffer of just its size. One that doubled as it filled would take up to
+/// four times that, with the pieces that it leaves behind.
+const LARGE_BYTES: usize = 16 * READ_BYTES;
 
 /// A request, or the reply with the same id.
 #[derive(Clone, Debug, PartialEq)]
@@ -110,7 +113,10 @@ impl Wire for Reply {
 impl<T: Wire> Frame<T> {
     /// Appends the frame to `buffer`.
     pub fn encode(&self, buffer: &mut Vec<u8>) -> io::Result<()> {
-        let start = buffer.len();
+        let (start, payload_bytes) = (buffer.len(), self.body.payload_bytes());
+        if payload_bytes > LARGE_BYTES {
+            buffer.reserve_exact(payload_bytes + READ_BYTES);
+        }
         buffer.extend([0; LENGTH_BYTES]);
         rmp_serde::encode::write(buffer, &self.id).map_err(io::Error::other)?;
         if self.body.is_compact() {
@@ -154,7 +160,7 @@ fn check_length(length: usize, limit: usize) -> io::Result<()> {
 }
 
 /// Cuts a byte stream into frames. Unlike tokio-util's length codec, it reserves no memory for a
-/// length that is only claimed.
+/// length that is only claimed: a frame must first have shown itself to be large.
 pub struct FrameDecoder<T> {
     limit_bytes: usize,
     body: PhantomData<T>,
@@ -181,12 +187,13 @@ impl<T: Wire> Decoder for FrameDecoder<T> {
         check_length(length, self.limit_bytes)?;
         let end = LENGTH_BYTES + length;
         let Some(bytes) = buffer.get(LENGTH_BYTES..end) else {
-            buffer.reserve(READ_BYTES / 2);
+            let rest = if buffer.len() > LARGE_BYTES { end - buffer.len() } else { 0 };
+            buffer.reserve(rest + READ_BYTES / 2);
             return Ok(None);
         };
         let frame = Frame::decode(bytes)?;
         buffer.advance(end);
-        if length > 16 * READ_BYTES {
+        if length > LARGE_BYTES {
             // Gives back the memory that the large frame took.
             *buffer = BytesMut::from(&buffer[..]);
         }
@@ -244,6 +251,19 @@ mod tests {
         assert!(buffer.capacity() <= READ_BYTES);
         assert!(decoder.decode(&mut [0xff; 4][..].into()).is_err());
         assert!(decode::<Request>(&5000u32.to_be_bytes()).is_err(), "before the handshake");
+    }
+
+    #[test]
+    fn a_large_frame_takes_little_more_than_its_size_on_either_side() {
+        let record = Record { value: vec![0; 8 << 20].into(), ..Record::of(9, "") };
+        let write = Op::Write { key: Key::of("k"), record, call: Some(CallId(1, 2)) };
+        let sent = encoded(Request::Data(Stamp::of(1), write));
+        let (mut decoder, mut buffer) = (FrameDecoder::<Request>::after_hello(), BytesMut::new());
+        for piece in sent[..sent.len() - 1].chunks(READ_BYTES / 2) {
+            buffer.extend(piece);
+            assert!(decoder.decode(&mut buffer).unwrap().is_none());
+        }
+        assert!(sent.capacity().max(buffer.capacity()) < 9 << 20);
     }
 
     #[test]

@@ -57,11 +57,9 @@ impl AcceptedValue {
             .drain(..expired.max((self.receipts.len() + 1).saturating_sub(MAX_RECEIPTS)));
         self.forgotten_us = dropped.map(|old| old.time).fold(self.forgotten_us, u64::max);
         self.receipts.push(receipt);
-        Record {
-            version: ballot,
-            value: rmp_serde::to_vec(&self).unwrap_or_default().into(),
-            ..Record::ABSENT
-        }
+        let mut value = Vec::with_capacity(self.result.value.len() + self.overhead_bytes());
+        rmp_serde::encode::write(&mut value, &self).expect("a vector takes any accepted value");
+        Record { version: ballot, value: value.into(), ..Record::ABSENT }
     }
 
     pub fn receipt(&self, writer: u64) -> Option<Version> {
