@@ -29,15 +29,8 @@ struct KeyState {
     change: Option<usize>,
 }
 
-/// The versions that a change is set against.
-#[derive(Clone, Copy)]
-struct Versions {
-    record: Version,
-    /// Of the key's hold, or its release.
-    hold: Version,
-}
-
-enum Verdict {
+/// What a job does to its key.
+enum Effect {
     Store(Record),
     /// Nothing is stored.
     Reply(Reply),
@@ -211,28 +204,29 @@ impl<'a> Commit<'a> {
                 Reply::Refused(refusal)
             });
         }
-        let (held, cached) = (Versions { record: held, hold: hold.version }, [accepted, promise]);
-        let record = match self.verdict(op, key, held, cached, work)? {
-            Verdict::Store(record) => record,
-            Verdict::Reply(reply) => return Ok(reply),
+        let record = match self.effect(op, key, held, hold.version, [accepted, promise], work)? {
+            Effect::Store(record) => record,
+            Effect::Reply(reply) => return Ok(reply),
         };
         assert!(
-            record.version >= held.record || matches!(op, Op::Purge { .. }),
+            record.version >= held || matches!(op, Op::Purge { .. }),
             "only a purge lowers a version"
         );
         Ok(if self.store(key, record, priority_of(op)) { Reply::Done } else { no_room(op) })
     }
 
-    /// Sets `op` against the versions of its `key`. The heads of the accepted value and the promise may be cached.
-    fn verdict(
+    /// Sets `op` against the version that is `held` of its `key`, and that of its `hold` or release.
+    /// The heads of the accepted value and the promise may be cached.
+    fn effect(
         &mut self,
         op: &Op,
         key: &Key,
-        Versions { record: held, hold }: Versions,
+        held: Version,
+        hold: Version,
         [accepted, promise]: [Option<Head>; 2],
         work: &mut f64,
-    ) -> Result<Verdict, Unread> {
-        let newer = |version| Verdict::Reply(Reply::Newer(version));
+    ) -> Result<Effect, Unread> {
+        let newer = |version| Effect::Reply(Reply::Newer(version));
         Ok(match op {
             Op::Write { record, call, .. } => {
                 // A brick that lags is sent repairs of writes that it has queued. They must not
@@ -242,47 +236,47 @@ impl<'a> Commit<'a> {
                 }
                 match record.version.judge(held, if call.is_some() { self.tolerance_us } else { 0 })
                 {
-                    WriteVerdict::Acknowledge => Verdict::Reply(Reply::Done),
+                    WriteVerdict::Acknowledge => Effect::Reply(Reply::Done),
                     WriteVerdict::Newer(_) if Bug::OlderWriteWins.is_planted() => {
-                        Verdict::Store(record.clone())
+                        Effect::Store(record.clone())
                     }
                     WriteVerdict::Store if call.is_some() && Bug::PutIsNotStored.is_planted() => {
-                        Verdict::Reply(Reply::Done)
+                        Effect::Reply(Reply::Done)
                     }
                     WriteVerdict::Newer(version) => newer(version),
-                    WriteVerdict::Store => Verdict::Store(record.clone()),
+                    WriteVerdict::Store => Effect::Store(record.clone()),
                 }
             }
             Op::Prepare { ballot, .. } => {
                 let accepted = self.version(&key.with(KeyPart::Accepted), accepted, work)?;
                 match held.max(hold).max(accepted) {
                     highest if highest > *ballot => newer(highest),
-                    _ => Verdict::Store(Record { version: *ballot, ..Record::ABSENT }),
+                    _ => Effect::Store(Record { version: *ballot, ..Record::ABSENT }),
                 }
             }
             Op::Accept { record, .. } => {
                 let promise = self.version(&key.with(KeyPart::Promise), promise, work)?;
                 match held.max(hold).max(promise) {
                     _ if held <= record.version && Bug::PromiseIsBroken.is_planted() => {
-                        Verdict::Store(record.clone())
+                        Effect::Store(record.clone())
                     }
                     highest if highest > record.version => newer(highest),
-                    _ => Verdict::Store(record.clone()),
+                    _ => Effect::Store(record.clone()),
                 }
             }
-            Op::WriteBack { record, .. } if record.version > held => Verdict::Store(record.clone()),
+            Op::WriteBack { record, .. } if record.version > held => Effect::Store(record.clone()),
             Op::Mend { record, .. }
                 if record.version >= held || Bug::MendTakesOlder.is_planted() =>
             {
-                Verdict::Store(record.clone())
+                Effect::Store(record.clone())
             }
             Op::Mend { .. } => newer(held),
             Op::Purge { version, .. }
                 if *version == held || Bug::PurgeOfNewerRecord.is_planted() =>
             {
-                self.uncommitted(key, work)?.map_or(Verdict::Store(Record::ABSENT), newer)
+                self.uncommitted(key, work)?.map_or(Effect::Store(Record::ABSENT), newer)
             }
-            _ => Verdict::Reply(Reply::Done),
+            _ => Effect::Reply(Reply::Done),
         })
     }
 

@@ -82,7 +82,7 @@ impl Place {
 
     pub fn begin_intake(&mut self, rgid: Rgid, token: u64) -> Result<(), Refusal> {
         if self.membership.sealed.is_some() || self.holdings.iter().any(|h| h.rgid.overlaps(rgid)) {
-            return Err(Refusal::NotNow("it holds some of those keys, or may".into()));
+            return Err(not_now("it holds some of those keys, or may"));
         }
         self.intake = Some(Intake { rgid, token });
         Ok(())
@@ -101,7 +101,7 @@ impl Place {
     pub fn begin_sweep(&mut self, me: BrickId, position: Position) -> Result<Rgid, Refusal> {
         let rgid = (self.membership.unneeded(me).into_iter())
             .find(|rgid| rgid.contains(position))
-            .ok_or_else(|| Refusal::NotNow("it needs those keys".into()))?;
+            .ok_or_else(|| not_now("it needs those keys"))?;
         self.intake.take_if(|intake| intake.rgid.overlaps(rgid));
         Ok(rgid)
     }
@@ -120,7 +120,7 @@ impl Place {
             (&Pass::Token(token), _, Some(intake)) if intake.token == token => intake.rgid,
             (Pass::Token(_) | Pass::Pinned(_) | Pass::None, ..) => return Err(lapsed()),
             (Pass::Voter(stamp), ..) if !stamp.is_known_to(self.ledger(), position) => {
-                return Err(Refusal::NotNow("its ledger is behind".into()));
+                return Err(not_now("its ledger is behind"));
             }
             (Pass::Voter(stamp), ..) => {
                 self.check_floor(stamp.floor_us)?;
@@ -131,6 +131,10 @@ impl Place {
     }
 }
 
+pub fn not_now(why: &str) -> Refusal {
+    Refusal::NotNow(why.into())
+}
+
 pub fn lapsed() -> Refusal {
-    Refusal::NotNow("it has restarted, or given up waiting".into())
+    not_now("it has restarted, or given up waiting")
 }

@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::job::Cohort;
-use super::place::{Place, Withdrawal, lapsed};
+use super::place::{Place, Withdrawal, lapsed, not_now};
 use super::upkeep_worker::{Done, Task, UpkeepWorker};
 use super::worker::WorkerHandle;
 use super::{Brick, Stop};
@@ -91,10 +91,6 @@ impl Answer {
 
 fn outcome(outcome: Outcome) -> Reply {
     Reply::Upkeep(Box::new(outcome))
-}
-
-fn not_now(why: &str) -> Refusal {
-    Refusal::NotNow(why.into())
 }
 
 impl Brick {
