@@ -57,6 +57,23 @@ impl AcceptedValue {
             .drain(..expired.max((self.receipts.len() + 1).saturating_sub(MAX_RECEIPTS)));
         self.forgotten_us = dropped.map(|old| old.time).fold(self.forgotten_us, u64::max);
         self.receipts.push(receipt);
+        self.into_record(ballot)
+    }
+
+    /// A stored accepted value as a slot shows it beside its `record`. A proposer or a steward uses
+    /// the result only if that is newer than every record, so an older one need not travel.
+    pub fn shown_beside(stored: Record, record: Version) -> Record {
+        match AcceptedValue::decode(&stored) {
+            Ok(accepted)
+                if accepted.result.version <= record && !accepted.result.value.is_empty() =>
+            {
+                AcceptedValue { result: Record::ABSENT, ..accepted }.into_record(stored.version)
+            }
+            _ => stored,
+        }
+    }
+
+    fn into_record(self, ballot: Version) -> Record {
         let mut value = Vec::with_capacity(self.result.value.len() + self.overhead_bytes());
         rmp_serde::encode::write(&mut value, &self).expect("a vector takes any accepted value");
         Record { version: ballot, value: value.into(), ..Record::ABSENT }
@@ -83,6 +100,19 @@ mod tests {
         };
         let stored = ballots.fold(Record::ABSENT, propose);
         (AcceptedValue::decode(&stored).unwrap(), stored.value.len())
+    }
+
+    #[test]
+    fn a_result_is_shown_only_beside_an_older_record_and_the_receipts_always() {
+        let (result, ballot) = (Record::of(5, "result"), Version { time: 9, writer: 7, step: 0 });
+        let first = AcceptedValue::decode(&Record::ABSENT).unwrap();
+        let stored = AcceptedValue { result: result.clone(), ..first }.propose(ballot, ballot);
+        for (time, expected) in [(4, result), (5, Record::ABSENT), (6, Record::ABSENT)] {
+            let shown = AcceptedValue::shown_beside(stored.clone(), Record::of(time, "").version);
+            let accepted = AcceptedValue::decode(&shown).unwrap();
+            assert_eq!((shown.version, accepted.receipt(7)), (ballot, Some(ballot)));
+            assert_eq!(accepted.result, expected);
+        }
     }
 
     #[test]

@@ -200,7 +200,7 @@ pub enum Reply {
     #[serde(rename = "t")]
     Head(Head),
     Page(Page),
-    /// A key's record and its accepted value.
+    /// A key's record and its accepted value, which lacks a result that is no newer than that record.
     #[serde(rename = "p")]
     Promised(Box<[Record; 2]>),
     #[serde(rename = "g")]

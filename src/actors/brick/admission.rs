@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Brick;
 use super::commit::may_be_barred;
 use super::job::Job;
+use super::worker::promised;
 use crate::bridge::Caller;
 use crate::protocol::format::Feature;
 use crate::protocol::planted::Bug;
@@ -111,16 +112,12 @@ impl Brick {
             Op::ReadVal(key) => self.cache.record(key).map(Reply::Record),
             // No other Dlib's ballot sorts between the two, so the promise that is on disk does for this one too.
             Op::Prepare { key, ballot } => {
-                let promised = self.cache.head(key)?.version;
+                let promise = self.cache.head(key)?.version;
                 let is_own =
-                    promised.writer == ballot.writer && Bug::OldPromiseIsReused.is_planted();
+                    promise.writer == ballot.writer && Bug::OldPromiseIsReused.is_planted();
                 let mut part = |part| self.cache.record(&key.with(part));
-                (ballot.descends_from(promised) || is_own).then(|| {
-                    Some(Reply::Promised(Box::new([
-                        part(KeyPart::Record)?,
-                        part(KeyPart::Accepted)?,
-                    ])))
-                })?
+                (ballot.descends_from(promise) || is_own)
+                    .then(|| Some(promised(part(KeyPart::Record)?, part(KeyPart::Accepted)?)))?
             }
             Op::Write { key, record, call } => {
                 // Δts is for puts: the steps of atomic updates all have one time.

@@ -22,8 +22,8 @@ use super::faults::Faults;
 use super::job::Job;
 use crate::protocol::planted::Bug;
 use crate::protocol::{
-    BrickId, Granted, Head, Hold, Key, KeyPart, Op, PAGE_BYTES, PAGE_CEILING_BYTES, Page,
-    QueueKind, Record, Refusal, Reply, Rgid, ScanRange, VALUE_CEILING_BYTES, page_boundary,
+    AcceptedValue, BrickId, Granted, Head, Hold, Key, KeyPart, Op, PAGE_BYTES, PAGE_CEILING_BYTES,
+    Page, QueueKind, Record, Refusal, Reply, Rgid, ScanRange, VALUE_CEILING_BYTES, page_boundary,
 };
 use crate::storage::{Access, Priority, Storage, StorageError};
 
@@ -184,6 +184,7 @@ impl Worker {
             true => get(key).map(|record| (record.head(), record.value))?,
             false => (head(key)?, Default::default()),
         };
+        let accepted = AcceptedValue::shown_beside(accepted, head.version);
         Ok(match fits_a_frame(&value, &accepted.value) {
             true => Reply::Granted(Box::new(Granted {
                 head,
@@ -283,7 +284,7 @@ impl Worker {
     }
 }
 
-/// A put may have left a record that does not fit in one frame with the last accepted value.
+/// A put may have left a record that does not fit in one frame with a result that is not committed.
 fn fits_a_frame(value: &[u8], accepted: &[u8]) -> bool {
     const RECEIPTS_BYTES: usize = 64 << 10;
     value.len() + accepted.len() <= VALUE_CEILING_BYTES + RECEIPTS_BYTES
@@ -293,7 +294,8 @@ fn too_large() -> Reply {
     Reply::Failed("its value is too large for an atomic update; overwrite it".into())
 }
 
-fn promised(record: Record, accepted: Record) -> Reply {
+pub fn promised(record: Record, accepted: Record) -> Reply {
+    let accepted = AcceptedValue::shown_beside(accepted, record.version);
     if !fits_a_frame(&record.value, &accepted.value) {
         return too_large();
     }

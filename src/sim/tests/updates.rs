@@ -260,7 +260,15 @@ fn a_value_that_would_not_fit_in_a_frame_beside_its_accepted_value_is_refused() 
     with_cluster(3, config, async |world| {
         let (client, value) = (world.gateway(0), Bytes::from(vec![0; 128 << 20]));
         client.compare_and_swap("k", None, Some(value.slice(..1 << 20))).await.unwrap();
-        client.put("k", value).await.unwrap();
+        client.put("k", value.clone()).await.unwrap();
+        assert_eq!(client.compare_and_swap("k", None, None).await, Ok(false));
+        // Only a result that is not committed travels beside the record.
+        world.script(
+            |_, _, op| if matches!(op, Op::Write { .. }) { Fate::Drop } else { Fate::Pass },
+        );
+        let swap = client.compare_and_swap("k", Some(value.clone()), Some(value.slice(..1 << 20)));
+        assert!(matches!(swap.await, Err(Error::Unknown { .. })));
+        world.end_script();
         assert!(unavailable(client.compare_and_swap("k", None, None).await).contains("too large"));
         client.put("k", "1").await.unwrap();
         assert_eq!(increment(&client, "k").await, Ok(2));
